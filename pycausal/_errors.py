@@ -1,0 +1,74 @@
+"""Errors, warnings, and the notes that a fit collects on its way."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class PycausalError(ValueError):
+    """Base of every error that pycausal raises about a formula, data or an option's value."""
+
+
+class FormulaError(PycausalError):
+    """The formula cannot be read, or one of its terms cannot be computed."""
+
+
+class DataError(PycausalError):
+    """The data cannot be read in one way, or do not suit the method."""
+
+
+class OverlapError(PycausalError):
+    """The arms have too little in common for the effect to be estimated."""
+
+
+class ConvergenceError(PycausalError):
+    """A solver stopped before it reached a solution."""
+
+
+class PycausalWarning(UserWarning):
+    """Something that bears on the answer. A result repeats its warnings in `notes`."""
+
+
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def warn(message: str) -> None:
+    """Add a note to the fit under way or, outside one, warn at once."""
+    notes = _notes.get()
+    if notes is None:
+        warnings.warn(message, PycausalWarning, stacklevel=3)
+    elif message not in notes:
+        notes.append(message)
+
+
+@contextmanager
+def collect_notes() -> Iterator[list[str]]:
+    """Gather the notes of the enclosed work without raising them as warnings."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def raise_notes(notes: Iterable[str]) -> None:
+    """Raise gathered notes as warnings that point at the caller of the public function."""
+    for note in notes:
+        warnings.warn(note, PycausalWarning, stacklevel=3)
+
+
+def nearest(word: object, choices: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" for the closest choice, or nothing if none is close."""
+    names = {str(choice).casefold(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).casefold(), names, n=1, cutoff=0.6)
+    return f" Did you mean {names[close[0]]!r}?" if close else ""
+
+
+def some(values: Iterable[object], most: int = 4) -> str:
+    """Quote the first few values, and count the others."""
+    items = [getattr(value, "item", lambda value=value: value)() for value in values]
+    shown = ", ".join(repr(item)[:60] for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

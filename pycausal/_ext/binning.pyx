@@ -1,0 +1,128 @@
+"""Binning, cross-tabulation and look-ups on lattices."""
+
+import numpy as np
+
+from libc.math cimport floor, isfinite
+
+
+cdef inline Py_ssize_t wrap(Py_ssize_t node, Py_ssize_t size) noexcept nogil:
+    if 0 <= node < size:
+        return node
+    node %= size
+    return node + size if node < 0 else node
+
+
+def linear_bin(
+    const double[:, :] position, const double[:, :] weight, const Py_ssize_t[::1] shape
+):
+    """Share each row's weights among the corners of its cell on a periodic lattice."""
+    cdef Py_ssize_t n = position.shape[0], dim = position.shape[1], width = weight.shape[1]
+    if weight.shape[0] != n or shape.shape[0] != dim or not 1 <= dim <= 3:
+        raise ValueError("position, weight and shape do not agree")
+    result = np.zeros((np.prod(shape), width))
+    cdef double[:, ::1] total = result
+    cdef Py_ssize_t i, axis, corner, column, flat
+    cdef Py_ssize_t[3][2] node
+    cdef double[3][2] share
+    cdef double below, part
+    cdef bint finite = True
+    with nogil:
+        for i in range(n):
+            for axis in range(dim):
+                finite = finite and isfinite(position[i, axis])
+                below = floor(position[i, axis]) if finite else 0
+                share[axis][1] = position[i, axis] - below
+                share[axis][0] = 1 - share[axis][1]
+                node[axis][0] = wrap(<Py_ssize_t>below, shape[axis])
+                node[axis][1] = wrap(node[axis][0] + 1, shape[axis])
+            for corner in range(1 << dim):
+                flat = 0
+                part = 1
+                for axis in range(dim):
+                    flat = flat * shape[axis] + node[axis][(corner >> axis) & 1]
+                    part *= share[axis][(corner >> axis) & 1]
+                for column in range(width):
+                    total[flat, column] += part * weight[i, column]
+    if not finite:
+        raise ValueError("a position is not finite")
+    return result
+
+
+def cross_tabulate(
+    const Py_ssize_t[::1] left,
+    const double[::1] left_weight,
+    const Py_ssize_t[::1] right,
+    const double[::1] right_weight,
+    Py_ssize_t left_size,
+    Py_ssize_t right_size,
+):
+    """Sum left_weight * right_weight for each pair of codes."""
+    cdef Py_ssize_t i, n = left.shape[0]
+    if not n == left_weight.shape[0] == right.shape[0] == right_weight.shape[0]:
+        raise ValueError("codes and weights differ in length")
+    result = np.zeros((left_size, right_size))
+    cdef double[:, ::1] total = result
+    with nogil:
+        for i in range(n):
+            if not (0 <= left[i] < left_size and 0 <= right[i] < right_size):
+                raise IndexError("a code is outside its table")
+            total[left[i], right[i]] += left_weight[i] * right_weight[i]
+    return result
+
+
+def add_by_group(
+    const Py_ssize_t[::1] group,
+    const double[::1] weight,
+    const double[:, :] values,
+    double[:, ::1] total,
+):
+    """Add weight[i] * values[i] to total[group[i]]."""
+    cdef Py_ssize_t i, column, n = group.shape[0], width = values.shape[1]
+    if not (n == weight.shape[0] == values.shape[0] and width == total.shape[1]):
+        raise ValueError("group, weight, values and total do not agree")
+    with nogil:
+        for i in range(n):
+            if not 0 <= group[i] < total.shape[0]:
+                raise IndexError("a group is outside its table")
+            if weight[i] != 0:
+                for column in range(width):
+                    total[group[i], column] += weight[i] * values[i, column]
+
+
+def shifted_values(
+    const double[::1] values,
+    const Py_ssize_t[::1] shape,
+    const Py_ssize_t[:, ::1] shift,
+    const double[::1] weight,
+    const Py_ssize_t[:, ::1] node,
+    const double[::1] scale,
+):
+    """Return weight[i] * scale[g] * values[node[g] - shift[i]] on a periodic lattice.
+
+    Nodes must lie on the lattice; shifts may be anywhere.
+    """
+    cdef Py_ssize_t n = shift.shape[0], count = node.shape[0], dim = shape.shape[0]
+    if not (dim == shift.shape[1] == node.shape[1] and dim <= 3 and weight.shape[0] == n):
+        raise ValueError("shape, shift, weight and node do not agree")
+    if scale.shape[0] != count:
+        raise ValueError("node and scale differ in length")
+    nodes = np.asarray(node)
+    if values.shape[0] != np.prod(shape) or ((nodes < 0) | (nodes >= np.asarray(shape))).any():
+        raise IndexError("a node is outside the lattice")
+    result = np.zeros((n, count))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, g, axis, flat, offset
+    cdef Py_ssize_t[3] moved
+    with nogil:
+        for i in range(n):
+            if weight[i] == 0:
+                continue
+            for axis in range(dim):
+                moved[axis] = wrap(shift[i, axis], shape[axis])
+            for g in range(count):
+                flat = 0
+                for axis in range(dim):
+                    offset = node[g, axis] - moved[axis]
+                    flat = flat * shape[axis] + offset + shape[axis] * (offset < 0)
+                out[i, g] = weight[i] * scale[g] * values[flat]
+    return result

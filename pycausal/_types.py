@@ -1,0 +1,11 @@
+"""Array aliases shared by every layer."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+# NumPy's stubs lose the dtype through most arithmetic, so the names carry the meaning.
+Floats: TypeAlias = NDArray[Any]  # float64
+Ints: TypeAlias = NDArray[Any]  # intp
+Mask: TypeAlias = NDArray[Any]  # bool
+Rows: TypeAlias = slice | NDArray[Any]

@@ -1,0 +1,1 @@
+"""From influence functions or refits to standard errors, intervals and bands."""

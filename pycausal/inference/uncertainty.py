@@ -1,0 +1,103 @@
+"""Standard errors, intervals, bands and tests, from a covariance or from bootstrap draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pycausal._options import Options
+from pycausal._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Confidence:
+    """A confidence level, with the degrees of freedom that few clusters leave."""
+
+    level: float
+    df: float = np.inf
+
+    @classmethod
+    def of(cls, level: float, cluster: Ints | None) -> "Confidence":
+        return cls(level, np.inf if cluster is None else float(cluster.max()))
+
+    @property
+    def tail(self) -> float:
+        return (1 - self.level) / 2
+
+    @property
+    def critical(self) -> float:
+        return self.widen(float(special.ndtri(1 - self.tail)))
+
+    def widen(self, normal: float) -> float:
+        """Turn a normal critical value into Student's with the same tail."""
+        if np.isinf(self.df):
+            return normal
+        return float(-special.stdtrit(self.df, special.ndtr(-normal)))
+
+    def narrow(self, student: Floats) -> Floats:
+        """Turn Student statistics into normal ones with the same tail."""
+        if np.isinf(self.df):
+            return student
+        return np.asarray(-special.ndtri(special.stdtr(self.df, -student)))
+
+    def columns(self, estimate: Floats, std_error: Floats) -> dict[str, Floats]:
+        """Wald intervals and two-sided p-values, under their tidy names."""
+        statistic = self.narrow(studentised(np.abs(estimate), std_error))
+        return {
+            "estimate": estimate,
+            "std_error": std_error,
+            "conf_low": estimate - self.critical * std_error,
+            "conf_high": estimate + self.critical * std_error,
+            "p_value": 2 * special.ndtr(-statistic),
+        }
+
+    def band_critical(self, draws: Floats, std_error: Floats) -> float:
+        """The multiple of the standard error that holds all the estimates at once."""
+        largest = largest_deviation(draws, std_error)
+        return max(self.widen(float(np.quantile(largest, self.level))), self.critical)
+
+
+def largest_deviation(draws: Floats, std_error: Floats) -> Floats:
+    """Each draw's largest size in standard errors, over the estimates that have an error."""
+    sizes = np.abs(draws)
+    sizes *= 1 / np.where(std_error > 0, std_error, np.inf)
+    return np.asarray(sizes.max(axis=1))
+
+
+def studentised(size: Floats, std_error: Floats) -> Floats:
+    """size / std_error, where 0 / 0 is 0."""
+    ratio = size / np.where(std_error > 0, std_error, 1)
+    return np.where(std_error > 0, ratio, np.where(size > 0, np.inf, 0.0))
+
+
+def std_errors(covariance: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.maximum(np.diag(covariance), 0)))
+
+
+def draws_covariance(draws: Floats) -> Floats:
+    return np.atleast_2d(np.cov(draws, rowvar=False))
+
+
+def exceedance(draws: Floats, observed: float) -> float:
+    """The Monte Carlo p-value, which counts the observed value as a draw."""
+    return float((1 + np.count_nonzero(draws >= observed * (1 - 1e-10))) / (1 + len(draws)))
+
+
+def standard_normals(options: Options, size: int, stream: int = 0) -> Floats:
+    return options.rng("draws", stream).standard_normal((options.n_boot, size))
+
+
+def gaussian_draws(covariance: Floats, normals: Floats) -> Floats:
+    """Turn standard normals into errors with this covariance, which may be singular.
+
+    They have the law of the multiplier bootstrap with normal multipliers, at a cost free of n.
+    """
+    scale = std_errors(covariance)
+    unit = np.where(scale > 0, scale, 1)
+    correlation = covariance / np.outer(unit, unit)
+    try:
+        root = np.linalg.cholesky(correlation + 1e-7 * np.eye(len(scale))).T
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return np.asarray(normals @ (root * scale))

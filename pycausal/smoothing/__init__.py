@@ -1,0 +1,1 @@
+"""Kernels, kernel sums, lattices, local polynomials and bandwidth rules."""
