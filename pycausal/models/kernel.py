@@ -1,0 +1,109 @@
+"""Kernel regression as a scikit-learn estimator."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pycausal._errors import PycausalError
+from pycausal._options import CHOICES, check_choice, is_positive
+from pycausal._runtime import running
+from pycausal._types import Floats
+from pycausal.models.training import training_rows
+from pycausal.smoothing.descriptive import silverman
+from pycausal.smoothing.kernels import Kernel
+from pycausal.smoothing.regression import LocalSmoother, local_smoother
+from pycausal.smoothing.search import search_bandwidth
+
+
+class KernelRegressor(RegressorMixin, BaseEstimator):
+    """Local constant or local linear regression under a product kernel.
+
+    Parameters
+    ----------
+    bandwidth : {"cv", "silverman"}, float or one float per column
+        The standard deviation of the order-2 kernel, in each column's units. "cv" minimises the
+        leave-one-out error, between 0.01 and 50 standard deviations of each column.
+    kernel : {"gaussian", "epanechnikov", "biweight"}
+    order : {2, 4, 6}
+    degree : {"auto", 0, 1}
+        0 is Nadaraya-Watson and 1 is local linear. "auto" is 1, except for a 0/1 response,
+        several responses or a kernel of higher order.
+    n_jobs : int, optional
+        Threads; all cores by default. It never changes a result.
+
+    Attributes
+    ----------
+    bandwidth_ : ndarray
+        One bandwidth per column.
+    degree_ : int
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 3, 200)[:, None]
+    >>> KernelRegressor().fit(x, np.sin(x[:, 0])).predict([[1.0]]).round(2)
+    array([0.84])
+    """
+
+    def __init__(
+        self,
+        bandwidth: str | ArrayLike = "cv",
+        kernel: str = "gaussian",
+        order: int = 2,
+        degree: int | str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.order = order
+        self.degree = degree
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Keep the rows and choose the bandwidths."""
+        check_choice("kernel", self.kernel, CHOICES["kernel"])
+        check_choice("order", self.order, CHOICES["order"])
+        check_choice("degree", self.degree, ("auto", 0, 1))
+        self._x, self._y, self._weight = training_rows(self, X, y, sample_weight, True)
+        self._kernel = Kernel(self.kernel, self.order)
+        response = self._y.reshape(len(self._y), -1)
+        flat = response.shape[1] > 1 or self.order > 2 or np.isin(response, (0, 1)).all()
+        self.degree_ = int(not flat) if self.degree == "auto" else int(self.degree)
+        with running(self.n_jobs):
+            self.bandwidth_ = self._choose_bandwidth(response)
+        return self
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Predict. A point with no data within reach takes the nearest row's value, and warns."""
+        check_is_fitted(self)
+        query = validate_data(self, X, dtype=float, reset=False)
+        fitted = self._smoother(query, self._x, self._weight, self._y.reshape(len(self._y), -1))[1]
+        return fitted.reshape(len(query), *self._y.shape[1:])
+
+    def _choose_bandwidth(self, response: Floats) -> Floats:
+        n, dim = self._x.shape
+        if isinstance(self.bandwidth, str):
+            if check_choice("bandwidth", self.bandwidth, ("cv", "silverman")) == "cv":
+                return search_bandwidth(self._x, response, self._weight, self._kernel, self.degree_)
+            return np.array([silverman(scale or 1.0, n, dim) for scale in self._x.std(axis=0)])
+        usable = is_positive(self.bandwidth) and not isinstance(self.bandwidth, Mapping)
+        if not usable or np.size(self.bandwidth) not in (1, dim):
+            raise PycausalError(
+                f"bandwidth must be positive: one number, or one for each of the {dim} columns."
+            )
+        return np.ones(dim) * np.asarray(self.bandwidth, dtype=float)
+
+    def _smoother(
+        self, query: Floats | None, source: Floats, weight: Floats, response: Floats | None = None
+    ) -> tuple[LocalSmoother, Floats]:
+        with running(self.n_jobs):
+            settings = (self._kernel, self.bandwidth_, self.degree_)
+            return local_smoother(query, source, weight, *settings, response)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
