@@ -1,0 +1,40 @@
+"""Causal effects beyond the average: distributions, effect curves, doses and changes.
+
+The names in `__all__`, here and in `datasets` and `models`, are the public interface. Every other
+module is internal, and may change in any release.
+"""
+
+from pycausal import datasets, models
+from pycausal._errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    OverlapError,
+    PycausalError,
+    PycausalWarning,
+)
+from pycausal._fit import fit
+from pycausal._methods import methods
+from pycausal._version import __version__
+from pycausal.report.summary import Summary
+from pycausal.targets.l1.result import L1Result
+from pycausal.targets.mean import MeanResult
+from pycausal.targets.result import Result
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "FormulaError",
+    "L1Result",
+    "MeanResult",
+    "OverlapError",
+    "PycausalError",
+    "PycausalWarning",
+    "Result",
+    "Summary",
+    "__version__",
+    "datasets",
+    "fit",
+    "methods",
+    "models",
+]

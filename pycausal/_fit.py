@@ -1,0 +1,82 @@
+"""`fit`: the one call."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Unpack, overload
+
+from pycausal._errors import collect_notes, raise_notes
+from pycausal._methods import Method, find_method
+from pycausal._options import Keywords, Options, make_options
+from pycausal._runtime import running
+from pycausal.study.build import build_study, make_plan
+from pycausal.study.columns import as_frame
+from pycausal.study.study import Study
+from pycausal.targets.l1.analysis import fit_l1
+from pycausal.targets.l1.result import L1Result
+from pycausal.targets.mean import MeanResult, fit_mean
+from pycausal.targets.result import Result
+
+_ESTIMATORS: dict[str, Callable[[Study, Options], Result]] = {
+    "mean": fit_mean,
+    "l1": fit_l1,
+}
+_Mean = Literal["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"]
+_L1 = Literal["rct_l1", "ipw_l1", "cb_l1", "dr_l1"]
+
+
+@overload
+def fit(formula: str, data: Any, *, method: _Mean, **options: Unpack[Keywords]) -> MeanResult: ...
+@overload
+def fit(formula: str, data: Any, *, method: _L1, **options: Unpack[Keywords]) -> L1Result: ...
+@overload
+def fit(formula: str, data: Any, *, method: str, **options: Unpack[Keywords]) -> Result: ...
+def fit(formula: str, data: Any, *, method: str, **options: Unpack[Keywords]) -> Result:
+    """Estimate a causal effect.
+
+    Parameters
+    ----------
+    formula : str
+        `"outcome ~ treatment | covariates"`. A formula runs Python, so it must not come from an
+        untrusted source.
+    data : DataFrame, dict of columns, or path
+    method : str
+        `<adjustment>_<target>`, such as `"dr_l1"`. `methods()` lists them, with their options.
+    **options
+        See the manual's page of options. One that the method cannot honour is a `TypeError`.
+
+    Returns
+    -------
+    Result
+        Print it for the report.
+
+    Examples
+    --------
+    >>> from pycausal import datasets
+    >>> result = fit("wt82_71 ~ qsmk | sex + age + wt71", datasets.load("nhefs"), method="dr_l1")
+    >>> result.tidy()["term"].tolist()
+    ['1 vs 0']
+    """
+    chosen, settings = checked(method, options)
+    context = callers_names()
+    with running(settings.n_jobs, settings.progress), collect_notes() as notes:
+        frame = as_frame(data)
+        plan = make_plan(formula, frame, settings, context)
+        study = build_study(plan, frame, settings, chosen.target)
+        result = _ESTIMATORS[chosen.target](study, settings)
+    raise_notes(notes)
+    return result._labelled(method, formula, notes)
+
+
+def checked(method: str, keywords: Mapping[str, Any]) -> tuple[Method, Options]:
+    chosen = find_method(method)
+    chosen.check_options(keywords)
+    options = make_options(chosen.adjustment, keywords)
+    chosen.check_options(options.given)
+    return chosen, options
+
+
+def callers_names() -> Mapping[str, Any]:
+    """The names in reach where the public function that calls this was itself called."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)

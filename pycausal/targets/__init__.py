@@ -1,0 +1,1 @@
+"""One module or folder per target, each with its result class."""
