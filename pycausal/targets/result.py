@@ -92,6 +92,12 @@ def estimates_table(
     return Table(header[: len(rows[0])], rows)
 
 
+def compared_rows(table: Table, prefix: str = "") -> dict[str, tuple[str, str]]:
+    """Each row's estimate and interval, from a table of the report."""
+    interval = next(place for place, name in enumerate(table.header) if name.endswith("% interval"))
+    return {prefix + row[0]: (row[1], row[interval]) for row in table.rows}
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(ABC):
     """What `fit` returns. It cannot be changed, and each table that it gives is a copy.
@@ -225,6 +231,10 @@ class Result(ABC):
     @abstractmethod
     def _plots(self) -> dict[str, Callable[[Any], Any]]:
         """The target's own plots, the main one first."""
+
+    def _compared(self) -> dict[str, tuple[str, str]]:
+        """The rows of a side-by-side table: each label's estimate and interval, as text."""
+        return compared_rows(self._report()[1][0])
 
     def _labelled(self, method: str, formula: str, notes: Sequence[str]) -> Self:
         record = replace(self._record, method=method, formula=formula, notes=tuple(notes))
