@@ -6,12 +6,17 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack, overload
 
 from pycausal._errors import collect_notes, raise_notes
-from pycausal._methods import Method, find_method
-from pycausal._options import Keywords, Options, make_options
+from pycausal._methods import find_method
+from pycausal._options import Keywords, Options
 from pycausal._runtime import running
 from pycausal.study.build import build_study, make_plan
 from pycausal.study.columns import as_frame
 from pycausal.study.study import Study
+from pycausal.targets.change.baseline import run_stream
+from pycausal.targets.change.result import ChangeResult, change_result
+from pycausal.targets.curves.cate import fit_cate
+from pycausal.targets.curves.dose import fit_dose
+from pycausal.targets.curves.result import CurveResult, DoseResult
 from pycausal.targets.l1.analysis import fit_l1
 from pycausal.targets.l1.result import L1Result
 from pycausal.targets.mean import MeanResult, fit_mean
@@ -20,15 +25,28 @@ from pycausal.targets.result import Result
 _ESTIMATORS: dict[str, Callable[[Study, Options], Result]] = {
     "mean": fit_mean,
     "l1": fit_l1,
+    "cate": fit_cate,
+    "dose": fit_dose,
 }
 _Mean = Literal["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"]
 _L1 = Literal["rct_l1", "ipw_l1", "cb_l1", "dr_l1"]
+_Cate = Literal["or_cate", "ipw_cate", "dr_cate"]
+_Dose = Literal["or_dose", "ipw_dose", "cb_dose", "dr_dose"]
+_Change = Literal["or_changepoint", "ipw_changepoint", "dr_changepoint"]
 
 
 @overload
 def fit(formula: str, data: Any, *, method: _Mean, **options: Unpack[Keywords]) -> MeanResult: ...
 @overload
 def fit(formula: str, data: Any, *, method: _L1, **options: Unpack[Keywords]) -> L1Result: ...
+@overload
+def fit(formula: str, data: Any, *, method: _Cate, **options: Unpack[Keywords]) -> CurveResult: ...
+@overload
+def fit(formula: str, data: Any, *, method: _Dose, **options: Unpack[Keywords]) -> DoseResult: ...
+@overload
+def fit(
+    formula: str, data: Any, *, method: _Change, **options: Unpack[Keywords]
+) -> ChangeResult: ...
 @overload
 def fit(formula: str, data: Any, *, method: str, **options: Unpack[Keywords]) -> Result: ...
 def fit(formula: str, data: Any, *, method: str, **options: Unpack[Keywords]) -> Result:
@@ -57,23 +75,19 @@ def fit(formula: str, data: Any, *, method: str, **options: Unpack[Keywords]) ->
     >>> result.tidy()["term"].tolist()
     ['1 vs 0']
     """
-    chosen, settings = checked(method, options)
-    context = callers_names()
+    chosen, context = find_method(method), callers_names()
+    settings = chosen.options_from(options)
     with running(settings.n_jobs, settings.progress), collect_notes() as notes:
         frame = as_frame(data)
-        plan = make_plan(formula, frame, settings, context)
-        study = build_study(plan, frame, settings, chosen.target)
-        result = _ESTIMATORS[chosen.target](study, settings)
+        if chosen.target == "changepoint":
+            result: Result = change_result(run_stream(formula, frame, settings, context))
+        else:
+            plan = make_plan(formula, frame, settings, context)
+            result = _ESTIMATORS[chosen.target](
+                build_study(plan, frame, settings, chosen.target), settings
+            )
     raise_notes(notes)
     return result._labelled(method, formula, notes)
-
-
-def checked(method: str, keywords: Mapping[str, Any]) -> tuple[Method, Options]:
-    chosen = find_method(method)
-    chosen.check_options(keywords)
-    options = make_options(chosen.adjustment, keywords)
-    chosen.check_options(options.given)
-    return chosen, options
 
 
 def callers_names() -> Mapping[str, Any]:

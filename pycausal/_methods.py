@@ -1,12 +1,13 @@
 """The method table. It drives dispatch, the checking of options, and `methods()`."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from pycausal._errors import PycausalError, nearest
-from pycausal._options import Keywords
+from pycausal._options import Keywords, Options, make_options
 from pycausal.targets.result import ADJUSTMENTS
 
 _RUNNING = "seed n_jobs progress missing"
@@ -64,7 +65,13 @@ _TARGETS = {
         },
     ),
 }
-_REQUIRED = {"cate": ("by",), "changepoint": ("time", "baseline")}
+_REQUIRED = {
+    "cate": {"by": "the columns that the effect may vary with"},
+    "changepoint": {
+        "time": "the column of periods",
+        "baseline": "how many first periods are free of change",
+    },
+}
 _OTHER_NAMES = {
     **dict.fromkeys(("aipw", "aiptw", "dml", "tmle", "dr", "ipwra", "ate"), "dr_mean"),
     **dict.fromkeys(("cbps", "ebal", "entropy", "cb"), "cb_mean"),
@@ -94,10 +101,9 @@ class Method:
     def name(self) -> str:
         return f"{self.adjustment}_{self.target}"
 
-    def check_options(self, names: Iterable[str]) -> None:
+    def options_from(self, keywords: Mapping[str, Any], optional: str = "") -> Options:
         """Raise a TypeError for an option that is unknown, of no use here, or missing."""
-        names = list(names)
-        for name in (name for name in names if name not in self.options):
+        for name in (name for name in keywords if name not in self.options):
             if name not in Keywords.__annotations__:
                 hint = nearest(_OTHER_OPTIONS.get(name, name), Keywords.__annotations__)
                 raise TypeError(f"There is no option {name!r}.{hint}")
@@ -105,9 +111,10 @@ class Method:
             takers = [other for other in takers if other.target == self.target] or takers
             listed = ", ".join(other.name for other in takers[:5]) + ", ..." * (len(takers) > 5)
             raise TypeError(f"{self.name} does not take {name}=. It is an option of {listed}.")
-        for name in (name for name in _REQUIRED.get(self.target, ()) if name not in names):
-            what = "how many first periods are free of change" if name == "baseline" else "a column"
-            raise TypeError(f"{self.name} needs {name}=: {what}.")
+        for name, what in _REQUIRED.get(self.target, {}).items():
+            if keywords.get(name) is None and name != optional:
+                raise TypeError(f"{self.name} needs {name}=, {what}.")
+        return make_options(self.adjustment, keywords)
 
 
 def _method(adjustment: str, target: str) -> Method:

@@ -32,6 +32,7 @@ class Plan:
     by: Mapping[str, bool]  # whether the user asked for groups
     values: tuple[str, ...]
     identifiers: tuple[str, ...]
+    names: tuple[str, ...]  # of the frame, for which a dot stands
 
     @property
     def parts(self) -> list[Terms]:
@@ -88,11 +89,13 @@ def make_plan(text: str, frame: pd.DataFrame, options: Options, context: Mapping
         outcome = terms(outcome, "outcome_formula", may_treat=True)
     given = options.propensity_formula
     propensity = None if given is None else terms(given, "propensity_formula")
-    return Plan(formula, covariates, propensity, outcome, by, (*values, *by), identifiers)
+    return Plan(
+        formula, covariates, propensity, outcome, by, (*values, *by), identifiers, tuple(names)
+    )
 
 
 def build_study(plan: Plan, frame: pd.DataFrame, options: Options, target: str) -> Study:
-    """Build the study of a target: "mean", "l1", "cate" or "dose"."""
+    """Build the study of a target: "mean", "l1", "cate", "dose" or "change"."""
     columns, sample = complete_rows(
         frame, plan.columns, options.missing, plan.identifiers, options.sampling_weights
     )

@@ -178,6 +178,7 @@ def complete_rows(
     missing: str,
     identifiers: Iterable[str] = (),
     weights: str | None = None,
+    allow_none: bool = False,
 ) -> tuple[Columns, Sample]:
     """Clean the named columns, then drop incomplete rows once, jointly, on the raw values."""
     columns = {name: clean(raw_column(frame, name)) for name in dict.fromkeys(names)}
@@ -206,7 +207,7 @@ def complete_rows(
     if counts and missing == "raise":
         raise DataError(f'Values are missing: {listed}. Fill them, or pass missing="drop".')
     keep = counted & ~incomplete
-    if not keep.any():
+    if not keep.any() and not allow_none:
         cause = f"values are missing from {listed}" if counts else f"every {weights!r} is zero"
         raise DataError(f"None of the {len(frame):,} rows can be used: {cause}.")
     index = frame.index

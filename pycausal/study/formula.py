@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pycausal._errors import FormulaError, nearest, warn
 from pycausal.study import transforms
 
@@ -213,6 +215,25 @@ def parse_terms(
             code.append(token)
     joined = re.sub(r"(?<=\w) \(", "(", " ".join(code))
     return Terms(text, joined, tuple(columns), outside, frozenset(factors))
+
+
+def foreign_names(terms: Terms) -> list[str]:
+    """What the terms use besides columns, literals and the built-in functions."""
+    tokens = [(kind, token) for kind, token in _tokens(terms.code) if kind != "space"]
+    allowed = {*transforms.NAMES.values(), "True", "False", "None", "np.where", "np.pi"}
+    foreign = list(terms.outside)
+    for (kind, token), (next_kind, after) in zip(tokens, [*tokens[1:], ("", "")], strict=True):
+        if kind == "name":
+            is_ufunc = token.startswith("np.") and isinstance(vars(np).get(token[3:]), np.ufunc)
+            is_contrast = re.fullmatch(r"contr\.(treatment|sum|helmert|poly|diff)", token)
+            known = token in allowed or _ALIAS.fullmatch(token) or is_ufunc or is_contrast
+            foreign += (
+                [] if known or (after == "=" and token.isidentifier()) else [terms.readable(token)]
+            )
+        # Python would read escapes, comments and adjoining quotes otherwise than we do.
+        elif kind == "quoted" or "\\" in token or token == "#" or kind == next_kind == "string":
+            foreign.append(token)
+    return foreign
 
 
 def _unknown_column(name: str, text: str, names: Collection[str]) -> str:
