@@ -1,0 +1,1 @@
+"""Simulation studies. `python -m validation` runs them and rewrites docs/validation.md."""

@@ -1,0 +1,144 @@
+"""Madrid Padilla and Yu: delays, and run lengths with no change."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from pycausal import Monitor, PycausalWarning
+from pycausal.datasets import simulate
+from pycausal.models import KernelRegressor
+from validation.common import fit, judged, replicate, section
+
+BASELINE, CHANGE = 30, 50
+# Table 1 at h = 20: per scenario and d, Algorithm 1 and DK at run lengths 20 and 40.
+PAPER = {
+    (1, 3): ((8.4, 17.7), (11.7, 38.9)),
+    (1, 6): ((12.4, 16.6), (10.7, 26.2)),
+    (2, 3): ((19.8, 28.5), (33.3, 34.3)),
+    (2, 6): ((13.8, 26.3), (14.5, 29.8)),
+    (3, 3): ((15.2, 25.3), (15.5, 25.4)),
+    (3, 6): ((18.9, 25.5), (22.1, 28.8)),
+    (4, 3): ((15.3, 22.9), (18.8, 25.5)),
+    (4, 6): ((18.7, 28.8), (22.1, 32.2)),
+}
+
+
+def stream(seed, scenario, d, periods, change, twist):
+    n = 400 if twist == "periods grow tenfold" else 40
+    data, formula, _ = simulate(
+        f"changepoint_scenario{scenario}", n, seed, d=d, periods=periods, change=change
+    )
+    if twist == "drift":
+        data["y"] += 0.05 * data.time + 2 * np.sin(data.time / 7)
+    elif twist == "periods grow tenfold":
+        data = data[(data.time > BASELINE) | (data.unit <= 40)]
+    return data, formula
+
+
+def first_alarm(data, formula, after, step, **options):
+    """Periods from `after` to the next alarm, and whether there was one."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PycausalWarning)
+        monitor = Monitor(
+            formula, data[data.time <= after], time="time", baseline=BASELINE, **options
+        )
+    for start in range(after, data.time.max(), step):
+        rows = monitor.update(data[data.time.between(start + 1, start + step)])
+        if rows.alarm.any():
+            return rows.time[rows.alarm].iloc[0] - after, True
+    return data.time.max() - after, False
+
+
+def one_run(seed, scenario, d, arl, options, twist=None, delay=True):
+    """The run length is cut off at 6 times `arl`, and the delay at 50 periods."""
+    options = {"arl": arl, "seed": seed, **({"unit": "unit"} if scenario > 1 else {}), **options}
+    quiet = stream(seed, scenario, d, BASELINE + 6 * arl, None, twist)
+    run = dict(zip(("length", "ended"), first_alarm(*quiet, BASELINE, arl, **options), strict=True))
+    if delay:
+        run["delay"] = first_alarm(
+            *stream(seed, scenario, d, 100, CHANGE, twist), CHANGE, 10, **options
+        )[0]
+    return run
+
+
+def run_length(runs):
+    """Periods watched per alarm, which allows for the runs that were cut off."""
+    return runs.length.sum() / max(runs.ended.sum(), 1)
+
+
+@section
+def change_table():
+    rows = []
+    for (scenario, d), paper in PAPER.items():
+        for place, arl in enumerate((20, 40)):
+            row = {"scenario": scenario, "d": d, "`arl`": arl}
+            for name, published in zip(("ipw", "or", "dr"), (*paper, None), strict=True):
+                options = {
+                    "method": f"{name}_changepoint",
+                    **({"bandwidth": 20} if published else {}),
+                }
+                runs = replicate(
+                    one_run, 200 if (scenario, d) == (1, 3) else 50, scenario, d, arl, options
+                )
+                if published:
+                    row[f"paper, {name}"] = published[place]
+                row[f"`{name}`"] = f"{runs.delay.mean():.1f} ({run_length(runs):.0f})"
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+@section
+def change_run_lengths():
+    rows = []
+    for scenario in (1, 2, 3, 4):
+        for arl, twist in (
+            (20, None),
+            (40, None),
+            (200, None),
+            (40, "drift"),
+            (40, "periods grow tenfold"),
+        ):
+            held = arl < 200 and twist is None
+            runs = replicate(one_run, 300 if held else 150, scenario, 3, arl, {}, twist, held)
+            most = (1.5 if scenario == 1 else 2) if held else np.inf
+            row = {"scenario": scenario, "`arl`": arl, "condition": twist}
+            row["run length / `arl`"] = judged(run_length(runs) / arl, 0.8, most, 2)
+            rows.append(row | ({"delay": judged(runs.delay.mean(), 0, 3.5, 1)} if held else {}))
+    return pd.DataFrame(rows)
+
+
+def one_crossing(seed, options):
+    data, formula = stream(seed, 1, 3, 100, None, None)
+    data["y"] += data.a * (data.time > CHANGE) * np.sign(data.x1 - 0.5)
+    return {"delay": first_alarm(data, formula, CHANGE, 10, arl=40, seed=seed, **options)[0]}
+
+
+@section
+def change_without_average():
+    calls = {
+        "`dr_changepoint`": {},
+        "`ipw_changepoint`, h = 20": {"method": "ipw_changepoint", "bandwidth": 20},
+    }
+    return pd.DataFrame(
+        [{k: f"{replicate(one_crossing, 100, v).delay.mean():.1f}" for k, v in calls.items()}]
+    )
+
+
+def one_rough(seed):
+    data, formula, truth = simulate("cate_rough", 4000, seed)
+    grid = np.linspace(0.03, 0.97, 100)
+    options = {"by": "x1", "grid": grid, "degree": 0, "n_boot": 10}
+    one = fit(formula, data, method="ipw_cate", propensity=0.5, normalize=False, **options)
+    arms = [
+        KernelRegressor(degree=0).fit(rows[["x1"]].to_numpy(), rows.y)
+        for _, rows in data.groupby("a")
+    ]
+    two = arms[1].predict(grid[:, None]) - arms[0].predict(grid[:, None])
+    fits = {"one kernel": one.tidy().estimate, "two kernels": two}
+    return {name: np.sqrt(np.mean((values - truth(grid)) ** 2)) for name, values in fits.items()}
+
+
+@section
+def one_kernel_or_two():
+    return replicate(one_rough, 30).mean().map("{:.3f}".format).to_frame().T

@@ -1,0 +1,64 @@
+"""Run replicates, and set what was measured beside its goal."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import pycausal
+
+SECTIONS: dict[str, Callable[[], pd.DataFrame]] = {}
+
+
+def section(study: Callable[[], pd.DataFrame]) -> Callable[[], pd.DataFrame]:
+    """Register a study. Its table goes between the markers that bear its name."""
+    SECTIONS[study.__name__] = study
+    return study
+
+
+def fit(formula: str, data: pd.DataFrame, **options: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pycausal.PycausalWarning)
+        return pycausal.fit(formula, data, n_jobs=1, **options)
+
+
+def replicate(
+    one: Callable[..., dict[str, Any]], count: int, *args: Any, **kw: Any
+) -> pd.DataFrame:
+    """A row for each of the seeds 0 to count - 1, on the active joblib backend."""
+    return pd.DataFrame(Parallel()(delayed(one)(seed, *args, **kw) for seed in range(count)))
+
+
+def covers(table: Any, truth: Any, kind: str = "conf") -> Any:
+    return (table[f"{kind}_low"] <= truth) & (truth <= table[f"{kind}_high"])
+
+
+def judged(value: float, low: float = -np.inf, high: float = np.inf, digits: int = 3) -> str:
+    """The value, in bold with the word "miss" if it is outside its goal."""
+    text = f"{value:.{digits}f}"
+    return text if low <= value <= high else f"**{text} (miss)**"
+
+
+def curve_replicate(result: Any, column: str, truth: Callable[[Any], Any]) -> dict[str, Any]:
+    """What one fitted curve contributes to a coverage study."""
+    table = result.tidy()
+    true = truth(table[column].to_numpy())
+    return {
+        "pointwise": covers(table, true).mean(),
+        "uniform": covers(table, true, "band").all(),
+        "error": ((table["conf_low"] + table["conf_high"]) / 2 - true).to_numpy(),
+        "std_error": table["std_error"].to_numpy(),
+        "rejects": result.test_flat()["p_value"].iloc[0] <= 0.05,
+    }
+
+
+def curve_coverage(runs: pd.DataFrame, pointwise: float) -> dict[str, str]:
+    ratio = np.stack(runs["std_error"]).mean(axis=0) / np.stack(runs["error"]).std(axis=0)
+    return {
+        "pointwise": judged(runs["pointwise"].mean(), pointwise),
+        "uniform": judged(runs["uniform"].mean(), 0.90),
+        "error / spread": judged(ratio.mean(), 0.75, 1.25, 2),
+    }
