@@ -19,6 +19,7 @@ from pycausal._methods import methods
 from pycausal._monitor import Monitor
 from pycausal._version import __version__
 from pycausal.report.summary import Summary
+from pycausal.study.files import read
 from pycausal.targets.change.result import ChangeResult
 from pycausal.targets.curves.result import CurveResult, DoseResult
 from pycausal.targets.l1.result import L1Result
@@ -46,4 +47,5 @@ __all__ = [
     "fit",
     "methods",
     "models",
+    "read",
 ]

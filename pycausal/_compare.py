@@ -3,6 +3,7 @@
 from collections import Counter
 
 from pycausal._errors import PycausalError
+from pycausal.report.numbers import percent
 from pycausal.report.summary import Summary, Table
 from pycausal.targets.result import Result
 
@@ -22,7 +23,8 @@ def compare(*results: Result, **named: Result) -> Summary:
     >>> from pycausal import datasets, fit
     >>> data = datasets.load("nhefs")
     >>> raw = fit("wt82_71 ~ qsmk", data, method="rct_mean")
-    >>> "adjusted" in str(compare(raw, adjusted=fit("wt82_71 ~ qsmk | age", data, method="dr_mean")))
+    >>> by_age = fit("wt82_71 ~ qsmk | age", data, method="dr_mean")
+    >>> "adjusted" in str(compare(raw, adjusted=by_age))
     True
     """
     fits = [*results, *named.values()]
@@ -51,10 +53,8 @@ def compare(*results: Result, **named: Result) -> Summary:
             facts.append(
                 ("" if place else label, f"{', '.join(group)}: " * (len(sharing) > 1) + text)
             )
-    levels = {each._record.level for each in fits}
-    remarks = [
-        f"Brackets hold {' or '.join(f'{level:.4g}' for level in sorted(100 * v for v in levels))}% intervals."
-    ]
+    levels = " or ".join(map(percent, sorted({each._record.level for each in fits})))
+    remarks = [f"Brackets hold {levels} intervals."]
     remarks = remarks if any(cell[1] for column in columns for cell in column.values()) else []
     remarks += [
         f"Warning, {h}: {note}"

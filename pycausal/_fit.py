@@ -75,18 +75,26 @@ def fit(formula: str, data: Any, *, method: str, **options: Unpack[Keywords]) ->
     >>> result.tidy()["term"].tolist()
     ['1 vs 0']
     """
-    chosen, context = find_method(method), callers_names()
-    settings = chosen.options_from(options)
-    with running(settings.n_jobs, settings.progress), collect_notes() as notes:
+    result = fit_with_names(formula, data, method, options, callers_names())
+    raise_notes(result.notes)
+    return result
+
+
+def fit_with_names(
+    formula: str, data: Any, method: str, keywords: Mapping[str, Any], context: Mapping[str, Any]
+) -> Result:
+    """Fit without raising the notes. `context` holds the names that the formula may use."""
+    chosen = find_method(method)
+    options = chosen.options_from(keywords)
+    with running(options.n_jobs, options.progress), collect_notes() as notes:
         frame = as_frame(data)
         if chosen.target == "changepoint":
-            result: Result = change_result(run_stream(formula, frame, settings, context))
+            result: Result = change_result(run_stream(formula, frame, options, context))
         else:
-            plan = make_plan(formula, frame, settings, context)
+            plan = make_plan(formula, frame, options, context)
             result = _ESTIMATORS[chosen.target](
-                build_study(plan, frame, settings, chosen.target), settings
+                build_study(plan, frame, options, chosen.target), options
             )
-    raise_notes(notes)
     return result._labelled(method, formula, notes)
 
 

@@ -78,7 +78,10 @@ _OTHER_NAMES = {
     **dict.fromkeys(("gcomp", "g-computation", "gformula", "ra", "or", "ols", "lm"), "or_mean"),
     **dict.fromkeys(("ipw", "iptw", "ps", "glm"), "ipw_mean"),
     **dict.fromkeys(("rct", "ttest", "t.test"), "rct_mean"),
-    **{"gps": "ipw_dose", "adrf": "cb_dose", "drlearner": "dr_cate", "cusum": "dr_changepoint"},
+    "gps": "ipw_dose",
+    "adrf": "cb_dose",
+    "drlearner": "dr_cate",
+    "cusum": "dr_changepoint",
     **{target: f"dr_{target}" for target in _TARGETS},
 }
 _OTHER_OPTIONS = {

@@ -57,7 +57,8 @@ def cross_tabulate(
     Py_ssize_t right_size,
 ):
     """Sum left_weight * right_weight for each pair of codes."""
-    cdef Py_ssize_t i, n = left.shape[0]
+    cdef Py_ssize_t i, counts, n = left.shape[0]
+    cdef double product
     if not n == left_weight.shape[0] == right.shape[0] == right_weight.shape[0]:
         raise ValueError("codes and weights differ in length")
     result = np.zeros((left_size, right_size))
@@ -66,7 +67,10 @@ def cross_tabulate(
         for i in range(n):
             if not (0 <= left[i] < left_size and 0 <= right[i] < right_size):
                 raise IndexError("a code is outside its table")
-            total[left[i], right[i]] += left_weight[i] * right_weight[i]
+            # Weightless rows, often half of all, go to one cell that stays in the cache.
+            product = left_weight[i] * right_weight[i]
+            counts = product != 0
+            total[left[i] * counts, right[i] * counts] += product
     return result
 
 

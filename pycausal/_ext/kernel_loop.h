@@ -111,7 +111,6 @@ TARGET static void NAME(kernel_sums)(const sum_job *job, double *work) {
             const ptrdiff_t left = job->sources - start;
             const ptrdiff_t count = left < SOURCE_BLOCK ? left : SOURCE_BLOCK;
             const double *source = job->source + start * dim;
-            const double *values = job->values + start * width;
             if (job->power && apart(box, job->boxes + start / SOURCE_BLOCK * 2 * dim, dim))
                 continue;
 #define WEIGH(power, tilted) \
@@ -128,6 +127,14 @@ TARGET static void NAME(kernel_sums)(const sum_job *job, double *work) {
                     const ptrdiff_t own = job->skip[first + lane] - start;
                     if (0 <= own && own < count) weight[SPAN * own + lane] = 0.0;
                 }
+            if (!job->values) {
+                for (ptrdiff_t lane = 0; lane < used; lane++)
+                    for (ptrdiff_t j = 0; j < count; j++)
+                        job->out[(first + lane) * job->sources + start + j] =
+                            weight[SPAN * j + lane];
+                continue;
+            }
+            const double *values = job->values + start * width;
 #define ADD(columns) \
     NAME(add)((const VEC *)weight, values + r, count, width, (VEC *)total + 4 * r, columns)
             ptrdiff_t r = 0;

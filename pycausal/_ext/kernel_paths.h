@@ -11,10 +11,10 @@
 typedef struct {
     const double *query;  /* queries x dim, in units of the kernel's width */
     const double *source; /* sources x dim, likewise */
-    const double *values; /* sources x width */
+    const double *values; /* sources x width; NULL, with width 0, asks for the kernel values */
     const double *boxes;  /* per block of sources: lower corner, then upper corner */
     const ptrdiff_t *skip; /* the source that each query leaves out, or NULL */
-    double *out;          /* queries x width */
+    double *out;          /* queries x width, or queries x sources; zero on entry */
     ptrdiff_t queries, sources, dim, width;
     int power;            /* 0: Gaussian. 1 or 2: (1 - u^2)^power on [-1, 1] */
     double polynomial[3]; /* in u^2; multiplies each coordinate's kernel to raise its order */

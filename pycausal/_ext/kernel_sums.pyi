@@ -5,7 +5,7 @@ def block_boxes(source: Floats) -> Floats: ...
 def sum_kernels(
     query: Floats,
     source: Floats,
-    values: Floats,
+    values: Floats | None,
     boxes: Floats,
     power: int,
     polynomial: tuple[float, float, float],

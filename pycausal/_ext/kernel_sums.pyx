@@ -54,13 +54,16 @@ def sum_kernels(
     const Py_ssize_t[::1] skip,
     str path,
 ):
-    """Return, for each query q, the sum over sources j != skip[q] of K(q - j) * values[j]."""
+    """Return, for each query q, the sum over sources j != skip[q] of K(q - j) * values[j].
+
+    With no values, return the matrix of K(q - j) itself.
+    """
     cdef sum_job job
     cdef int done, chosen = PATHS.index(path)
     job.queries, job.dim = query.shape[0], query.shape[1]
-    job.sources, job.width = values.shape[0], values.shape[1]
+    job.sources, job.width = source.shape[0], 0 if values is None else values.shape[1]
     if not (
-        source.shape[0] == job.sources
+        (values is None or values.shape[0] == job.sources)
         and source.shape[1] == job.dim > 0
         and boxes.shape[0] * SOURCE_BLOCK >= job.sources
         and boxes.shape[1] == 2 * job.dim
@@ -70,11 +73,13 @@ def sum_kernels(
         raise ValueError("the arguments do not agree")
     if not has_path(chosen):
         raise ValueError(f"this processor cannot run the {path} loop")
-    result = np.zeros((job.queries, job.width))
-    if not (job.queries and job.sources and job.width):
+    result = np.zeros((job.queries, job.sources if values is None else job.width))
+    if not (result.size and job.sources):
         return result
     cdef double[:, ::1] out = result
-    job.query, job.source, job.values = &query[0, 0], &source[0, 0], &values[0, 0]
+    job.query, job.source, job.values = &query[0, 0], &source[0, 0], NULL
+    if values is not None:
+        job.values = &values[0, 0]
     job.boxes, job.out, job.power = &boxes[0, 0], &out[0, 0], power
     job.skip = NULL
     if skip is not None:

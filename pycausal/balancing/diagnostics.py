@@ -73,10 +73,10 @@ class Diagnostics:
                     means = [np.average(x[rows], weights=weight[rows]) for rows in pair]
                     gaps.append(means[0] - means[1])
                     spreads.append([float(variance(x[rows], weight[rows])) for rows in pair])
-                unit = np.mean(spreads[0])
+                unit = float(np.mean(spreads[0]))
                 if self.focal is not None:
                     rows = members[self.focal]
-                    unit = variance(x[rows], self.before[rows]) or unit
+                    unit = float(variance(x[rows], self.before[rows])) or unit
                 with np.errstate(divide="ignore", invalid="ignore"):
                     ratios = [np.divide(a, b) if a or b else 1.0 for a, b in spreads]
                     differences = [np.divide(gap, np.sqrt(unit)) if gap else 0.0 for gap in gaps]

@@ -130,14 +130,16 @@ class DoseObjective:
         study, model = self.study, replace(self.model, parameters=parameters)
         statistics = np.ascontiguousarray(model.family.statistics(self.knots))
         moments, jacobian = -(study.share @ self.factors), np.zeros(())
+        arrays = (study.treatment, study.share, model.design, self.factors)
         for rows in row_blocks(study.n, 16):
-            arrays = (study.treatment, study.share, model.design, self.factors)
-            block = [
-                np.ascontiguousarray(a) for a in (*(a[rows] for a in arrays), model.forms(rows))
-            ]
-            sums, slopes = dose_moments(*block, self.knots, statistics, self.width)  # type: ignore
+            dose, share, design, factors = (np.ascontiguousarray(a[rows]) for a in arrays)
+            forms = np.ascontiguousarray(model.forms(rows))
+            sums, slopes = dose_moments(
+                dose, share, design, factors, forms, self.knots, statistics, self.width
+            )
             moments, jacobian = moments + sums, jacobian + slopes
-        return (self.maps @ moments[:, :, None]).ravel(), np.vstack(self.maps @ jacobian)
+        terms = (self.maps @ moments[:, :, None]).ravel()
+        return terms, (self.maps @ jacobian).reshape(len(terms), -1)
 
     def influence(self, parameters: Floats) -> Floats:
         """Each row's influence on the minimiser."""

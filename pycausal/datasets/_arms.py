@@ -77,8 +77,9 @@ def _sites(n: int, rng: Generator, *, sites: int = 50) -> Simulation:
 def _four_arms(n: int, rng: Generator) -> Simulation:
     """Section 4.1 of Lee, Ma and de Luna, whose X1 is the intercept."""
     x = rng.normal(3, 2, size=(n, 4))
-    slopes = [[-0.2475, -0.275, 0.1875, 0.075], [-0.165, -0.15, 0.125, 0.05], [0] * 4, [0] * 4]
-    a = np.argmax(x @ np.transpose(slopes) + rng.gumbel(size=(n, 4)), axis=1)
+    slopes = np.zeros((4, 4))
+    slopes[:2] = [[-0.2475, -0.275, 0.1875, 0.075], [-0.165, -0.15, 0.125, 0.05]]
+    a = np.argmax(x @ slopes.T + rng.gumbel(size=(n, 4)), axis=1)
     y = 200 + 27.4 * x[:, 0] * (a > 0) + 13.7 * x[:, 1:].sum(axis=1) + rng.normal(size=n)
     return assemble(y, a, x, pd.Series(27.4 * 3, ["1 vs 0", "2 vs 0", "3 vs 0"]))
 

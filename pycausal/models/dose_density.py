@@ -33,7 +33,7 @@ class Family(Protocol):
         """Per row, what multiplies (1, T1, T2) in the log density and in its two derivatives."""
 
     def information(self, index: Floats, dispersion: float) -> Floats:
-        """Per row, Fisher's information: (index, index), (index, dispersion), (dispersion, same)."""
+        """Per row, Fisher's information for the index, for the pair, and for the dispersion."""
 
 
 @dataclass(frozen=True)

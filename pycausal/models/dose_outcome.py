@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -167,7 +167,7 @@ def _learned(study: Study, options: Options) -> tuple[Surface, Tracked, str]:
     names = study.dose_basis.names if own_terms and study.dose_basis else names
     classes = 2 * study.is_binary
     response = study.y.astype(np.intp) if classes else study.outcome
-    queries = [x, *(partial(features, node) for node in nodes)]
+    queries: list[Any] = [x, *(partial(features, node) for node in nodes)]
     learned = cross_fit(
         Task(model, x, names, response, study.share, classes, queries), folds, options
     )

@@ -70,7 +70,7 @@ def _estimator(model: Any, classes: int, seed: int) -> Any:
 
     if not isinstance(model, str):
         estimator = base.clone(model, safe=False)
-        settings = getattr(estimator, "get_params", dict)()
+        settings: dict[str, Any] = getattr(estimator, "get_params", dict)()
         unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
         return estimator.set_params(**dict.fromkeys(unseeded, seed)) if unseeded else estimator
     if model == "forest":

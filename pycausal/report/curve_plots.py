@@ -87,8 +87,9 @@ def monitoring(ax: Any, table: pd.DataFrame, baseline: Sequence[Any], x: str, ti
         ticks = at[:: -(-len(at) // 6)]
         ax.set_xticks(ticks, [for_plot(times[tick]) for tick in ticks])
     elif times.dtype.kind == "M":
-        from matplotlib.dates import ConciseDateFormatter
+        from matplotlib import dates
 
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        concise: Any = dates.ConciseDateFormatter
+        ax.xaxis.set_major_formatter(concise(ax.xaxis.get_major_locator()))
     ax.set_ylim(bottom=0)
     return canvas.finish(ax, x, "Change statistic", title)

@@ -48,7 +48,7 @@ def for_latex(text: str) -> str:
     def character(mark: str) -> str:
         if mark in _LATEX or mark.isascii():
             return _LATEX.get(mark, mark)
-        base, *accents = unicodedata.normalize("NFD", mark)
+        base, *accents = list(unicodedata.normalize("NFD", mark))
         if base.isascii() and base.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
             return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
         return f"(U+{ord(mark):04X})"

@@ -13,7 +13,7 @@ from pycausal.smoothing.regression import pair_products, unpack, with_intercept
 
 # Hart and Yi's ratio of the two-sided optimal bandwidth to the one-sided.
 _ONE_SIDED = {"gaussian": 0.6168, "epanechnikov": 0.5371, "biweight": 0.5573}
-_CELLS = {1: 200, 2: 24, 3: 10}
+_CELLS = {1: 100, 2: 24, 3: 10}
 _CLUSTER_FOLDS = 10
 _FEWEST_ROWS = 10
 
@@ -40,7 +40,7 @@ def _cells(
     rows: Places, responses: Sequence[Floats], weight: Floats, cluster: Ints | None, ends: Floats
 ) -> Iterator[_Cells]:
     dim, (low, high) = rows.x.shape[1], ends
-    count = _CELLS[dim] * (3 if dim == 1 and len(rows) > 200_000 else 1)
+    count = _CELLS[dim] * (4 if dim == 1 and len(rows) > 100_000 else 1)
     margin = count if dim == 1 else count // 3
     steps = np.clip(np.rint((rows.x - low) / (high - low) * count), -margin, count + margin)
     cell = np.ravel_multi_index(
@@ -52,7 +52,7 @@ def _cells(
         occupied = np.bincount(cell[members]) > 0
         code, w, size = (np.cumsum(occupied) - 1)[cell[members]], weight[members], occupied.sum()
         x = np.array([np.bincount(code, w * u) for u in (rows.x[members] - low).T]).T
-        x /= np.bincount(code, w)[:, None]
+        x = x / np.bincount(code, w)[:, None]
         slot = code if cluster is None else cluster[members] % folds * size + code
         sums = np.empty((folds, size, len(responses), 6))
         for place, response in enumerate(responses):
@@ -91,45 +91,64 @@ def cross_validate(
         gap = max((np.diff(c.x[c.scored, 0]).max(initial=0) for c in groups), default=0)
         factors = np.unique(np.maximum(factors, 0.75 * gap / reference[0]))
     errors, enough = np.zeros(len(factors)), np.ones(len(factors), dtype=bool)
+    scored = sum(cells.counts[cells.scored].sum() for cells in groups) * len(responses)
     for cells in groups:
         u = cells.x / reference
-        basis = with_intercept(u)[:, : None if degree or one_sided else 1]
+        error = _Criterion(cells, with_intercept(u)[:, : None if degree or one_sided else 1])
         before = np.sign(np.subtract.outer(cells.scored, np.arange(len(u))))
         for place, factor in enumerate(factors):
             width = np.full(u.shape[1], factor)
             near = Kernel(kernel.name).product(u[cells.scored], u, width)
             enough[place] &= (
-                np.quantile(near @ cells.counts, 0.1 * (u.shape[1] > 1)) >= _FEWEST_ROWS
+                np.sort(near @ cells.counts)[len(near) // 10 * (u.shape[1] > 1)] >= _FEWEST_ROWS
             )
             if one_sided:
                 wide = Kernel(kernel.name).product(
                     u[cells.scored], u, width / _ONE_SIDED[kernel.name]
                 )
-                errors[place] += sum(_error(cells, basis, wide * (before == s)) for s in (-1, 1))
+                errors[place] += sum(error(wide * (before == s)) for s in (-1, 1))
             else:
                 near = near if kernel.order == 2 else kernel.product(u[cells.scored], u, width)
-                errors[place] += _error(cells, basis, near)
+                errors[place] += error(near)
     enough[-1] = True
-    # Ties, as from a noiseless response, go to the widest.
-    best = np.flatnonzero(enough & (errors <= errors[enough].min() * (1 + 1e-9) + 1e-25))[-1]
-    return np.asarray(factors[best] * reference)
+    # The criterion's minimum jumps about, and favours the bandwidths at which noise looks like
+    # signal, which costs coverage. Averaging with Akaike weights keeps a clear minimum alone.
+    relative = np.log(errors[enough] + 1e-300)
+    belief = np.exp(-0.5 * scored * (relative - relative.min()))
+    return np.asarray(np.exp(np.average(np.log(factors[enough]), weights=belief)) * reference)
 
 
-def _error(cells: _Cells, basis: Floats, kernel: Floats) -> float:
-    total, size, at = cells.sums.sum(axis=0), basis.shape[1], cells.scored
-    error = 0.0
-    for held in cells.sums:
-        train = total if len(cells.sums) == 1 else total - held
-        moments = unpack(kernel @ (train[:, :1, 0] * pair_products(basis)), size)
-        floor = 1e-9 * total[:, 0, 0].mean()
-        moments += (1e-6 * np.abs(moments[:, :1, :1]) + floor) * np.eye(size)
-        equivalent = np.linalg.solve(moments, basis[at, :, None])[:, :, 0]
-        weights = kernel * (equivalent @ basis.T)
-        fit, (w, wy, wyy, ww, wwy, wwyy) = weights @ train[:, :, 1], held[at].transpose(2, 0, 1)
+class _Criterion:
+    """The held-out squared error of local fits to one group's cells, under any kernel matrix."""
+
+    def __init__(self, cells: _Cells, basis: Floats) -> None:
+        total = cells.sums.sum(axis=0)
+        train = total - cells.sums if len(cells.sums) > 1 else cells.sums
+        crossed = (basis[:, :, None] * train[:, :, None, :, 1]).reshape(*train.shape[:2], -1)
+        self.values = np.concatenate([train[:, :, :1, 0] * pair_products(basis), crossed], axis=2)
+        self.at, self.scored = basis[cells.scored], cells.scored
+        self.held = cells.sums[:, cells.scored].transpose(3, 0, 1, 2)
+        self.floor = 1e-9 * total[:, 0, 0].mean()
+
+    def __call__(self, kernel: Floats) -> float:
+        folds, (count, size) = len(self.values), self.at.shape
+        sums = (kernel @ self.values).reshape(folds * count, -1)
+        products, totals = np.split(sums, [size * (size + 1) // 2], axis=1)
+        moments = unpack(products, size)
+        moments += (1e-6 * np.abs(moments[:, :1, :1]) + self.floor) * np.eye(size)
+        equivalent = np.linalg.solve(moments, np.tile(self.at, (folds, 1))[:, :, None])
+        fit = (
+            (equivalent * totals.reshape(len(totals), size, -1))
+            .sum(axis=1)
+            .reshape(folds, count, -1)
+        )
+        w, wy, wyy, ww, wwy, wwyy = self.held
         squares = np.maximum(wyy - 2 * fit * wy + fit**2 * w, 0)
-        if len(cells.sums) == 1:
-            typical = (wwyy - 2 * fit * wwy + fit**2 * ww) / np.maximum(squares, 1e-300)
-            own = weights[np.arange(len(at)), at][:, None] * np.clip(typical, 0, np.sqrt(ww))
-            squares /= (1 - np.minimum(own, 0.99)) ** 2
-        error += squares.sum()
-    return float(error)
+        if folds == 1:
+            # Leaving a row out divides its residual by 1 - leverage.
+            weight = (wwyy - 2 * fit * wwy + fit**2 * ww) / np.maximum(squares, 1e-150)
+            own = kernel[np.arange(count), self.scored] * (equivalent[:, :, 0] * self.at).sum(
+                axis=1
+            )
+            squares /= (1 - np.minimum(own[:, None] * np.clip(weight, 0, np.sqrt(ww)), 0.99)) ** 2
+        return float(squares.sum())

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pycausal._types import Floats
+from pycausal._ext import kernel_sums
+from pycausal._types import Floats, Ints
 
 _POWERS = {"gaussian": 0, "epanechnikov": 1, "biweight": 2}
 _MASSES = {"gaussian": math.sqrt(2 * math.pi), "epanechnikov": 4 / 3, "biweight": 16 / 15}
@@ -19,6 +20,7 @@ _POLYNOMIALS = {
     ("biweight", 6): (315 / 128, -2310 / 128, 3003 / 128),
 }
 _GAUSSIAN_REACH = 6.0
+_FASTEST = kernel_sums.available_paths()[-1]
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,18 @@ class Kernel:
 
     def product(self, x: Floats, points: Floats, bandwidth: Floats) -> Floats:
         """The unnormalised product kernel between each row of x and each point."""
-        value = np.ones((len(x), len(points)))
-        for axis, unit in enumerate(bandwidth * self.width()):
-            value *= self.profile(np.subtract.outer(x[:, axis] / unit, points[:, axis] / unit) ** 2)
-        return value
+        if not points.size:
+            return np.ones((len(x), len(points)))
+        unit = bandwidth * self.width()
+        query, source = (np.ascontiguousarray((each - points[0]) / unit) for each in (x, points))
+        return self.compiled(query, source, None, kernel_sums.block_boxes(source), None)
+
+    def compiled(
+        self, query: Floats, source: Floats, values: Floats | None, boxes: Floats, skip: Ints | None
+    ) -> Floats:
+        """Run the fastest loop that the processor has, on points in units of the width."""
+        shape = (self.power, self.polynomial)
+        return kernel_sums.sum_kernels(query, source, values, boxes, *shape, skip, _FASTEST)
 
     def mass(self, bandwidth: float) -> float:
         """The integral of the unnormalised kernel on the line."""

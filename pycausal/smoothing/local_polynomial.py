@@ -105,7 +105,7 @@ class LocalProblem:
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats, Floats]:
-        """Per point: the cross-products of (basis, y), and the sums of |weights| and their squares."""
+        """Per point: cross-products of (basis, y), and sums of |weights| and their squares."""
         size = self.basis(slice(0, 1)).shape[1] + 1
         total = np.zeros((len(self.points), size * (size + 1) // 2))
         absolute, square = np.zeros((2, len(self.points)))

@@ -51,7 +51,7 @@ def search_bandwidth(x: Floats, y: Floats, weight: Floats, kernel: Kernel, degre
             return float(weight @ ((y - fitted) ** 2).sum(axis=1))
 
         bandwidth = bandwidth * min(np.geomspace(0.7, 5, 12), key=error)
-    shrink = (len(z) / n) ** (1 / (2 * kernel.order + max(1, np.count_nonzero(bandwidth < 3))))
+    shrink = (len(z) / n) ** (1 / (2 * kernel.order + max(1, int((bandwidth < 3).sum()))))
     return np.asarray(bandwidth * shrink * scale)
 
 

@@ -3,13 +3,12 @@
 import numpy as np
 
 from pycausal import _limits
-from pycausal._ext import kernel_sums as compiled
+from pycausal._ext.kernel_sums import block_boxes
 from pycausal._runtime import thread_map
 from pycausal._types import Floats, Ints
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.lattice import Lattice
 
-_FASTEST = compiled.available_paths()[-1]
 _WORK_PER_TASK = 5e7  # about 10 ms, so that Ctrl-C is prompt
 _TILE = 32
 _BINNED_FROM_PAIRS = 1e9
@@ -57,7 +56,7 @@ def _exact(
         query, source, values = query[order], source[by_source], values[by_source]
         skip = None if skip is None else np.argsort(by_source)[skip[order]]
     query, source, values = (np.ascontiguousarray(array) for array in (query, source, values))
-    boxes = compiled.block_boxes(source)
+    boxes = block_boxes(source)
     total = np.empty((len(query), values.shape[1]))
 
     work_per_tile = _TILE * len(source) * (4 + source.shape[1] + values.shape[1] / 2)
@@ -66,9 +65,8 @@ def _exact(
     def run(start: int) -> None:
         rows = slice(start, start + step)
         left_out = None if skip is None else skip[rows]
-        total[rows if order is None else order[rows]] = compiled.sum_kernels(
-            query[rows], source, values, boxes, kernel.power, kernel.polynomial, left_out, _FASTEST
-        )
+        sums = kernel.compiled(query[rows], source, values, boxes, left_out)
+        total[rows if order is None else order[rows]] = sums
 
     thread_map(run, range(0, len(query), step), "Kernel sums")
     return total

@@ -131,7 +131,7 @@ def numbers_of(column: pd.Series, role: str) -> Floats:
         values = np.append(numbers.to_numpy(), np.nan)[column.cat.codes.to_numpy()]
     elif column.dtype.kind == "M":
         raise DataError(
-            f"{role} {column.name!r} holds dates. Turn it into a number, such as days since a start."
+            f"{role} {column.name!r} holds dates. Turn it into a number, such as days elapsed."
         )
     else:
         values = np.ascontiguousarray(column.to_numpy(dtype=np.float64))

@@ -61,7 +61,8 @@ def check_bounds(values: Floats, options: Options, name: str) -> None:
 
 def outcome_of(column: pd.Series, discrete: bool) -> tuple[Floats, tuple[Any, ...]]:
     """The outcome's values and, for labels, what its codes stand for."""
-    name, levels = column.name, []
+    name = column.name
+    levels: list[Any] = []
     if is_categorical(column) or column.dtype.kind == "b":
         codes, levels = levels_of(column)
         values = codes.astype(float)

@@ -78,7 +78,9 @@ class ArmMeans:
 
 
 def _prepare(study: Study, options: Options) -> tuple[ArmMeans, list[tuple[str, str]]]:
-    weighting, predictions, facts = None, [], []
+    weighting = None
+    predictions: list[Tracked] = []
+    facts: list[tuple[str, str]] = []
     if options.adjustment != "or":
         weighting = common.arm_weights(study, options)
         facts += weighting.facts
@@ -127,7 +129,9 @@ def fit_mean(study: Study, options: Options) -> "MeanResult":
         common.assumptions(options),
     ]
     weighting = estimator.weighting
-    diagnostics = weighting and Diagnostics.of(study, weighting.values, weighting.propensity, focal)
+    diagnostics = (
+        Diagnostics.of(study, weighting.values, weighting.propensity, focal) if weighting else None
+    )
     comparer = _Comparer(
         study.arms, means, spread, options.scale, Confidence.of(options.level, study.cluster)
     )

@@ -140,7 +140,7 @@ class Result(ABC):
 
     @property
     def bandwidth(self) -> Any:
-        """A number, a tuple with one per dimension, {arm: number}, or None if nothing is smoothed."""
+        """A number, a tuple with one per dimension, {arm: number}, or None for no smoothing."""
         bandwidth = self._record.bandwidth
         return dict(bandwidth) if isinstance(bandwidth, dict) else bandwidth
 
@@ -154,7 +154,7 @@ class Result(ABC):
 
     @property
     def propensity(self) -> pd.DataFrame | None:
-        """The propensities after clipping, a column per arm; for a dose, one column of densities."""
+        """The propensities after clipping, a column per arm; for a dose, its densities."""
         found = self._record.diagnostics
         if found is None or found.propensity is None:
             return None

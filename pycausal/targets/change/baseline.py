@@ -150,7 +150,8 @@ def _detector(study: Study, periods: list[Period], options: Options) -> tuple[De
     if given is not None:
         if isinstance(given, str | Mapping) or np.size(given) not in (1, x.shape[1]):
             raise PycausalError(
-                f"A detector's bandwidth is one number, or one for each of {list(study.covariates.names)}."
+                "A detector's bandwidth is one number, or one for each of "
+                f"{list(study.covariates.names)}."
             )
         given = np.ones(x.shape[1]) * np.ravel(np.asarray(given, dtype=float))
     detector: Any
@@ -180,12 +181,12 @@ def _check_length(study: Study, periods: list[Period], options: Options) -> None
     smallest = np.bincount(study.treatment).min()
     if usable < needed or smallest < _FEWEST_IN_ARM:
         raise DataError(
-            f"The baseline is too short to calibrate on: it has {plural(usable, 'period')} with both "
-            f"arms and {smallest:,} rows in the smaller arm, and needs {needed} and {_FEWEST_IN_ARM}. "
-            "Lengthen it, or set threshold= directly."
+            f"The baseline is too short to calibrate on: it has {plural(usable, 'period')} with "
+            f"both arms and {smallest:,} rows in the smaller arm, and needs {needed} and "
+            f"{_FEWEST_IN_ARM}. Lengthen it, or set threshold= directly."
         )
     if smallest < 100:
         warn(
-            f"The baseline has only {smallest} rows in its smaller arm, so the rate of false alarms "
-            "may be far from the one asked for. A longer baseline would help."
+            f"The baseline has only {smallest} rows in its smaller arm, so the rate of false "
+            "alarms may be far from the one asked for. A longer baseline would help."
         )

@@ -15,7 +15,7 @@ _UNIT_GROUPS = 256
 
 @dataclass(frozen=True)
 class Period:
-    """One period's rows. `chance` is the propensity, and `fitted` the outcome model's prediction."""
+    """One period's rows. `chance` is the propensity, and `fitted` the predicted outcome."""
 
     x: Floats
     treated: Floats
@@ -82,7 +82,7 @@ def sign_groups(periods: Sequence[Period], units: Sequence[Ints] | None) -> tupl
 
 
 def watched(count: int) -> range:
-    """The periods of a replay that stand for monitoring. Windows wrap round, but seldom from here."""
+    """The periods of a replay that stand for monitoring. Few of their windows wrap round."""
     return range(count // 3, count)
 
 
@@ -98,17 +98,19 @@ def calibrated(replay: Callable[[int], Floats], periods: int, arl: float) -> flo
     """
     total = int(max(500, 400 * arl / periods))
     counts = [len(part) for part in np.array_split(np.arange(total), -(-total // 1000))]
-    highest = np.sort(np.maximum.accumulate(np.hstack([replay(c) for c in counts]), axis=0), axis=1)
+    highest = np.sort(
+        np.maximum.accumulate(np.hstack([replay(c) for c in counts], dtype=float), axis=0), axis=1
+    )
 
     def run_length(threshold: float) -> float:
-        alive = np.r_[1, [np.searchsorted(row, threshold) / total for row in highest]]
+        alive = np.array([total, *(row.searchsorted(threshold) for row in highest)]) / total
         late = alive[periods // 2 :]
         if late[0] == late[-1]:
             return float(np.inf if late[-1] else alive.sum())
         return float(alive[:-1].sum() + alive[-1] * late[:-1].sum() / (late[0] - late[-1]))
 
     low, high = 0.0, float(highest.max()) * 1.001
-    for _ in range(30):
+    for _ in range(20):
         middle = (low + high) / 2
         low, high = (middle, high) if run_length(middle) < arl else (low, middle)
     return high

@@ -44,7 +44,7 @@ def read_times(frame: pd.DataFrame, name: str) -> pd.Series:
     except ValueError:
         raise DataError(
             f"The periods in {name!r} ({some(values.cat.categories)}) have no clear order. Give "
-            "numbers, dates (such as 2026-01-31, or with pandas.to_datetime) or an ordered categorical."
+            "numbers, dates (such as 2026-01-31) or an ordered categorical."
         ) from None
 
 
@@ -59,8 +59,8 @@ def check_follows(times: pd.Series, first: Any, last: Any) -> None:
         ) from None
     if not later:
         raise DataError(
-            f"The period {first} is not after the last one seen, {last}. Each period is taken once, "
-            "whole and in order. The monitor is unchanged."
+            f"The period {first} is not after the last one seen, {last}. Each period is taken "
+            "once, whole and in order. The monitor is unchanged."
         )
 
 
@@ -143,7 +143,7 @@ class Reader:
         return arrays
 
     def check_row_wise(self, columns: Columns) -> None:
-        """Refuse a term such as I(x - x.mean()), which would mean something new in each period."""
+        """Refuse a term such as I(x - x.mean()), whose meaning changes with each period."""
         whole, half = self.arrays(columns), len(next(iter(columns.values()))) // 2
         part = self.arrays({name: column.iloc[:half] for name, column in columns.items()})
         if not all(np.allclose(part[key], whole[key][:half], rtol=1e-9, atol=0) for key in whole):

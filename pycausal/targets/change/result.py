@@ -123,18 +123,18 @@ def change_result(stream: Stream) -> ChangeResult:
         ]
         for alarm in stream.alarms
     ]
-    periods = f"{stream.baseline:,} in the baseline ({_when(times[0])} to {_when(times[stream.baseline - 1])})"
+    span = f"{_when(times[0])} to {_when(times[stream.baseline - 1])}"
+    periods = f"{stream.baseline:,} in the baseline ({span}); {len(stream.statistics):,} monitored"
     arl = None if options.threshold is not None else options.arl
-    how = f"from baseline replays with random signs{f' per {options.unit}' if options.unit else ''}, seed {options.entropy}"
+    signs = f"random signs per {options.unit}" if options.unit else "random signs"
+    how = "given" if arl is None else f"from baseline replays with {signs}, seed {options.entropy}"
     assumed = "" if options.adjustment == "dr" else ", periods no smaller than the baseline's"
+    term = reader.arms.term(reader.arms.others[0])
     facts = [
-        ("Periods", f"{periods}; {len(stream.statistics):,} monitored"),
+        ("Periods", periods),
         *stream.facts,
-        ("Threshold", f"{significant(stream.threshold)}, {'given' if arl is None else how}"),
-        (
-            "Estimand",
-            f"the times at which the mean effect, {reader.arms.term(reader.arms.others[0])}, changes for some covariate values",
-        ),
+        ("Threshold", f"{significant(stream.threshold)}, {how}"),
+        ("Estimand", f"when the mean effect, {term}, changes for some covariate values"),
         ("Assumes", f"no change in the baseline{assumed}, {common.assumptions(options)[1]}"),
     ]
     sample = Sample(

@@ -26,7 +26,8 @@ from pycausal.targets.change.detector import (
 
 WINDOWS = np.array([1, 2, 4, 8, 16])
 _MEMORY = 16
-_PRIOR_ROWS = 20.0
+_PRIOR_ROWS = 60.0
+_DISCOUNT = 0.88
 _JOINT_ANCHORS = 16
 _MOST_SINGLE_COLUMNS = 40
 _SHORTEST_REPLAY = 24
@@ -104,7 +105,7 @@ def _comparison(
 
 @dataclass(frozen=True)
 class ScoreDetector:
-    """`total` sums the periods since the last restart, and `recent` holds the last 16, newest first."""
+    """`total` sums the periods since any restart; `recent` holds the last 16, newest first."""
 
     kernel: Kernel
     anchors: Floats
@@ -142,25 +143,24 @@ class ScoreDetector:
         e, r, a = values[:, :, None] - (values @ share)[:, None, :]
         e *= weight
         squared, left = e * e, 1 - 2 * share + (share * share).sum(axis=0)
-        parts = (
-            e * r,
-            e * a,
-            squared,
-            squared * r * r,
-            squared * r * a,
-            squared * a * a,
-            squared * left,
-        )
-        sums = np.array([part.sum(axis=0) for part in (*parts, squared * squared)])
+        er, ea = e * r, e * a
+        sums = np.array(
+            [er, ea, squared, er * er, er * ea, ea * ea, squared * left, squared**2]
+        ).sum(axis=1)
         rows = sums[_UNIT_VARIANCE] * sums[_UNIT_SQUARES] / np.maximum(sums[_ROWS], 1e-200)
         sums[_ROWS] = rows * np.minimum(weight.sum(axis=0), 1)
-        return sums, parts[0] * np.sqrt(_ratio(sums[_UNIT_VARIANCE], sums[_UNIT_SQUARES]))
+        return sums, er * np.sqrt(_ratio(sums[_UNIT_VARIANCE], sums[_UNIT_SQUARES]))
 
     def step(self, period: Period) -> Self:
         sums = self._sums(period)[0]
         return replace(
             self, total=self.total + sums, recent=np.vstack([sums[None], self.recent])[:_MEMORY]
         )
+
+    @property
+    def _emphasis(self) -> Floats:
+        """Narrower kernels are many, so they count for less and leave the threshold lower."""
+        return np.asarray(_DISCOUNT ** np.minimum(np.isfinite(self.widths).sum(axis=1), 2))
 
     def restarted(self) -> Self:
         return replace(self, total=0 * self.total, recent=self.recent[:0])
@@ -169,7 +169,8 @@ class ScoreDetector:
         late = np.cumsum(self.recent, axis=0)
         multiple, precision = _comparison(late, self.total, late[-1], self.prior)
         gaps = (late[:, _SCORE] - multiple * (self.total[_SCORE] - late[:, _SCORE])) * precision
-        tested = gaps[WINDOWS[WINDOWS <= len(late)] - 1]
+        gaps *= self._emphasis
+        tested = gaps[WINDOWS[len(late) >= WINDOWS] - 1]
         statistic = float(np.abs(tested).max())
         if statistic < threshold:
             return Finding(statistic)
@@ -188,7 +189,7 @@ class ScoreDetector:
         arl: float,
         rng: np.random.Generator,
     ) -> float:
-        """Replay the baseline with random signs and, as for periods that grow, with normal scores."""
+        """Replay the baseline with random signs and, in case periods grow, with normal scores."""
         groups, count = sign_groups(baseline, units)
         sums, shares = [], []
         for period, group in zip(baseline, groups, strict=True):
@@ -210,7 +211,7 @@ class ScoreDetector:
         forms = forms.reshape(len(self.anchors), -1, len(stacked))
 
         def limit(scale: Floats, multipliers: Any) -> float:
-            scaled = (forms * scale).astype(np.float32)
+            scaled = (forms * scale * self._emphasis[:, None, None]).astype(np.float32)
 
             def replay(replays: int) -> Floats:
                 draws = multipliers(replays)

@@ -14,7 +14,7 @@ from pycausal._options import Options
 from pycausal._types import Floats
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.balancing.weighting import Weighting, inverse_probability, randomised
-from pycausal.inference.first_stage import Tracked, scaled
+from pycausal.inference.first_stage import Dependences, Tracked, scaled
 from pycausal.inference.uncertainty import Confidence
 from pycausal.models.outcome import fit_outcome
 from pycausal.smoothing.local_polynomial import Places, Window
@@ -44,7 +44,8 @@ class _Scores:
     @classmethod
     def of(cls, study: Study, options: Options) -> "_Scores":
         weighting = None if options.adjustment == "or" else inverse_probability(study, options)
-        facts, predictions = weighting.facts if weighting else (), []
+        facts = weighting.facts if weighting else ()
+        predictions: list[Tracked] = []
         if options.adjustment != "ipw":
             predictions, description = fit_outcome(study, options)
             facts += (("Outcome", description),)
@@ -69,7 +70,8 @@ class _Scores:
         self, arm: int, weighting: Weighting | None, origin: float = 0.0
     ) -> Tracked:
         study = self.study
-        weighted, plain, dependences = np.zeros(study.n), np.zeros(study.n), []
+        weighted, plain = np.zeros((2, study.n))
+        dependences: Dependences = ()
         for k, sign in self._signs(arm):
             own = weighting.values * (study.treatment == k) if weighting else np.zeros(study.n)
             fitted = self.predictions[k] if self.predictions else Tracked(np.full(study.n, origin))
@@ -77,7 +79,7 @@ class _Scores:
             plain += sign * fitted.values
             dependences += scaled(fitted.dependences, sign * (1 - own))
         dependences += scaled(weighting.dependences, weighted) if weighting else ()
-        return Tracked(weighted + plain, tuple(dependences))
+        return Tracked(weighted + plain, dependences)
 
     def for_bandwidth(self) -> list[Floats]:
         """Scores that carry the outcome's noise, which a difference of predictions lacks."""
@@ -113,7 +115,8 @@ def _check_groups(study: Study, domain: Domain) -> None:
         domain.rows.group * arms + study.treatment, minlength=len(domain.groups) * arms
     )
     group, arm = divmod(int(counts.argmin()), arms)
-    found = f"The group {domain.describe(group)} has {counts.min()} rows with {study.arms.describe(arm)}"
+    found = f"The group {domain.describe(group)} has {counts.min()} rows with "
+    found += study.arms.describe(arm)
     if counts.min() < 2:
         raise DataError(f"{found}, so its effect cannot be estimated. Merge it, or leave it out.")
     if counts.min() < _THIN:
@@ -136,8 +139,8 @@ def fit_cate(study: Study, options: Options) -> CateResult:
     curves, table, flat, sizes = analyse(curves, study, options, rebuild)
     if domain.numbers and sizes is not None and 0 < np.median(sizes) < 2 * _THIN:
         warn(
-            f"A typical window holds {np.median(sizes):.0f} effective rows, so intervals may be too "
-            "narrow. Use a larger bandwidth, or fewer columns in by=."
+            f"A typical window holds {np.median(sizes):.0f} effective rows, so intervals may be "
+            "too narrow. Use a larger bandwidth, or fewer columns in by=."
         )
     estimand = f"mean effect among rows with each value of {', '.join(domain.names)}"
     facts = [

@@ -1,5 +1,6 @@
 """What a curve runs over: its columns, their ranges and groups, and its grids."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -106,7 +107,9 @@ class Domain:
             float(count) ** dim, _limits.GRID_POINTS, "Grid points", "grid= counts each axis."
         )
         ends = self.quantiles[:, [0, 3] if whole else [1, 2]]
-        return self.products([[np.linspace(*pair, count) for pair in each.T] for each in ends])
+        return self.products(
+            [[np.linspace(low, high, count) for low, high in each.T] for each in ends]
+        )
 
     def products(self, axes: list[list[Floats]]) -> Places:
         """For each group, all the combinations of its axes' values."""
@@ -116,9 +119,9 @@ class Domain:
         if given is None or is_count(given):
             return self.regular(given)
         if isinstance(given, pd.DataFrame) and set(self.names) <= set(given.columns):
-            points, known = self.read(given)
-            if known.all() and len(points):
-                return points
+            places, known = self.read(given)
+            if known.all() and len(places):
+                return places
         try:
             if isinstance(given, Mapping):
                 points = _product([np.asarray(given[name], dtype=float) for name in self.numbers])
@@ -159,7 +162,7 @@ class Domain:
             if is_categorical(column) or column.dtype.kind == "M":
                 raise DataError(f"{name!r} must be numeric, as it was in the fit.")
             x[:, axis] = column
-        known = np.isfinite(x).all(axis=1)
+        known = np.asarray(np.isfinite(x).all(axis=1))
         if not self.factors:
             return Places(x), known
         codes = []
@@ -191,6 +194,6 @@ def _label(value: Any, labels: list[Any]) -> Any:
 def _product(axes: list[Floats]) -> Floats:
     if not axes:
         return np.empty((1, 0))
-    size = np.prod([float(len(axis)) for axis in axes])
+    size = math.prod(map(len, axes))
     _limits.check(size, _limits.GRID_POINTS, "Grid points", "Give a smaller grid=.")
     return np.column_stack([each.ravel() for each in np.meshgrid(*axes, indexing="ij")])

@@ -34,7 +34,7 @@ from pycausal.targets.curves.result import DoseResult
 from pycausal.targets.curves.window import choose_window, reported
 from pycausal.targets.result import Record, coding_facts
 
-_SMOOTHING = ("gaussian", "oscv", 0.4, 4.0)
+_SMOOTHING = ("gaussian", "oscv", 0.4, 2.5)
 _THIN = 20
 _POINT_MASS = 0.1
 
@@ -115,7 +115,7 @@ class _Regression:
 
 @dataclass(frozen=True)
 class _Unnormalised:
-    """Equation 12 as printed. A dose model gives the density at each point, not at the row's dose."""
+    """Equation 12 as printed: a dose model's density is taken at the point, not the row's dose."""
 
     dose: Floats
     weighted: Floats  # each row's share times its outcome
@@ -273,8 +273,8 @@ def _warn_of_point_mass(study: Study) -> None:
     if counts.max() > max(_POINT_MASS, 3 / len(values)) * study.n:
         warn(
             f"{counts.max() / study.n:.0%} of the rows have {study.arms.name} = "
-            f"{significant(values[counts.argmax()], 6)} exactly. The curve is smoothed through this "
-            "point mass, and hides any jump there. To look for one, fit the other rows alone."
+            f"{significant(values[counts.argmax()], 6)} exactly. The curve is smoothed through "
+            "this point mass, and hides any jump there. To look for one, fit the other rows alone."
         )
 
 

@@ -70,8 +70,8 @@ class CurveResult(Result):
                 tables.append(pd.DataFrame(columns, frame.index))
                 if blank := np.count_nonzero(np.isnan(values).any(axis=1)):
                     warn(
-                        f"{blank:,} of {len(frame):,} rows are NaN: they have a missing value, or lie "
-                        "outside the data or where it is too sparse."
+                        f"{blank:,} of {len(frame):,} rows are NaN: they have a missing value, "
+                        "or lie outside the data or where it is too sparse."
                     )
         raise_notes(notes)
         return pd.concat(tables)
@@ -157,7 +157,7 @@ class CurveResult(Result):
         return tables
 
     def _compared(self) -> dict[str, tuple[str, str]]:
-        rows = {}
+        rows: dict[str, tuple[str, str]] = {}
         for term, table in zip(self._curves.terms, self._tables(""), strict=True):
             rows |= compared_rows(
                 table, f"{term}, " * bool(self._record.arms) + f"{table.header[0]} = "
@@ -209,8 +209,8 @@ class CateResult(CurveResult):
                 else "There is no clear evidence that the effect varies"
             )
             remarks.append(
-                f"{lead}{finding} with {names} (test of a constant effect, {p_phrase(row.p_value)}). "
-                f"The average effect is {significant(average)}."
+                f"{lead}{finding} with {names} (test of a constant effect, "
+                f"{p_phrase(row.p_value)}). The average effect is {significant(average)}."
             )
         return (
             f"Effect of {record.arms.name} on {record.outcome} by {names}",

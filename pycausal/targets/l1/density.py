@@ -31,14 +31,14 @@ class Density:
         assert self.grid is not None
         return self.grid
 
-    def _kernel(self, binned: bool) -> Floats:
-        return self._grid.lattice.radial_kernel(
-            self.space.kernel, self.space.bandwidth[self.arm], binned
-        )
+    @cached_property
+    def _kernel(self) -> Floats:
+        return self._grid.lattice.radial_kernel(self.space.kernel, self.space.bandwidth[self.arm])
 
     @cached_property
     def kernel_spectrum(self) -> Floats:
-        return self._grid.lattice.spectrum(self._kernel(binned=True))
+        lattice, bandwidth = self._grid.lattice, self.space.bandwidth[self.arm]
+        return lattice.spectrum(lattice.radial_kernel(self.space.kernel, bandwidth, binned=True))
 
     def _spectrum(self, position: Floats, weight: Floats) -> Floats:
         return self._grid.lattice.spectrum(self._grid.lattice.bin(position, weight))
@@ -114,7 +114,7 @@ class Density:
             np.rint(lattice.position(fit.values[self._rows])), power[self._rows]
         )
         return nodes.read(
-            lattice.values(binned * lattice.spectrum(self._kernel(False) ** 4)), masses
+            lattice.values(binned * lattice.spectrum(np.square(np.square(self._kernel)))), masses
         )
 
     @cached_property
@@ -129,7 +129,7 @@ class Density:
             table[-1] = 0
             blocks.append(Lookup(self.fit.category, weight, table))
         if self.grid is not None:
-            blocks.append(self._placed.block(self._kernel(False), weight * self.fit.smooth, nodes))
+            blocks.append(self._placed.block(self._kernel, weight * self.fit.smooth, nodes))
         return blocks
 
     def influence(self, nodes: Nodes) -> list[Block]:

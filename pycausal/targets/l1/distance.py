@@ -26,7 +26,7 @@ _COLUMNS = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 
 @dataclass
 class Errors:
-    """The arms' errors at the nodes: from influence functions, or from `refits` (draw, arm, node)."""
+    """The arms' errors at the nodes, from influence functions or `refits` (draw, arm, node)."""
 
     densities: list[Density]
     nodes: Nodes
@@ -80,7 +80,7 @@ class Errors:
 
 @dataclass(frozen=True)
 class Distance:
-    """A distance, with draws of what noise alone gives and of the estimate's excess over the truth."""
+    """A distance, with draws of what noise alone gives, and of its excess over the truth."""
 
     estimate: float
     std_error: float
@@ -110,7 +110,7 @@ def tidy_row(
 
 
 def measure_distance(errors: Errors, arm: int, versus: int, rows: int) -> Distance:
-    """`rows` sets the contact set: where the gap is within sqrt(log rows) errors, it counts as 0."""
+    """In the contact set, where the gap is within sqrt(log rows) errors, it counts as 0."""
     first, second, volume = errors.densities[arm], errors.densities[versus], errors.nodes.volume
     draws, spread = errors.size_draws(arm, versus)
     gap = first.at(errors.nodes) - second.at(errors.nodes)

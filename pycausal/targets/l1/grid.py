@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pycausal.targets.l1.space import Space
 # By dimension: lattice steps per bandwidth (wanted, fewest), steps between nodes, and nodes.
 _STEPS = {1: (16, 4), 2: (6, 1.5), 3: (3, 1.5)}
 _STRIDE = {1: 4, 2: 3, 3: 2}
-_MOST_NODES = {1: 384, 2: 768, 3: 1024}
+_MOST_NODES = {1: 384, 2: 640, 3: 768}
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Grid:
             period = 2 * (self.high - self.low)
             laps = range(-(size // period) - 1, size // period + 2)
             images = [image + lap * period for image in images[:2] for lap in laps]
-        found = [
+        found: list[tuple[Ints, Any]] = [
             (image, ((image >= 0) & (image < self.lattice.sizes)).all(axis=1)) for image in images
         ]
         return [
@@ -140,7 +141,7 @@ class Grid:
         clipped = np.clip(position, -2, self.lattice.sizes + 1)
         below = np.floor(clipped).astype(np.intp)
         allowed = (position[:, 0] >= (self.low or 0)) & (position[:, 0] <= (self.high or np.inf))
-        parts = []
+        parts: list[tuple[Ints, Floats]] = []
         for corner in np.ndindex(*[2] * self.dim):
             share = np.where(corner, clipped - below, 1 - (clipped - below)).prod(axis=1) * allowed
             for index, weight in self._images(below + corner) if share.any() or not parts else ():

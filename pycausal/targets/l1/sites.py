@@ -29,9 +29,9 @@ def complete_sites(study: Study) -> Study:
     usable = sizes.reshape(-1, count).min(axis=1) >= 2
     if usable.sum() < 2:
         raise DataError(
-            f"{usable.sum()} of the {len(usable):,} values of {site.name!r} have two or more rows in "
-            "every arm, and a mean over sites needs at least 2. If whole sites were assigned to "
-            f"one arm, use cluster={site.name!r} in place of site=."
+            f"{usable.sum()} of the {len(usable):,} values of {site.name!r} have two or more "
+            "rows in every arm, and a mean over sites needs at least 2. If whole sites were "
+            f"assigned to one arm, use cluster={site.name!r} in place of site=."
         )
     if usable.all():
         return study

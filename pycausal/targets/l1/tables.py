@@ -29,10 +29,17 @@ def shown_points(space: Space, grid: Grid, nodes: Nodes, given: Any) -> Floats |
     if given is None and dim != 2:
         return None
     if given is None or is_count(given):
-        count = given or 40
+        count = given or 36
         _limits.check(count**dim, _limits.GRID_POINTS, "Grid points", "grid= counts each axis.")
         ends = zip(nodes.points.min(axis=0), nodes.points.max(axis=0), strict=True)
-        axes = np.meshgrid(*(np.linspace(low, high, count) for low, high in ends), indexing="ij")
+        lines = [np.linspace(low, high, count) for low, high in ends]
+        if given is None:
+            # On the lattice, nothing has to be interpolated.
+            steps = zip(lines, grid.lattice.step, strict=True)
+            lines = [
+                np.arange(x[0], x[-1] + h / 2, h * np.ceil((x[1] - x[0]) / h)) for x, h in steps
+            ]
+        axes = np.meshgrid(*lines, indexing="ij")
         return space.restore(np.column_stack([axis.ravel() for axis in axes]))
     try:
         given = given[list(space.names)] if isinstance(given, pd.DataFrame) else given
@@ -52,10 +59,14 @@ def single_row_size(nodes: Nodes, estimate: Floats, std_error: Floats) -> Floats
 
 
 def density_bounds(estimate: Floats, std_error: Floats, size: Floats, critical: float) -> Floats:
-    """Score intervals, which unlike Wald's keep a width where the sample has no rows."""
+    """Limits that keep a width where the sample has few rows or none, as Wald's do not.
+
+    The upper is the score limit for a variance of size * density. The lower adds one row's worth
+    of error, since in the tails the estimate is a model's and its own error says little.
+    """
     shift = critical**2 * size / 2
     half = np.sqrt((critical * std_error) ** 2 + shift**2)
-    low = np.minimum(np.maximum(estimate + shift - half, 0), estimate)
+    low = np.minimum(np.maximum(estimate - critical * np.hypot(std_error, size), 0), estimate)
     return np.array([low, np.maximum(estimate + shift + half, 0)])
 
 

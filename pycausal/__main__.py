@@ -1,0 +1,6 @@
+"""python -m pycausal"""
+
+from pycausal._cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
