@@ -37,28 +37,38 @@ def stream(seed, scenario, d, periods, change, twist):
 
 
 def first_alarm(data, formula, after, step, **options):
-    """Periods from `after` to the next alarm, and whether there was one."""
+    """Periods to the next alarm, whether it came, the threshold, and if none came before."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PycausalWarning)
         monitor = Monitor(
             formula, data[data.time <= after], time="time", baseline=BASELINE, **options
         )
+    clean = monitor.result().alarm is None
     for start in range(after, data.time.max(), step):
         rows = monitor.update(data[data.time.between(start + 1, start + step)])
         if rows.alarm.any():
-            return rows.time[rows.alarm].iloc[0] - after, True
-    return data.time.max() - after, False
+            return rows.time[rows.alarm].iloc[0] - after, True, rows.threshold[0], clean
+    return data.time.max() - after, False, rows.threshold[0], clean
 
 
 def one_run(seed, scenario, d, arl, options, twist=None, delay=True):
-    """The run length is cut off at 6 times `arl`, and the delay at 50 periods."""
+    """The run length is cut off at 6 times `arl`."""
     options = {"arl": arl, "seed": seed, **({"unit": "unit"} if scenario > 1 else {}), **options}
     quiet = stream(seed, scenario, d, BASELINE + 6 * arl, None, twist)
-    run = dict(zip(("length", "ended"), first_alarm(*quiet, BASELINE, arl, **options), strict=True))
+    run = dict(
+        zip(
+            ("length", "ended", "threshold", "clean"),
+            first_alarm(*quiet, BASELINE, min(arl, 40), **options),
+            strict=True,
+        )
+    )
     if delay:
-        run["delay"] = first_alarm(
-            *stream(seed, scenario, d, 100, CHANGE, twist), CHANGE, 10, **options
-        )[0]
+        # The same seed and length give the same baseline, so the threshold carries over.
+        options = {k: v for k, v in options.items() if k not in ("arl", "unit")}
+        changed = stream(seed, scenario, d, BASELINE + 6 * arl, CHANGE, twist)
+        run["delay"], _, _, run["clean"] = first_alarm(
+            *changed, CHANGE, 5, threshold=run["threshold"], **options
+        )
     return run
 
 
@@ -83,7 +93,7 @@ def change_table():
                 )
                 if published:
                     row[f"paper, {name}"] = published[place]
-                row[f"`{name}`"] = f"{runs.delay.mean():.1f} ({run_length(runs):.0f})"
+                row[f"`{name}`"] = f"{runs.delay[runs.clean].mean():.1f} ({run_length(runs):.0f})"
             rows.append(row)
     return pd.DataFrame(rows)
 
@@ -104,7 +114,10 @@ def change_run_lengths():
             most = (1.5 if scenario == 1 else 2) if held else np.inf
             row = {"scenario": scenario, "`arl`": arl, "condition": twist}
             row["run length / `arl`"] = judged(run_length(runs) / arl, 0.8, most, 2)
-            rows.append(row | ({"delay": judged(runs.delay.mean(), 0, 3.5, 1)} if held else {}))
+            if held:
+                row["delay"] = judged(runs.delay[runs.clean].mean(), 0, 3.5, 1)
+                row["delay, restarts included"] = judged(runs.delay.mean(), 0, 3.5, 1)
+            rows.append(row)
     return pd.DataFrame(rows)
 
 

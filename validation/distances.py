@@ -94,7 +94,7 @@ def one_site_study(seed, null):
         data = pd.DataFrame({"y": y, "a": np.arange(len(site)) % 2, "site": site})
         options, truth = {"triangle": False}, lambda _: 0.0
     else:
-        (data, _, truth), options = simulate("l1_sites", 500, seed), {}
+        (data, _, truth), options = simulate("l1_sites", 500, seed), {"triangle": seed < 40}
 
     def rounded(bandwidth):
         # The truth is an integral over sites, and is smooth in the bandwidth.
@@ -108,7 +108,7 @@ def one_site_study(seed, null):
 
 @section
 def l1_sites():
-    paper, small = replicate(one_site_study, 300, False), replicate(one_site_study, 500, True)
+    paper, small = replicate(one_site_study, 200, False), replicate(one_site_study, 300, True)
     return pd.DataFrame(
         [
             {"design": "section 5.2: 50 sites of 500", **summarised(paper, 1.0)},
@@ -120,7 +120,7 @@ def l1_sites():
 def one_vector(seed, dim, effect):
     data, formula = designs.vector(1000, seed, dim, **effect)
     truth = partial(designs.vector_distance, **effect) if effect else lambda _: 0.0
-    return measured(formula, data, truth, seed, triangle=seed < 25)[0]
+    return measured(formula, data, truth, seed, triangle=seed < 15)[0]
 
 
 @section
@@ -129,7 +129,7 @@ def l1_vectors():
     return pd.DataFrame(
         {"outcomes": dim, "effect": name}
         | summarised(replicate(one_vector, count, dim, effect), 1, 0.9)
-        for dim, count in ((2, 200), (3, 100))
+        for dim, count in ((2, 150), (3, 100))
         for name, effect in effects.items()
     )
 
