@@ -1,0 +1,133 @@
+"""R's spellings, and the ways in which a formula could be misread."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pycausal
+from pycausal import DataError, FormulaError, fit
+from tests.support import assert_same, frame, noted, over, run
+
+
+@pytest.fixture
+def data():
+    data = frame().assign(k=lambda d: (d.unit * 3).astype("int8"), three=lambda d: d.unit % 3)
+    return data.assign(**{"birth.weight": data.k + 1.0, "wt (kg)": data.z})
+
+
+SPELLINGS = {
+    "I(k^2)": lambda d: [d.k.astype(float) ** 2],
+    "k:unit": lambda d: [d.k.astype(float) * d.unit],
+    "factor(three)": lambda d: [d.three == 1, d.three == 2],
+    "as.factor(three)": lambda d: [d.three == 1, d.three == 2],
+    "relevel(factor(group), ref='west')": lambda d: [d.group == "north", d.group == "south"],
+    "sqrt(k)": lambda d: [np.sqrt(d.k.astype(float))],
+    "log(birth.weight)": lambda d: [np.log(d.k + 1.0)],
+    "poly(z, 2, raw=TRUE)": lambda d: [d.z, d.z**2],
+    "ifelse(z > 0, z, 0)": lambda d: [d.z.clip(0)],
+    "I(z > 0.5)": lambda d: [d.z > 0.5],
+    "scale(`wt (kg)`)": lambda d: [d.z],
+    "bs(z, 3)": lambda d: [d.z, d.z**2, d.z**3],
+}
+
+
+@pytest.mark.parametrize("term", SPELLINGS)
+def test_a_term_equals_its_columns(term, data):
+    columns = {f"v{k}": column.astype(float) for k, column in enumerate(SPELLINGS[term](data))}
+    assert_same(
+        run("dr_mean", data, term), run("dr_mean", data.assign(**columns), "+".join(columns))
+    )
+
+
+def test_natural_splines_match_the_truncated_power_basis(data):
+    knots = np.quantile(data.z, [0, 1 / 3, 2 / 3, 1])
+    d = [((data.z - k).clip(0) ** 3) / (knots[-1] - k) for k in knots[:-1]]
+    direct = run("dr_mean", data.assign(u=d[0] - d[2], v=d[1] - d[2]), "z + u + v")
+    for term in ("ns(z, 3)", "cr(z, df=4)"):
+        result = run("dr_mean", data, term)
+        assert_same(result, direct)
+        assert not result.notes
+
+
+@over(adjusted=True)
+def test_transforms_see_only_complete_rows(method, data):
+    data.loc[6, "z"] = np.nan
+    result = run(method, data.set_axis(data.index // 2), "x + scale(z) + I(z > 1) + I(k^2)")
+    assert result.nobs == len(data) - 1
+    assert_same(result, run(method, data.dropna(), "x + scale(z) + I(z > 1) + I(k**2.0)"))
+
+
+@over(adjusted=True)
+def test_a_dot_stands_for_the_other_columns(method, data):
+    used = ["y", "dose" if method.endswith("dose") else "a", "x", "z"]
+    assert_same(run(method, data[used + ["t"] * method.endswith("point")], "."), run(method, data))
+
+
+@over(adjusted=True)
+def test_columns_may_be_named_like_functions(method, data):
+    named = data.assign(C=data.group, log=data.k + 1.0, I=data.z)
+    result = run(method, named, "x + C(C) + log(log) + I(I^2)")
+    assert_same(result, run(method, data, "x + C(group) + log(birth.weight) + I(z^2)"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "words"),
+    [
+        ("y ~ a | y", "is the outcome"),
+        ("y ~ a | a + x", "is the treatment"),
+        ("y ~ a | x | z", "one |"),
+        ("y - z ~ a | x", "I(y - z)"),
+        ("y ~ a + x", '"y ~ a | x"'),
+        ("y ~ a | gruop", "Did you mean 'group'"),
+        ("y ~ a | wt (kg)", "wt"),
+        ("y ~ a | lg(k)", "Did you mean 'log'"),
+        ("y ~ a | log(x", "brackets"),
+        ("y ~ a | x +", "no term"),
+        ("y ~ a | ns(x, 3, 4, 5, 6)", "ns(x"),
+        ("y + z ~ a | x", "dr_l1"),
+        ("y a", "needs one ~"),
+    ],
+)
+def test_errors_speak_of_the_users_term(formula, words, data):
+    with pytest.raises(FormulaError) as caught:
+        fit(formula, data, method="dr_mean")
+    assert words in str(caught.value) and "pc0" not in str(caught.value)
+
+
+def test_a_bare_power_warns(data):
+    result = run("dr_mean", data, "x^2")
+    assert noted(result, "I(x^2)")
+    assert_same(result, run("dr_mean", data, "x"))
+
+
+def test_cbind_is_a_vector_outcome(data):
+    assert_same(run("rct_l1", data, y="cbind(y, z)"), run("rct_l1", data, y="y + z"))
+
+
+@pytest.mark.parametrize("coding", [lambda a: a == 1, lambda a: a.map({0: "no", 1: "yes"})])
+def test_a_pooled_model_codes_any_treatment(coding, data):
+    pooled = run("or_mean", data.assign(a=coding(data.a)), outcome_formula="a * (x + z)")
+    assert_same(pooled, run("or_mean", data))
+
+
+def test_the_callers_names_are_in_reach(data):
+    def bend(values):
+        return np.tanh(values)
+
+    cut = 0.3
+    result = fit("y ~ a | bend(x) + I(z > cut)", data, method="dr_mean")
+    assert_same(result, run("dr_mean", data.assign(u=bend(data.x), v=data.z > cut), "u + v"))
+
+
+def test_new_rows_keep_the_fitted_levels_and_knots(data):
+    monitor = pycausal.Monitor("y ~ a | bs(x, 4) + C(three)", data[data.t < 9], time="t", arl=10)
+    assert np.isfinite(monitor.update(data[data.t == 9].assign(x=lambda d: d.x + 2)).statistic[0])
+    with pytest.raises(DataError, match="7"):
+        monitor.update(data[data.t == 10].assign(three=7))
+
+
+def test_a_trial_with_covariates_is_sent_to_dr(data):
+    with pytest.raises(FormulaError, match="propensity="):
+        fit("y ~ a | x", data, method="rct_mean")
+    with pytest.raises(DataError, match="2 columns named 'x'"):
+        run("dr_mean", pd.concat([data, data.x], axis=1))
