@@ -93,18 +93,11 @@ def test_run_lengths_are_about_as_promised(number, options):
 
 
 def test_a_unit_keeps_its_series_together():
-    """With fixed arms and slowly wandering errors, signs per row give far too low a threshold."""
-    rng = np.random.default_rng(0)
-    walks = np.cumsum(rng.normal(size=(30, 100)), axis=0).ravel()
-    data = pd.DataFrame(
-        {"y": walks, "t": np.repeat(range(30), 100), "unit": np.tile(range(100), 31)[:3000]}
-    )
-    data = data.assign(a=data.unit % 2, y=data.y - data.groupby("unit").y.transform("mean"))
     rows, units = (
-        Monitor("y ~ a", data, time="t", baseline=29, arl=20, **o).result().tidy()
-        for o in ({}, {"unit": "unit"})
+        changes.run_length(pd.DataFrame(changes.one_panel(seed, options) for seed in range(25)))
+        for options in ({}, {"unit": "unit"})
     )
-    assert units.threshold[0] > 1.3 * rows.threshold[0]
+    assert rows < 20 * np.exp(-3 / 5) < units < 20 * np.exp(3 / 5)
 
 
 def test_the_stroke_trial(real):

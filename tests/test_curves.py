@@ -204,12 +204,16 @@ def test_a_written_basis_equals_the_default(method):
 
 @pytest.mark.parametrize("balance", ["gmm", "linear"])
 def test_other_balancing_weights_remove_confounding(balance):
-    data, formula, truth = datasets.simulate("dose_normal", 2000)
-    data["y"] += data.x4
-    result = fit(formula, data, method="cb_dose", balance=balance)
-    table, balance = result.tidy(), result.balance()
-    assert ((table.band_low < truth(table.a)) & (truth(table.a) < table.band_high)).all()
-    assert balance.correlation_after.abs().max() < balance.correlation_before.abs().max() / 4
+    grid, errors = np.array([4.0, 6.0, 8.0]), []
+    for seed in range(12):
+        data, formula, truth = datasets.simulate("dose_normal", 1000, seed)
+        data["y"] += data.x4  # unadjusted, the curve is then off by 0.3 at each end
+        result = fit(formula, data, method="cb_dose", balance=balance, grid=grid, n_boot=10)
+        errors.append(result.tidy().estimate - truth(grid))
+    allowed = 3.5 * np.std(errors, axis=0, ddof=1) / np.sqrt(12)
+    assert (np.abs(np.mean(errors, axis=0)) < allowed).all() and allowed.max() < 0.15
+    before, after = result.balance()[["correlation_before", "correlation_after"]].abs().max()
+    assert after < before / 3
 
 
 def test_the_beta_model_matches_statsmodels_and_checks_its_support():

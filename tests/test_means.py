@@ -89,6 +89,12 @@ def test_lalonde_survey_controls(real):
     assert "Overlap is" in told and "poor" in told and "ATT" in told
 
 
+def test_the_att_clips_only_the_propensities_that_it_divides_by():
+    data = frame().assign(p=lambda d: np.resize([0.001, 0.5, 0.999], len(d)))
+    used = run("ipw_mean", data, propensity="p", estimand="ATT", clip=0.05).propensity[1]
+    assert (used.min(), used.max()) == pytest.approx((0.001, 0.95))
+
+
 def test_direct_formulas():
     data = frame()
     (w0, w1), (m0, m1) = twins.working_models(data)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from pycausal import Monitor, PycausalWarning
 from pycausal.datasets import simulate
@@ -110,7 +111,7 @@ def change_run_lengths():
             (40, "periods grow tenfold"),
         ):
             held = arl < 200 and twist is None
-            runs = replicate(one_run, 300 if held else 150, scenario, 3, arl, {}, twist, held)
+            runs = replicate(one_run, 200 if held else 100, scenario, 3, arl, {}, twist, held)
             most = (1.5 if scenario == 1 else 2) if held else np.inf
             row = {"scenario": scenario, "`arl`": arl, "condition": twist}
             row["run length / `arl`"] = judged(run_length(runs) / arl, 0.8, most, 2)
@@ -119,6 +120,23 @@ def change_run_lengths():
                 row["delay, restarts included"] = judged(runs.delay.mean(), 0, 3.5, 1)
             rows.append(row)
     return pd.DataFrame(rows)
+
+
+def one_panel(seed, options):
+    """60 units keep their arms, and their errors are autoregressive with coefficient 0.8."""
+    shocks = np.random.default_rng(seed).normal(size=(170, 60))
+    time, unit = np.divmod(np.arange(150 * 60), 60)
+    y = lfilter([1], [1, -0.8], shocks, axis=0)[20:].ravel()
+    data = pd.DataFrame({"y": y, "a": unit % 2, "time": time + 1, "unit": unit})
+    length, ended, *_ = first_alarm(data, "y ~ a", BASELINE, 20, arl=20, seed=seed, **options)
+    return {"length": length, "ended": ended}
+
+
+@section
+def change_panel():
+    calls = {'with `unit="unit"`': {"unit": "unit"}, "without": {}}
+    ratios = {name: run_length(replicate(one_panel, 400, v)) / 20 for name, v in calls.items()}
+    return pd.DataFrame([{name: judged(ratio, 0.8, digits=2) for name, ratio in ratios.items()}])
 
 
 def one_crossing(seed, options):

@@ -51,9 +51,9 @@ def dose_table():
     return pd.DataFrame(rows)
 
 
-def one_curve(seed, design, settings, method):
+def one_curve(seed, design, settings, method, **options):
     data, formula, truth = simulate(design, 2000, seed, **settings)
-    return curve_replicate(fit(formula, data, method=method, seed=seed), "a", truth)
+    return curve_replicate(fit(formula, data, method=method, seed=seed, **options), "a", truth)
 
 
 @section
@@ -70,4 +70,18 @@ def dose_coverage():
             runs = replicate(one_curve, 500, design, settings, method)
             row = {"design": name, "method": method, **curve_coverage(runs, 0.92)}
             rows.append(row | {"rejects flat": judged(runs.rejects.mean(), *goal)})
+    return pd.DataFrame(rows)
+
+
+@section
+def dose_weighting_alone():
+    calls = {
+        "`ipw_dose`": ("ipw_dose", BETA),
+        '`cb_dose`, `"gmm"`': ("cb_dose", {"balance": "gmm", **BETA}),
+        '`cb_dose`, `"linear"`': ("cb_dose", {"balance": "linear"}),
+    }
+    rows = []
+    for name, (method, options) in calls.items():
+        runs = replicate(one_curve, 150, "dose_normal", {}, method, **options)
+        rows.append({"call": name, **curve_coverage(runs, 0.92)})
     return pd.DataFrame(rows)

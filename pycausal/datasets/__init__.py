@@ -34,7 +34,7 @@ def load(name: str) -> pd.DataFrame:
     """
     check_choice("name", name, ("nhefs",))
     with (resources.files(__name__) / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def simulate(

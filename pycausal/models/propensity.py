@@ -32,9 +32,11 @@ def fit_propensity(study: Study, options: Options, focal: int | None) -> tuple[P
         name = describe_model(model, count) + describe_folds(folds)
     clip = clip_level(options, count)
     check_overlap(study, fitted.values, options, focal, clip)
-    rows = fitted.values.min(axis=1) < clip if clip else np.zeros(0, dtype=bool)
+    # No weight divides by the focal arm's propensity, so raising it would only add bias.
+    floor = clip * (np.arange(count) != focal)
+    rows = (fitted.values < floor).any(axis=1) if clip else np.zeros(0, dtype=bool)
     if rows.any():
-        fitted = replace(fitted, values=clipped(fitted.values, clip), frozen=rows)
+        fitted = replace(fitted, values=clipped(fitted.values, floor), frozen=rows)
     changed = f"{rows.sum():,} rows clipped at {clip:g}" if rows.any() else "none clipped"
     return fitted, f"{name}, {describe_range(fitted.values)}, {changed}"
 
@@ -59,10 +61,10 @@ def clip_level(options: Options, arms: int) -> float:
     return float(options.clip or 0)
 
 
-def clipped(values: Floats, clip: float) -> Floats:
+def clipped(values: Floats, clip: Floats | float) -> Floats:
     """Raise small propensities to `clip`, taking the difference from what the others have over."""
     excess = np.maximum(values - clip, 0)
-    room = 1 - clip * values.shape[1]
+    room = 1 - np.broadcast_to(clip, values.shape[1]).sum()
     moved = clip + excess * (room / excess.sum(axis=1, keepdims=True))
     return np.where((values < clip).any(axis=1, keepdims=True), moved, values)
 
@@ -71,8 +73,11 @@ def check_overlap(
     study: Study, values: Floats, options: Options, focal: int | None, clip: float
 ) -> None:
     """Stop if the covariates all but fix the arm; warn if some rows of the target stand alone."""
-    arms, rows = study.arms, slice(None) if focal is None else study.treatment == focal
-    smallest = values[rows].min(axis=1)
+    arms, shares, needed = study.arms, np.bincount(study.treatment, study.share), values
+    if focal is not None:
+        needed = np.delete(values[study.treatment == focal], focal, axis=1)
+        shares = np.delete(shares, focal)
+    smallest = needed.min(axis=1)
     parametric = learners.is_parametric(options.propensity_model)
     alone = np.mean(smallest < (_SEPARATED if parametric else 1e-3))
     if alone > 0.5 or (not clip and smallest.min() == 0 and not parametric):
@@ -84,12 +89,11 @@ def check_overlap(
     if options.estimand == "ATO":
         return
     # In a rare arm every propensity is small, and that alone is no fault.
-    shares = np.bincount(study.treatment, study.share)
     limit = np.minimum(_EXTREME, shares / 10)
-    extreme = np.count_nonzero((values[rows] < limit).any(axis=1))
+    extreme = np.count_nonzero((needed < limit).any(axis=1))
     if extreme or smallest.min() < clip:
         remedy = 'estimand="ATO"' if focal is not None else 'estimand="ATT" or "ATO"'
-        cut = f"below {limit[(values[rows] < limit).any(axis=0)].max(initial=0):.2g}"
+        cut = f"below {limit[(needed < limit).any(axis=0)].max(initial=0):.2g}"
         found = (
             f"Overlap is poor: {extreme:,} of {len(smallest):,} rows have a propensity {cut}"
             if extreme

@@ -96,8 +96,9 @@ class _Criterion:
             error += self.weight[rows] @ (miss**2).sum(axis=1)
             miss *= self.weight[rows, None]
             pulled = np.einsum("ibc,ic->ib", local, miss)
-            kernel *= np.hstack([miss, -pulled]) @ np.hstack([self.y, self.basis]).T
-            kernel *= equivalent @ self.basis.T
+            share = np.hstack([miss, -pulled]) @ np.hstack([self.y, self.basis]).T
+            share *= equivalent @ self.basis.T
+            kernel *= share - ((equivalent * pulled) @ np.diag(ridge))[:, None]
             plain, first, second = np.split(kernel @ self.powers, [1, 1 + dim], axis=1)
             at = self.z[rows]
             gradient -= 2 * (plain * at**2 - 2 * first * at + second).sum(axis=0) / bandwidth**2

@@ -88,7 +88,7 @@ def read_numbers(
         if good.any() or not any(_folded(str(v)) not in MISSING_IN_FILES for v in values):
             return pd.Series(np.append(numbers, np.nan)[codes], name=column.name)
         return None
-    dressed = [re.fullmatch(r"\W{0,2}\s?\d[\d.,]*\s?\S{0,3}", str(v).strip()) for v in values]
+    dressed = [re.fullmatch(r"\W{0,2}\s?\d[\d.,]*\s?[^\s\d]{0,3}", str(v).strip()) for v in values]
     mostly = counts[good].sum() > counts[bad].sum()
     rare = counts[bad].sum() < 0.05 * counts.sum()
     if (mostly and (good.sum() > 10 or rare)) or (len(values) > 30 and all(dressed)):

@@ -90,11 +90,14 @@ def random_signs(rng: np.random.Generator, groups: int, replays: int) -> Floats:
     return (2 * rng.integers(2, size=(groups, replays), dtype=np.int8) - 1).astype(np.float32)
 
 
-def calibrated(replay: Callable[[int], Floats], periods: int, arl: float) -> float:
+def calibrated(
+    replay: Callable[[int], Floats], periods: int, arl: float, persistent: bool = False
+) -> float:
     """The threshold at which replays of the baseline give a mean run length of `arl`.
 
     `replay(count)` returns periods-by-count statistics. Past a replay's end, alarms are taken to
-    come at the rate of its second half.
+    come at the rate of its second half. If the statistics are `persistent`, that half meets the
+    same slow swings again and raises too few alarms, so the first half's rate is used.
     """
     total = int(max(500, 400 * arl / periods))
     counts = [len(part) for part in np.array_split(np.arange(total), -(-total // 1000))]
@@ -104,7 +107,8 @@ def calibrated(replay: Callable[[int], Floats], periods: int, arl: float) -> flo
 
     def run_length(threshold: float) -> float:
         alive = np.array([total, *(row.searchsorted(threshold) for row in highest)]) / total
-        late = alive[periods // 2 :]
+        alive = alive[: periods // 2 + 1] if persistent else alive
+        late = alive[1 if persistent else periods // 2 :]
         if late[0] == late[-1]:
             return float(np.inf if late[-1] else alive.sum())
         return float(alive[:-1].sum() + alive[-1] * late[:-1].sum() / (late[0] - late[-1]))

@@ -221,7 +221,7 @@ class ScoreDetector:
                 gaps = np.abs(scaled @ scores).max(axis=0)
                 return np.asarray(gaps.reshape(len(ends), len(WINDOWS), -1).max(axis=1))
 
-            return calibrated(replay, len(ends), arl)
+            return calibrated(replay, len(ends), arl, persistent=units is not None)
 
         scale = precision.reshape(-1, len(self.anchors)).T[:, :, None]
         found = limit(scale, lambda replays: random_signs(rng, count * laps, replays))
