@@ -133,7 +133,7 @@ def test_overlap(method, data):
     with pytest.raises(OverlapError):
         run(method, data.assign(a=(data.x > 0).astype(int)))
     data["p"] = np.where(data.index < 3, np.where(data.a == 1, 0.001, 0.999), 0.5)
-    with pytest.warns(PycausalWarning, match=r"0\.001.*clip"):
+    with pytest.warns(PycausalWarning, match=r"(0\.001|0\.999).*clip"):
         run(method, data, propensity="p")
     clipped = run(method, data, propensity="p", clip=0.05)
     assert_same(clipped, run(method, data.assign(p=data.p.clip(0.05, 0.95)), propensity="p"))

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 from pycausal import Monitor, PycausalWarning
 from pycausal.datasets import simulate
 from pycausal.models import KernelRegressor
-from validation.common import fit, judged, replicate, section
+from tools.tables import judged
+from validation.common import fit, replicate, section
 
 BASELINE, CHANGE = 30, 50
 # Table 1 at h = 20: per scenario and d, Algorithm 1 and DK at run lengths 20 and 40.

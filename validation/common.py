@@ -9,6 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import pycausal
+from tools.tables import judged
 
 SECTIONS: dict[str, Callable[[], pd.DataFrame]] = {}
 
@@ -34,12 +35,6 @@ def replicate(
 
 def covers(table: Any, truth: Any, kind: str = "conf") -> Any:
     return (table[f"{kind}_low"] <= truth) & (truth <= table[f"{kind}_high"])
-
-
-def judged(value: float, low: float = -np.inf, high: float = np.inf, digits: int = 3) -> str:
-    """The value, in bold with the word "miss" if it is outside its goal."""
-    text = f"{value:.{digits}f}"
-    return text if low <= value <= high else f"**{text} (miss)**"
 
 
 def curve_replicate(result: Any, column: str, truth: Callable[[Any], Any]) -> dict[str, Any]:

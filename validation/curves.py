@@ -5,7 +5,8 @@ import pandas as pd
 
 from pycausal.datasets import simulate
 from pycausal.models import KernelRegressor, SDRRegressor
-from validation.common import curve_coverage, curve_replicate, fit, judged, replicate, section
+from tools.tables import judged
+from validation.common import curve_coverage, curve_replicate, fit, replicate, section
 
 N = 500
 POINTS = np.array([-0.4, -0.2, 0.0, 0.2, 0.4])

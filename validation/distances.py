@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import stats
 
 from pycausal.datasets import simulate
+from tools.tables import judged
 from validation import designs
-from validation.common import covers, fit, judged, replicate, section
+from validation.common import covers, fit, replicate, section
 
 EFFECTS = {
     "no effect": ("l1_null", {}),

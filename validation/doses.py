@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pycausal.datasets import simulate
-from validation.common import curve_coverage, curve_replicate, fit, judged, replicate, section
+from tools.tables import judged
+from validation.common import curve_coverage, curve_replicate, fit, replicate, section
 
 BETA = {"propensity_model": "beta", "bounds": (0, 20)}
 WRONG = {"propensity_formula": "z1 + z2 + z3 + z4"}

@@ -5,8 +5,9 @@ import pandas as pd
 
 import pycausal
 from pycausal.datasets import simulate
+from tools.tables import judged
 from validation import designs
-from validation.common import covers, fit, judged, replicate, section
+from validation.common import covers, fit, replicate, section
 
 # The paper's recipe counts the intercept as X1, which would leave three of its five changes idle.
 # It is applied here to the four covariates, with its X5 change made to the last.

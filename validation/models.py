@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pycausal.models import SDRRegressor
+from tools.tables import judged
 from validation import designs
-from validation.common import covers, fit, judged, replicate, section
+from validation.common import covers, fit, replicate, section
 
 
 def index_design(n, seed, dim):

@@ -87,14 +87,17 @@ def standard_normals(options: Options, size: int, stream: int = 0) -> Floats:
     return options.rng("draws", stream).standard_normal((options.n_boot, size))
 
 
-def gaussian_draws(covariance: Floats, normals: Floats) -> Floats:
+def gaussian_draws(covariance: Floats, normals: Floats, negligible: Floats | float = 0) -> Floats:
     """Turn standard normals into errors with this covariance, which may be singular.
 
     They have the law of the multiplier bootstrap with normal multipliers, at a cost free of n.
+    Errors with a `negligible` variance are drawn independently: their correlations are rounding.
     """
     scale = std_errors(covariance)
-    unit = np.where(scale > 0, scale, 1)
+    unit = np.sqrt(scale**2 + negligible)
+    unit[unit == 0] = 1
     correlation = covariance / np.outer(unit, unit)
+    np.fill_diagonal(correlation, 1)
     try:
         root = np.linalg.cholesky(correlation + 1e-7 * np.eye(len(scale))).T
     except np.linalg.LinAlgError:

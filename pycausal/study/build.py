@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pycausal import _limits
-from pycausal._errors import DataError, FormulaError, some
+from pycausal._errors import DataError, FormulaError, some, warn
 from pycausal._options import Options
 from pycausal._types import Floats
 from pycausal.study import encoding, roles
@@ -124,11 +124,26 @@ def build_study(plan: Plan, frame: pd.DataFrame, options: Options, target: str) 
         propensity_design=_design(plan.propensity, columns, n) if plan.propensity else covariates,
     )
     study.check_arms()
+    _warn_of_absent_levels(plan, study, columns)
     study = replace(study, **_named_columns(study, columns, options), **_by(plan, columns))
     study = replace(study, **_outcome_designs(plan, study, columns))
     widest = max(design.white.shape[1] for design in (covariates, study.propensity_design))
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
     return study
+
+
+def _warn_of_absent_levels(plan: Plan, study: Study, columns: Columns) -> None:
+    count = len(study.arms)
+    for name in plan.covariates.columns if count else ():
+        if name in plan.covariates.factors or is_categorical(columns[name]):
+            codes, labels = levels_of(columns[name])
+            cells = np.bincount(codes * count + study.treatment, minlength=len(labels) * count)
+            for arm, held in enumerate(cells.reshape(-1, count).T):
+                if absent := [labels[level] for level in np.flatnonzero(held == 0)]:
+                    warn(
+                        f"No row with {study.arms.describe(arm)} has {name} = {some(absent)}, so "
+                        "the effect there is an extrapolation. Merge levels, or drop those rows."
+                    )
 
 
 def _design(terms: Terms, columns: Columns, n: int) -> Design:

@@ -149,7 +149,7 @@ class Reader:
         if not all(np.allclose(part[key], whole[key][:half], rtol=1e-9, atol=0) for key in whole):
             raise FormulaError(
                 "A term of the formula depends on other rows, so it would change from period to "
-                "period. Among covariates use center() or scale(), which keep the baseline's values."
+                "period. Among covariates use center() or scale(), which keep the baseline's scale."
             )
 
     def period(self, arrays: Mapping[str, Floats], rows: Ints) -> tuple[Period, Ints]:

@@ -172,7 +172,8 @@ def _record(
             0,
             (
                 "Sites",
-                f"{len(sizes):,} of {study.site.name}, {sizes.min():,} to {sizes.max():,} rows each",
+                f"{len(sizes):,} of {study.site.name}, "
+                f"{sizes.min():,} to {sizes.max():,} rows each",
             ),
         )
         how = f"{kind.replace('contact-set', 'bias-adjusted')} between-site error"

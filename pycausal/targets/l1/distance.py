@@ -56,7 +56,9 @@ class Errors:
             first, second, cross = joint[:size, :size], joint[-size:, -size:], joint[:size, size:]
             self._covariance |= {arms[0]: first, arms[-1]: second}
             spread = first if versus is None else first + second - cross - cross.T
-        return gaussian_draws(spread, self._normals), spread
+        smooth = np.arange(size) >= self.nodes.masses
+        largest = [np.diag(spread)[part].max(initial=0) for part in (smooth, ~smooth)]
+        return gaussian_draws(spread, self._normals, 1e-6 * np.where(smooth, *largest)), spread
 
     @cached_property
     def _normals(self) -> Floats:

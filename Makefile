@@ -1,0 +1,58 @@
+# Each target sets up what it needs in .venv. It takes Python 3.11 or later and a C compiler.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := -m pip install --quiet --no-compile --disable-pip-version-check
+SOURCES := pyproject.toml setup.py $(wildcard pycausal/_ext/*.pyx pycausal/_ext/*.h)
+
+.PHONY: demo test lint docs vignettes validation bench
+
+demo: $(VENV)/package.stamp
+	@$(BIN)/pycausal fit "wt82_71 ~ qsmk | sex + race + age + C(education) + smokeintensity + wt71" \
+		pycausal/datasets/nhefs.csv --method dr_l1 --plot nhefs.png
+	@echo; echo "The plot is in nhefs.png."
+
+test: $(VENV)/test.stamp
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+
+lint: $(VENV)/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/cython-lint pycausal/_ext/*.pyx
+	$(BIN)/lint-imports
+
+docs: $(VENV)/dev.stamp
+	$(BIN)/mkdocs build --strict
+
+# ARGS=--check compares the pages with what their code prints, and changes nothing.
+vignettes: $(VENV)/dev.stamp
+	$(BIN)/python -m tools.render $(ARGS)
+
+validation: $(VENV)/package.stamp
+	$(BIN)/python -m validation $(ARGS)
+
+bench: .venv-peers/peers.stamp
+	.venv-peers/bin/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/package.stamp: $(SOURCES) | $(BIN)/python
+	$(BIN)/python $(PIP) -e .
+	@touch $@
+
+$(VENV)/test.stamp: $(SOURCES) | $(BIN)/python
+	$(BIN)/python $(PIP) -e ".[test,files,dask]"
+	@touch $@ $(VENV)/package.stamp
+
+$(VENV)/dev.stamp: $(SOURCES) | $(BIN)/python
+	$(BIN)/python $(PIP) -e ".[dev,test,files,dask]"
+	@touch $@ $(VENV)/package.stamp $(VENV)/test.stamp
+
+# causal-curve lists its documentation tools as requirements, so it is installed without them.
+.venv-peers/peers.stamp: $(SOURCES) benchmarks/peers.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet -e . -r benchmarks/peers.txt
+	.venv-peers/bin/python -m pip install --quiet --no-deps causal-curve==1.0.6
+	@touch $@

@@ -1,0 +1,126 @@
+"""python -m benchmarks [table ...]"""
+
+import argparse
+import os
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import ours, peers
+from benchmarks.measure import measure
+from tools.tables import judged, publish
+
+DEFAULTS = ("dr_mean", "cb_mean", "dr_l1", "dr_cate", "cb_dose")
+
+
+def duration(seconds):
+    return f"{seconds:,.1f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def race(job, peer, own, theirs, goal):
+    return {
+        "job": job,
+        "peer": peer,
+        "ours": f"{duration(own.seconds)}, {own.process_mb:,.0f} MB",
+        "theirs": f"{duration(theirs.seconds)}, {theirs.process_mb:,.0f} MB",
+        "times faster": judged(theirs.seconds / own.seconds, goal, digits=2 if goal < 2 else 1),
+        "goal": f"{goal:g}",
+    }
+
+
+def estimators():
+    four = {"design": "mean_four_arms"}
+    races = [
+        ("dr_l1", {}, 1_000_000, "one statsmodels `Logit`", peers.logit, 0.5),
+        ("dr_l1", {}, 20_000, "dte-adj", peers.dte_adj, 15),
+        ("dr_mean", {}, 20_000, "statsmodels `aipw`", peers.aipw, 50),
+        ("cb_mean", four, 10_000, "cbps, exact", partial(peers.cbps, method="exact"), 50),
+        (
+            "cb_mean",
+            four | {"balance": "cue"},
+            10_000,
+            "cbps, over-identified",
+            partial(peers.cbps, method="over"),
+            20,
+        ),
+        ("dr_cate", {}, 20_000, "DoubleML", peers.double_ml, 1),
+        ("cb_dose", {}, 20_000, "causal-curve", peers.causal_curve, 40),
+    ]
+    for name, options, n, peer, job, goal in races:
+        label = f"`{name}`" + ', `"cue"`' * ("balance" in options) + f", {n:,} rows"
+        own = measure(ours.method, n, name=name, **options)
+        yield race(label, peer, own, measure(job, n), goal)
+
+
+def kernels():
+    n = 20_000
+    one = measure(ours.kernel, n)
+    label = f"regression, one thread ({one.seconds / n**2 * 1e9:.2f} ns a pair)"
+    yield race(label, "statsmodels `KernelReg`", one, measure(peers.kernel_reg, n), 40)
+    yield race("the same", "pykeops", one, measure(peers.keops, n), 5)
+    yield race("the same, two threads", "one thread", measure(ours.kernel, n, n_jobs=2), one, 1.7)
+    own, theirs = measure(ours.search, 1000), measure(peers.cv_ls, 1000)
+    label = f"bandwidth search (test error {judged(own.value, 0, theirs.value)})"
+    yield race(label, f'`bw="cv_ls"` (test error {theirs.value:.3f})', own, theirs, 200)
+    path = Path(os.environ.get("PYCAUSAL_DATA", "."), "actg175.csv")
+    if path.exists():
+        yield race(
+            "MAVE on ACTG 175", "that search", measure(ours.mave, 2139, path=path), theirs, 1
+        )
+    else:
+        yield {"job": "MAVE on ACTG 175", "peer": "not run: PYCAUSAL_DATA lacks actg175.csv"}
+
+
+def _tenfold(small, large):
+    return {
+        "time ×": judged(large.seconds / small.seconds, 0, 12, 1),
+        "memory ×": judged(large.allocated_mb / small.allocated_mb, 0, 12, 1),
+    }
+
+
+def growth():
+    for name in DEFAULTS:
+        runs = {
+            n: measure(ours.method, n, 20_000 < n < 10**7, name=name, covariates=5)
+            for n in (2_000, 20_000, 10**5, 10**6, 10**7)
+        }
+        row = {"method": f"`{name}`", **{f"{n:,}": duration(r.seconds) for n, r in runs.items()}}
+        peak = judged(runs[10**7].process_mb / 1000, 0, 6, 1)
+        yield row | _tenfold(runs[10**5], runs[10**6]) | {"peak GB": peak}
+
+
+def streams():
+    short, long = (measure(ours.detector, periods, True) for periods in (300, 3000))
+    young, old = (measure(ours.updates, age).seconds / 20 for age in (100, 10_000))
+    yield {
+        "300 periods": duration(short.seconds),
+        "3,000": duration(long.seconds),
+        **_tenfold(short, long),
+        "update at period 100": duration(young),
+        "at 10,000": duration(old),
+    }
+
+
+def importing():
+    own, base = (measure(ours.imports, 1, modules=m) for m in ("pycausal", "pandas, formulaic"))
+    yield {
+        "`import pycausal`": duration(own.seconds),
+        "`import pandas, formulaic`": duration(base.seconds),
+        "ratio": judged(own.seconds / base.seconds, 0, 1.5, 2),
+    }
+
+
+def main():
+    tables = {each.__name__: each for each in (estimators, kernels, growth, streams, importing)}
+    parser = argparse.ArgumentParser(description="Time jobs, and rewrite their tables.")
+    parser.add_argument("tables", nargs="*", help=f"from: {', '.join(tables)} (default: all)")
+    chosen = parser.parse_args().tables
+    for name in set(chosen) - set(tables):
+        parser.error(f"there is no table {name!r}")
+    for name in chosen or tables:
+        publish("performance.md", name, pd.DataFrame(tables[name]()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+site_name: pycausal
+site_description: Causal effects beyond the average
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  palette: { primary: blue grey }
+  features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
+hooks: [tools/site.py]
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false, warnings: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Tutorials:
+      - vignettes/get_started.md
+      - vignettes/distributions.md
+      - vignettes/maternal_smoking.md
+      - vignettes/flexible_models.md
+      - vignettes/effect_by_age.md
+      - vignettes/dose_response.md
+      - vignettes/monitoring.md
+      - vignettes/class_size.md
+      - vignettes/messy_files.md
+  - Using it:
+      - choosing.md
+      - data.md
+      - files.md
+      - options.md
+      - models.md
+      - results.md
+      - diagnostics.md
+      - from-r-and-stata.md
+      - parallel.md
+  - Targets:
+      - means.md
+      - distances.md
+      - curves.md
+      - doses.md
+      - changes.md
+  - Evidence:
+      - validation.md
+      - performance.md
+  - Reference:
+      - api.md
+      - datasets.md
+      - monitor-format.md
+      - architecture.md
