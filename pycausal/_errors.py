@@ -54,6 +54,17 @@ def collect_notes() -> Iterator[list[str]]:
         _notes.reset(token)
 
 
+@contextmanager
+def explained_by(notes: list[str]) -> Iterator[None]:
+    """Add the notes so far to a failure of the models, since they often hold its cause."""
+    try:
+        yield
+    except (OverlapError, ConvergenceError) as error:
+        if notes:
+            error.args = (f"{error} Also: {' '.join(notes)}",)
+        raise
+
+
 def raise_notes(notes: Iterable[str]) -> None:
     """Raise gathered notes as warnings that point at the caller of the public function."""
     for note in notes:

@@ -5,7 +5,7 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack, overload
 
-from pycausal._errors import collect_notes, raise_notes
+from pycausal._errors import collect_notes, explained_by, raise_notes
 from pycausal._methods import find_method
 from pycausal._options import Keywords, Options
 from pycausal._runtime import running
@@ -86,7 +86,7 @@ def fit_with_names(
     """Fit without raising the notes. `context` holds the names that the formula may use."""
     chosen = find_method(method)
     options = chosen.options_from(keywords)
-    with running(options.n_jobs, options.progress), collect_notes() as notes:
+    with running(options.n_jobs, options.progress), collect_notes() as notes, explained_by(notes):
         frame = as_frame(data)
         if chosen.target == "changepoint":
             result: Result = change_result(run_stream(formula, frame, options, context))

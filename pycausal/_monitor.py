@@ -6,7 +6,7 @@ from typing import Any, Self, Unpack
 
 import pandas as pd
 
-from pycausal._errors import PycausalError, collect_notes, raise_notes
+from pycausal._errors import PycausalError, collect_notes, explained_by, raise_notes
 from pycausal._fit import callers_names
 from pycausal._methods import find_method
 from pycausal._options import Keywords
@@ -53,7 +53,8 @@ class Monitor:
                 f'A Monitor runs a detector, such as "dr_changepoint", not {method!r}.'
             )
         settings = chosen.options_from(options, optional="baseline")
-        with running(settings.n_jobs, settings.progress), collect_notes() as notes:
+        working = running(settings.n_jobs, settings.progress)
+        with working, collect_notes() as notes, explained_by(notes):
             self._stream = run_stream(formula, as_frame(baseline_frame), settings, context)
         raise_notes(notes)
         self._stream.notes += notes

@@ -172,7 +172,9 @@ def test_weights(method, data):
     assert_same(result, positive)
     assert result.nobs == 180 and "60 with zero weight" in str(result)
     unweighted = run(method, data[data.w > 0])
-    assert not np.allclose(result.tidy().std_error, unweighted.tidy().std_error, rtol=0.01)
+    uneven = run(method, data.assign(w=data.w**4), sampling_weights="w")
+    noise = "noise_floor" if method.endswith("l1") else "std_error"
+    assert uneven.tidy()[noise].median() > 1.1 * unweighted.tidy()[noise].median()
     if result.weights is not None:
         assert result.weights.index.equals(data.index[data.w > 0])
         assert method.startswith("rct") or not result.balance().equals(unweighted.balance())

@@ -254,3 +254,12 @@ def test_star_has_one_school_without_a_regular_class(real):
     star = real("star_k").query("stark != 'regular+aide'")
     result = fit("scorek ~ stark", star, method="rct_l1", site="schoolidk", n_boot=100)
     assert len(result.sites()) == 78 and noted(result, "Left out schoolidk")
+
+
+def test_a_location_model_that_blurs_a_skewed_outcome_is_left_out(real):
+    data = real("nmes").assign(heavy=lambda d: d.packyears > 17)
+    formula, options = "TOTALEXP ~ heavy | LASTAGE + MALE", {"sampling_weights": "HSQACCWT"}
+    result = fit(formula, data, method="dr_l1", **options)
+    forced = fit(formula, data, method="dr_l1", outcome_model="glm", **options)
+    lowest = [each.densities().density.min() for each in (result, forced)]
+    assert noted(result, "location model") and lowest[1] < -1e-5 < -1e-6 < lowest[0]

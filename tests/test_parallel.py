@@ -80,6 +80,7 @@ def test_folds_sites_and_studies_on_dask(client, tmp_path):
         return folds, sites, replicate(means.one_four_arms, 4, 500, {}), workers
 
     *alone, _ = work("one")
+    client.wait_for_workers(2)
     with joblib.parallel_config(backend="dask"):
         *spread, workers = work("dask")
     assert workers

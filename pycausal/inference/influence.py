@@ -192,6 +192,23 @@ def covariance(influences: Sequence[Influence], n: int, cluster: Ints | None) ->
     return np.asarray(total) * _cluster_factor(cluster)
 
 
+def covariance_and_df(influence: Influence, n: int, cluster: Ints | None) -> tuple[Floats, Floats]:
+    """The covariance, and Satterthwaite's degrees of freedom for each variance.
+
+    They are 3 (sum of squares)^2 / (sum of fourth powers): few where a few rows decide.
+    """
+    total, fourth, unit = np.zeros(()), np.zeros(()), None
+    for rows in _unit_rows([influence], n, cluster):
+        total = total + rows.T @ rows
+        unit = unit or np.nanmax(np.abs(rows), initial=0) or None
+        rows /= unit or 1  # fourth powers must stay in range in any units
+        rows *= rows
+        fourth = fourth + np.einsum("ig,ig->g", rows, rows)
+    squares = np.diag(total) / (unit or 1) ** 2
+    df = np.where(fourth > 0, 3 * squares**2 / np.where(fourth > 0, fourth, 1), np.inf)
+    return total * _cluster_factor(cluster), df
+
+
 def variances(influence: Influence, n: int, cluster: Ints | None) -> Floats:
     """The diagonal of the covariance alone."""
     if _width(influence) <= 1024 and _can_tabulate([influence], n, cluster):

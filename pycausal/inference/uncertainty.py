@@ -1,12 +1,15 @@
 """Standard errors, intervals, bands and tests, from a covariance or from bootstrap draws."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pycausal._options import Options
 from pycausal._types import Floats, Ints
+
+_NORMAL_DF = 1e9
 
 
 @dataclass(frozen=True)
@@ -26,19 +29,19 @@ class Confidence:
 
     @property
     def critical(self) -> float:
-        return self.widen(float(special.ndtri(1 - self.tail)))
+        return float(self.widen(float(special.ndtri(1 - self.tail))))
 
-    def widen(self, normal: float) -> float:
-        """Turn a normal critical value into Student's with the same tail."""
-        if np.isinf(self.df):
-            return normal
-        return float(-special.stdtrit(self.df, special.ndtr(-normal)))
+    def widen(self, normal: float, df: Floats | float = np.inf) -> Any:
+        """Turn a normal critical value into Student's with the same tail, on at most `df`."""
+        df = np.minimum(df, self.df)
+        student = -special.stdtrit(np.minimum(df, _NORMAL_DF), special.ndtr(-normal))
+        return np.where(np.isinf(df), normal, student)[()]
 
-    def narrow(self, student: Floats) -> Floats:
+    def narrow(self, student: Floats, df: Floats | float = np.inf) -> Floats:
         """Turn Student statistics into normal ones with the same tail."""
-        if np.isinf(self.df):
-            return student
-        return np.asarray(-special.ndtri(special.stdtr(self.df, -student)))
+        df = np.minimum(df, self.df)
+        normal = -special.ndtri(special.stdtr(np.minimum(df, _NORMAL_DF), -student))
+        return np.where(np.isinf(df), student, normal)
 
     def columns(self, estimate: Floats, std_error: Floats) -> dict[str, Floats]:
         """Wald intervals and two-sided p-values, under their tidy names."""
@@ -51,10 +54,10 @@ class Confidence:
             "p_value": 2 * special.ndtr(-statistic),
         }
 
-    def band_critical(self, draws: Floats, std_error: Floats) -> float:
+    def band_critical(self, draws: Floats, std_error: Floats, df: Floats | float = np.inf) -> Any:
         """The multiple of the standard error that holds all the estimates at once."""
         largest = largest_deviation(draws, std_error)
-        return max(self.widen(float(np.quantile(largest, self.level))), self.critical)
+        return np.maximum(self.widen(float(np.quantile(largest, self.level)), df), self.critical)
 
 
 def largest_deviation(draws: Floats, std_error: Floats) -> Floats:

@@ -55,6 +55,9 @@ def finish(ax: Any, x: str, y: str, title: str = "", legend: bool = True) -> Any
     ax.set_xlabel(for_plot(x))
     ax.set_ylabel(textwrap.fill(for_plot(y), 42))
     ax.spines[["top", "right"]].set_visible(False)
+    # A multiplier above the axis, such as 1e-5, would run into the legend.
+    if ax.get_yscale() == "linear" and not 1e-4 < np.abs(ax.get_ylim()).max() < 1e6:
+        ax.yaxis.set_major_formatter("{x:.10g}")
     handles, labels = ax.get_legend_handles_labels()
     rows = 0
     if legend and handles:

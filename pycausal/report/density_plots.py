@@ -70,14 +70,18 @@ def _bars(ax: Any, masses: Mapping[str, pd.DataFrame]) -> None:
 
 def contours(ax: Any, surfaces: Sequence[tuple[str, str, str, Floats, Floats, Floats]]) -> Any:
     """For each (title, x name, y name, x, y, z), filled contours of a difference in density."""
+    from matplotlib.ticker import MaxNLocator
+
     for panel, (title, across, up, x, y, z) in zip(
         canvas.panels(ax, len(surfaces), height=5), surfaces, strict=True
     ):
-        levels = np.linspace(-1, 1, 12) * max(np.abs(z).max(), 1e-300)
+        largest = max(np.abs(z).max(), 1e-300)
+        ticks = MaxNLocator(12, symmetric=True).tick_values(-largest, largest)
+        levels = np.delete(ticks, len(ticks) // 2)  # one neutral colour on both sides of 0
         filled = panel.contourf(x, y, z.T, levels, cmap="RdBu")
         panel.contour(x, y, z.T, levels, colors="0.3", linewidths=0.5, negative_linestyles="dashed")
         label = "Difference in density (dashed: negative)"
-        panel.figure.colorbar(filled, ax=panel, label=label, format="%.2g")
+        panel.figure.colorbar(filled, ax=panel, label=label, format="%g", ticks=levels)
         figure = canvas.finish(panel, across, up, title)
     return figure
 

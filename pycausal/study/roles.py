@@ -46,7 +46,7 @@ def dose_of(column: pd.Series, options: Options) -> Floats:
         )
     dose = numbers_of(column, "The dose")
     check_bounds(dose, options, str(column.name))
-    return dose
+    return dose.copy()  # the result keeps it, and the user's frame may change
 
 
 def check_bounds(values: Floats, options: Options, name: str) -> None:

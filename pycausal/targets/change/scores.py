@@ -225,12 +225,11 @@ class ScoreDetector:
 
         scale = precision.reshape(-1, len(self.anchors)).T[:, :, None]
         found = limit(scale, lambda replays: random_signs(rng, count * laps, replays))
-        if units is not None:
-            return found
-        spread = np.array([(table**2).sum(axis=0) for _, table in shares]).T[:, :, None]
-        exact = (scale > 0) / np.sqrt(np.maximum(forms**2 @ spread, 1e-300))
+        if units is None:  # periods are independent, so each statistic's variance is known
+            spread = np.array([(table**2).sum(axis=0) for _, table in shares]).T[:, :, None]
+            scale = (scale > 0) / np.sqrt(np.maximum(forms**2 @ spread, 1e-300))
         return max(
-            found, limit(exact, lambda k: rng.standard_normal((count * laps, k), np.float32))
+            found, limit(scale, lambda k: rng.standard_normal((count * laps, k), np.float32))
         )
 
     def arrays(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from pycausal._errors import DataError, warn
 from pycausal._options import Options
 from pycausal._types import Floats, Ints
-from pycausal.inference.influence import covariance, variances
+from pycausal.inference.influence import covariance_and_df, variances
 from pycausal.inference.resampling import refit_draws
 from pycausal.inference.uncertainty import (
     Confidence,
@@ -48,12 +49,12 @@ class Curves:
     refits: Floats | None = None
     shown: int = 0
 
-    def errors(self, term: int, points: Places, found: Evaluation) -> tuple[Floats, Floats | None]:
-        """The covariance at the points, and the refit draws behind it if there are any."""
+    def errors(self, term: int, points: Places, found: Evaluation) -> tuple[Floats, Floats, Any]:
+        """The covariance at the points, its degrees of freedom, and any refit draws behind it."""
         if self.refits is None:
-            return covariance([found.influence()], len(self.domain.rows), self.cluster), None
+            return *covariance_and_df(found.influence(), len(self.domain.rows), self.cluster), None
         draws = self._draws(term, points)
-        return draws_covariance(draws), draws - draws.mean(axis=0)
+        return draws_covariance(draws), np.full(len(points), np.inf), draws - draws.mean(axis=0)
 
     def described(self, options: Options, corrected: bool) -> tuple[str, int]:
         """The kind of inference, and its number of draws."""
@@ -158,19 +159,19 @@ def analyse(
     tables, tests, confidence = [], [], curves.confidence
     normals = standard_normals(options, int(usable.sum()))
     for term, (name, each) in enumerate(zip(curves.terms, found, strict=True)):
-        spread, draws_here = curves.errors(term, points, each)
+        spread, df, draws_here = curves.errors(term, points, each)
         spread, centre = spread[np.ix_(usable, usable)], each.centre[usable]
         errors = gaussian_draws(spread, normals) if draws_here is None else draws_here[:, usable]
         std_error = np.full(len(points), np.nan)
         std_error[usable] = std_errors(spread)
-        half = confidence.band_critical(errors, std_error[usable]) * std_error
+        half = confidence.band_critical(errors, std_error[usable], df) * std_error
         columns = curves.columns(each, std_error)
         columns |= {"band_low": each.centre - half, "band_high": each.centre + half}
         table = pd.DataFrame(columns)
         table.loc[~usable] = np.nan
         tables.append(pd.concat([domain.frame(points), table], axis=1))
         tables[-1].insert(0, "term", name)
-        tests.append((name, *_flatness(centre, spread, errors, confidence)))
+        tests.append((name, *_flatness(centre, spread, errors, confidence, df[usable])))
     flat = pd.DataFrame(tests, columns=["term", "statistic", "p_value"])
     return curves, curves.bounded(pd.concat(tables, ignore_index=True)), flat, sizes
 
@@ -191,7 +192,7 @@ def _check_usable(usable: Floats, domain: Domain) -> None:
 
 
 def _flatness(
-    centre: Floats, spread: Floats, errors: Floats, confidence: Confidence
+    centre: Floats, spread: Floats, errors: Floats, confidence: Confidence, df: Floats
 ) -> tuple[float, float]:
     """The largest studentised gap between the curve and its precision-weighted mean."""
     variance = np.diag(spread)
@@ -203,6 +204,6 @@ def _flatness(
     std_error[std_error <= rounding] = 0
     if not std_error.any():
         return 0.0, 1.0
-    statistic = largest_deviation((centre - mean @ centre)[None], std_error)
+    gaps = np.abs(centre - mean @ centre) / np.where(std_error > 0, std_error, np.inf)
     draws = largest_deviation(errors - (errors @ mean)[:, None], std_error)
-    return float(statistic[0]), exceedance(draws, float(confidence.narrow(statistic)[0]))
+    return float(gaps.max()), exceedance(draws, float(confidence.narrow(gaps, df).max()))

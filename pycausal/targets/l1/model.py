@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pycausal._errors import warn
 from pycausal._options import Options
 from pycausal._types import Floats, Ints, Mask
 from pycausal.balancing.weighting import Weighting
@@ -22,6 +23,8 @@ from pycausal.targets import common
 from pycausal.targets.l1.space import Space
 
 _FEATURES = 12
+_ROWS_FOR_SHARPNESS = (100, 20_000)  # the fewest in an arm, and the most in all
+_CLEARLY_SHARPER = 1.25
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,18 @@ def _outcome_models(
     else:
         by_axis = [[Tracked(space.axes[0].shorten(column)) for column in known.T]]
         description = "location model about known predictions"
+    if known is None and space.dim == 1 and "outcome_model" not in options.given:
+        flat = [_blurs(study, space, values[:, 0], smooth, k, m) for k, m in enumerate(by_axis[0])]
+        for position in np.flatnonzero(flat).tolist():
+            by_axis[0][position] = Tracked(np.full(study.n, np.median(values[smooth])))
+        if any(flat):
+            named = ", ".join(study.arms.describe(int(k)) for k in np.flatnonzero(flat))
+            description += f"; no covariates where {named}"
+            warn(
+                f"A location model describes {study.outcome_name} worse than no covariates do, as "
+                f"with a very skewed outcome. Where {named} it was left out, so the estimate "
+                'rests on the propensity model. Try outcome_model="forest", or take logarithms.'
+            )
     # An outlying covariate would otherwise stretch the lattice without limit.
     low, high = values.min(axis=0), values.max(axis=0)
     low, high = low - (high - low) / 2, high + (high - low) / 2
@@ -130,6 +145,24 @@ def _outcome_models(
         if weight.any():
             arms[position] = replace(arm, location=location, residual_share=weight / weight.sum())
     return arms, description + ("; logit for the point masses" if len(space.atoms) else "")
+
+
+def _blurs(study: Study, space: Space, y: Floats, smooth: Mask, arm: int, mean: Tracked) -> bool:
+    """Is the outcome's density clearly sharper than that of its residuals?
+
+    A location model's squared error is a constant less the integral of the residuals' squared
+    density. If the model is right, that integral is at least the outcome's own.
+    """
+    some = slice(None, None, 1 + study.n // _ROWS_FOR_SHARPNESS[1])
+    rows = smooth[some] & (study.treatment[some] == arm)
+    if rows.sum() < _ROWS_FOR_SHARPNESS[0]:
+        return False
+
+    def sharpness(values: Floats) -> int:
+        ordered = np.sort(values[some][rows]) / space.bandwidth[arm, 0]
+        return int((ordered.searchsorted(ordered + 1) - np.arange(1, len(ordered) + 1)).sum())
+
+    return sharpness(y) > _CLEARLY_SHARPER * sharpness(y - mean.values)
 
 
 def _kernel_features(space: Space, category: Ints, values: Floats) -> Floats:

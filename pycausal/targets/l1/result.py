@@ -93,7 +93,7 @@ class L1Result(Result):
                 "estimate. Judge each site against its own noise floor in sites()."
             )
         if row.p_value > 1 - record.level:
-            return [*found, f"{lead}The distance is no more than chance alone could give."]
+            return [*found, f"{lead}There is no clear evidence that the distributions differ."]
         where = "in a typical site" if self._sites is not None else "between the arms"
         found.append(
             f"{lead}The chance of some range of {record.outcome} differs by "

@@ -41,7 +41,7 @@ def complete_sites(study: Study) -> Study:
         "arm has fewer than two rows."
     )
     sample, kept = study.sample, study.take(np.flatnonzero(rows))
-    reasons = {**sample.missing, f"an arm in the {site.name}": int(np.count_nonzero(~rows))}
+    reasons = {**sample.missing, "their site's other arm": int(np.count_nonzero(~rows))}
     dropped = sample.dropped.append(sample.index[~rows])
     labels = tuple(site.labels[k] for k in np.flatnonzero(usable))
     return replace(
