@@ -73,7 +73,7 @@ def drawn() -> Iterator[plt.Figure]:
 
 def from_page(page: Path, figures: dict[Path, plt.Figure]) -> str:
     """Refresh the output, and any images, that follow each block of code."""
-    names: dict[str, Any] = {}
+    names = {"__name__": "__main__"}
 
     def refreshed(block: re.Match[str]) -> str:
         language, code, images = block.groups()
@@ -87,7 +87,7 @@ def from_page(page: Path, figures: dict[Path, plt.Figure]) -> str:
 
 def from_script(script: Path, figures: dict[Path, plt.Figure]) -> str:
     """Turn a percent-format script into Markdown."""
-    names: dict[str, Any] = {}
+    names = {"__name__": "__main__"}
     parts = [f"<!-- Made from {script.name} by `make vignettes`. -->\n"]
     cells = re.split(r"^# %%(.*)\n", script.read_text(encoding="utf-8"), flags=re.MULTILINE)[1:]
     for kind, cell in zip(cells[::2], map(str.strip, cells[1::2]), strict=True):

@@ -241,4 +241,5 @@ def _unknown_column(name: str, text: str, names: Collection[str]) -> str:
     for column in names:
         if name in column and not column.isidentifier() and column in text:
             hint = f" Put backticks around the whole name: `{column}`."
-    return f"{name!r} in {text!r} is not a column of the data.{hint}"
+    where = "" if name == text.strip() else f" in {text!r}"
+    return f"{name!r}{where} is not a column of the data.{hint}"
