@@ -23,7 +23,7 @@ lint: $(VENV)/dev.stamp
 	$(BIN)/lint-imports
 
 docs: $(VENV)/dev.stamp
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # ARGS=--check compares the pages with what their code prints, and changes nothing.
 vignettes: $(VENV)/dev.stamp
