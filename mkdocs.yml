@@ -32,9 +32,10 @@ plugins:
             members_order: source
             show_bases: false
             show_root_heading: true
+            show_overloads: false
             show_source: false
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorials:
       - vignettes/get_started.md
       - vignettes/distributions.md

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import json
+import re
 import sys
 import textwrap
 import warnings
@@ -31,13 +32,13 @@ _TEXT = (
     *("reference", "focal", "sampling_weights", "cluster", "site", "time", "unit", "missing"),
     *("propensity_formula", "propensity_model", "outcome_model", "encoding", "sep", "decimal"),
 )
-_LISTS = ("by", "bounds", "atoms", "grid", "bandwidth")
+_LISTS = ("by", "bounds", "atoms", "grid", "bandwidth", "na_values")
 _WORDS = {"true": True, "false": False, "none": None}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"pycausal: {message}\nSee: {self.prog} --help\n")
+        self.exit(2, f"pycausal: {message}\nSee: pycausal fit --help\n")
 
 
 def _scalar(text: str) -> Any:
@@ -74,7 +75,8 @@ def _parser() -> argparse.ArgumentParser:
         help="fit a method to a data file",
         allow_abbrev=False,
         epilog="Lists take commas, as in --by age,sex or --bounds=-1,1. Values by arm take JSON, "
-        'as in --propensity \'{"a": 0.3, "b": 0.7}\'. Switches take true or false.',
+        'as in --propensity \'{"a": 0.3, "b": 0.7}\'. Switches take true or false. '
+        "The manual's page of options, docs/options.md, explains each one.",
     )
     command.add_argument("formula", help='such as "y ~ treat | x1 + x2"')
     command.add_argument("data", help="a CSV, Excel, Parquet, Stata, SPSS, SAS or R file")
@@ -113,6 +115,8 @@ def _fit(arguments: argparse.Namespace) -> str:
     if arguments.format in ("json", "csv"):
         for note in result.notes:
             warnings.warn(note, PycausalWarning, stacklevel=1)
+        if len(result.dropped):
+            print(f"pycausal: rows: {result._record.sample.describe()}", file=sys.stderr)
     if arguments.plot:
         result.plot(arguments.plot_kind).savefig(arguments.plot, dpi=200)
     return str(_FORMATS[arguments.format](result))  # type: ignore[operator]
@@ -124,6 +128,13 @@ def _methods() -> str:
         + textwrap.fill(", ".join(row.options), 80, initial_indent="    ", subsequent_indent="    ")
         for row in methods().itertuples()
     )
+
+
+def _in_flags(message: str) -> str:
+    """Add the flags for the options that a message names."""
+    named = [n for n in (*Keywords.__annotations__, *_READING) if re.search(rf"\b{n}=", message)]
+    flags = ", ".join(f"--{name.replace('_', '-')}" for name in named)
+    return message + f" (As flags: {flags}.)" * bool(named)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -142,7 +153,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 flush=True,
             )
         except (OSError, TypeError, ValueError) as error:
-            print(f"pycausal: {one_line(str(error))}", file=sys.stderr)
+            print(f"pycausal: {_in_flags(one_line(str(error)))}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             return 130

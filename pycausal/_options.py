@@ -249,7 +249,8 @@ def make_options(adjustment: str, keywords: Mapping[str, Any]) -> Options:
         if name in CHOICES:
             given[name] = check_choice(name, value, CHOICES[name])
         elif name in _RULES and not _RULES[name][0](value):
-            raise PycausalError(f"{name} must be {_RULES[name][1]}, not {value!r:.60}.")
+            shown = f"a {type(value).__name__}" if getattr(value, "ndim", 0) else f"{value!r:.60}"
+            raise PycausalError(f"{name} must be {_RULES[name][1]}, not {shown}.")
     _limits.check(given.get("n_boot", 0), _limits.DRAWS, "n_boot", "1,000 draws are usual.")
     _limits.check(given.get("arl", 0), _limits.RUN_LENGTH, "arl", "Set threshold= directly.")
     grid = given.get("grid", 0)

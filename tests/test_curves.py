@@ -175,9 +175,9 @@ def test_dose_curves_match_direct_formulas():
     beta = np.linalg.lstsq(basis(dose), y)[0]
     average = np.vectorize(lambda a: (basis(a) @ beta).mean())
     np.testing.assert_allclose(run("or_dose", data, grid=POINTS).tidy().estimate, average(POINTS))
-    pseudo = weight * (y - basis(dose) @ beta) + average(dose)
+    pseudo = y - basis(dose) @ beta + average(dose)
     np.testing.assert_allclose(
-        run("dr_dose", data, **FIXED).tidy().estimate, smooth(dose, pseudo), atol=2e-4
+        run("dr_dose", data, **FIXED).tidy().estimate, smooth(dose, pseudo, weight), atol=2e-4
     )
     printed = (
         stats.norm.pdf(dose - POINTS[:, None], scale=0.6) * y / density(POINTS[:, None])

@@ -109,13 +109,26 @@ def one_site_study(seed, null):
 
 @section
 def l1_sites():
-    paper, small = replicate(one_site_study, 200, False), replicate(one_site_study, 300, True)
-    return pd.DataFrame(
-        [
-            {"design": "section 5.2: 50 sites of 500", **summarised(paper, 1.0)},
-            {"design": "no effect: 79 sites of 25 an arm", **summarised(small)},
-        ]
-    )
+    paper = replicate(one_site_study, 200, False)
+    return pd.DataFrame([{"design": "section 5.2: 50 sites of 500", **summarised(paper, 1.0)}])
+
+
+def one_confounded_sites(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=3600)
+    data = pd.DataFrame({"x": x, "y": x + rng.normal(size=3600), "site": np.arange(3600) // 60})
+    data["a"] = rng.random(3600) < stats.logistic.cdf(x - 0.7)
+    options = {"method": "ipw_l1", "site": "site", "n_boot": 200, "triangle": False}
+    return measured("y ~ a | x", data, lambda _: 0.0, seed, **options)[0]
+
+
+@section
+def l1_small_sites():
+    studies = {
+        "`rct_l1`, 79 sites of 25 an arm": replicate(one_site_study, 600, True),
+        "`ipw_l1`, 60 confounded sites of 60": replicate(one_confounded_sites, 100),
+    }
+    return pd.DataFrame({"design": name, **summarised(runs)} for name, runs in studies.items())
 
 
 def one_vector(seed, dim, effect):

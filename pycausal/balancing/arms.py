@@ -32,6 +32,10 @@ def balancing_weights(study: Study, options: Options) -> Weighting:
         raise PycausalError('The ATO needs balance="exact".')
     if kind != "linear":
         return gmm_weights(study, options, focal)
+    if focal is not None:
+        raise PycausalError(
+            f'balance="linear" is for the ATE. The {options.estimand} takes "exact".'
+        )
     options.refuse("propensity_formula", "the linear propensity uses the terms of outcome_formula")
     plain = Weighting(np.ones(study.n), (), fixed_target(study, focal), None)
     return _calibrated(study, plain, focal, linear=True)
@@ -73,7 +77,7 @@ def _calibrated(study: Study, base: Weighting, focal: int | None, linear: bool) 
         base,
         values=weights,
         dependences=tuple(dependences),
-        propensity=chances if linear and focal is None else base.propensity,
+        propensity=chances if linear else base.propensity,
         facts=(*base.facts, ("Balance", f"exact, by {how}; {terms} terms")),
         inflation=inflation,
     )

@@ -8,6 +8,7 @@ from pycausal._errors import PycausalError
 from pycausal._options import Options
 from pycausal._types import Floats
 from pycausal.inference.first_stage import Dependences, Tracked
+from pycausal.models import learners
 from pycausal.models.propensity import fit_propensity
 from pycausal.models.regression import Probabilities
 from pycausal.study.columns import find_label
@@ -61,7 +62,10 @@ def randomised(study: Study) -> Weighting:
 def inverse_probability(study: Study, options: Options) -> Weighting:
     focal = focal_arm(study, options)
     fitted, description = fit_propensity(study, options, focal)
-    return from_propensity(study, fitted, options.estimand, focal, (("Propensity", description),))
+    learned = not learners.is_parametric(options.propensity_model) and options.adjustment != "ipw"
+    return from_propensity(
+        study, fitted, options.estimand, focal, (("Propensity", description),), learned
+    )
 
 
 def from_propensity(
@@ -70,6 +74,7 @@ def from_propensity(
     estimand: str,
     focal: int | None,
     facts: tuple[tuple[str, str], ...],
+    learned: bool = False,
 ) -> Weighting:
     """The weights h / propensity, where h is 1, the focal arm's propensity, or the overlap."""
     chances = np.maximum(fitted.values.T, 1e-100)
@@ -85,7 +90,7 @@ def from_propensity(
         slope = (overlap / chances) ** 2
         weights, direction = weights * overlap, direction + slope / overlap
         target = Tracked(overlap, fitted.dependences(slope.T))
-        if not target.dependences and study.known_propensity is None:
+        if learned:
             # A learner's error in h enters as the rows' residuals, as in the efficient score.
             residual = (slope * (is_own - chances)).sum(axis=0)
             target = Tracked(overlap + residual)

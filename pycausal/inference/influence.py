@@ -11,11 +11,12 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from pycausal._ext import binning
-from pycausal._runtime import row_blocks
+from pycausal._runtime import row_blocks, thread_map
 from pycausal._types import Floats, Ints, Rows
 
 TABULATE_FROM_ROWS = 1_000
 LARGEST_TABLE = 4_000
+_THREADED_FROM_ROWS = 100_000
 
 
 class Block(Protocol):
@@ -240,8 +241,10 @@ def _tabulated(influences: Sequence[Influence], n: int) -> Floats:
             binning.add_by_group(block.index[rows], block.coefficient[rows], dense, sums)
 
     half = stacked.T @ (gram / 2) @ stacked
-    for position, (left, columns) in enumerate(lookups):
-        half[columns] += (left.table.T @ by_bin[position]) @ stacked
+
+    def with_earlier(position: int) -> Floats:
+        left, columns = lookups[position]
+        part = (left.table.T @ by_bin[position]) @ stacked
         squares = np.bincount(left.index, left.coefficient**2, len(left.table))
         gathered = {columns.start: (columns, squares[:, None] / 2 * left.table)}
         for right, others in lookups[:position]:
@@ -257,5 +260,15 @@ def _tabulated(influences: Sequence[Influence], n: int) -> Floats:
                 so_far = gathered.get(others.start, (others, 0.0))[1]
                 gathered[others.start] = others, so_far + counts @ right.table
         for others, product in gathered.values():
-            half[columns, others] += left.table.T @ product
+            part[:, others] += left.table.T @ product
+        return np.asarray(part)
+
+    positions = range(len(lookups))[::-1]  # the longest first
+    parts = (
+        thread_map(with_earlier, positions, "Covariance")
+        if n > _THREADED_FROM_ROWS
+        else map(with_earlier, positions)
+    )
+    for position, part in zip(positions, parts, strict=True):
+        half[lookups[position][1]] += part
     return np.asarray(half + half.T)

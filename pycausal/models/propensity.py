@@ -36,7 +36,9 @@ def fit_propensity(study: Study, options: Options, focal: int | None) -> tuple[P
     floor = clip * (np.arange(count) != focal)
     rows = (fitted.values < floor).any(axis=1) if clip else np.zeros(0, dtype=bool)
     if rows.any():
-        fitted = replace(fitted, values=clipped(fitted.values, floor), frozen=rows)
+        fitted = replace(
+            fitted, values=clipped(fitted.values, floor), clipping=(fitted.values, floor)
+        )
     changed = f"{rows.sum():,} rows clipped at {clip:g}" if rows.any() else "none clipped"
     return fitted, f"{name}, {describe_range(fitted.values)}, {changed}"
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pycausal._options import Options
-from pycausal._types import Floats, Ints, Mask
+from pycausal._types import Floats, Ints
 from pycausal.inference.first_stage import (
     Dependences,
     Parametric,
@@ -26,21 +26,26 @@ from pycausal.study.design import Design, take_rows
 
 @dataclass(frozen=True)
 class Probabilities:
-    """Each row's class probabilities. Rows in `frozen` were clipped, and do not move."""
+    """Each row's class probabilities. `clipping` holds any earlier values, and their floor."""
 
     values: Floats
     parametric: tuple[glm.ClassModel, Stage, Floats] | None = None
     by_class: tuple[Dependences, ...] = ()
-    frozen: Mask | None = None
+    clipping: tuple[Floats, Floats] | None = None
 
     def dependences(self, direction: Floats) -> Dependences:
         """The dependences of each row's sum of direction * values."""
         direction = np.broadcast_to(direction, self.values.shape)
-        if self.frozen is not None:
-            direction = direction * ~self.frozen[:, None]
+        fitted = self.values
+        if self.clipping is not None:
+            fitted, floor = self.clipping
+            excess, room = np.maximum(fitted - floor, 0), 1 - floor.sum()
+            total = excess.sum(axis=1, keepdims=True)
+            centred = direction - (direction * excess).sum(axis=1, keepdims=True) / total
+            direction = centred * (excess > 0) * room / total
         if self.parametric is not None:
             model, stage, design = self.parametric
-            return (Parametric(stage, model.slope(design, self.values, direction)),)
+            return (Parametric(stage, model.slope(design, fitted, direction)),)
         if len(self.by_class) == 1:
             return scaled(self.by_class[0], direction[:, 1] - direction[:, 0])
         return tuple(

@@ -37,11 +37,20 @@ def curves(
         if panel.average is not None:
             axes.axhline(0, color=canvas.GREY, linewidth=0.8)
             axes.axhline(panel.average, color="black", ls=":", lw=1.2, label="average effect")
+        _zoom(axes, pd.concat(panel.series.values()))
         if probability:
             axes.set_ylim(np.clip(axes.get_ylim(), 0, 1))
         canvas.rug(axes, rug)
         figure = canvas.finish(axes, x, y, panel.title)
     return figure
+
+
+def _zoom(ax: Any, table: pd.DataFrame) -> None:
+    """Let a band run off the plot where it flares at an end, so that the curve stays legible."""
+    typical, (low, high) = (table["band_high"] - table["band_low"]).median(), ax.get_ylim()
+    if typical > 0:
+        lowest, highest = table["estimate"].agg(["min", "max"])
+        ax.set_ylim(max(low, lowest - 2 * typical), min(high, highest + 2 * typical))
 
 
 def heat_maps(ax: Any, panels: Mapping[str, pd.DataFrame], x: str, y: str, z: str) -> Any:

@@ -53,6 +53,7 @@ def densities(
 def probabilities(ax: Any, masses: Mapping[str, pd.DataFrame], outcome: str, title: str) -> Any:
     (ax,) = canvas.panels(ax)
     _bars(ax, masses)
+    ax.plot([], [], "k|", markersize=10, label="pointwise interval")
     return canvas.finish(ax, outcome, "Probability", title)
 
 
@@ -79,7 +80,8 @@ def contours(ax: Any, surfaces: Sequence[tuple[str, str, str, Floats, Floats, Fl
         ticks = MaxNLocator(12, symmetric=True).tick_values(-largest, largest)
         levels = np.delete(ticks, len(ticks) // 2)  # one neutral colour on both sides of 0
         filled = panel.contourf(x, y, z.T, levels, cmap="RdBu")
-        panel.contour(x, y, z.T, levels, colors="0.3", linewidths=0.5, negative_linestyles="dashed")
+        dashes = [(0, (6, 5)) if level < 0 else "solid" for level in levels]
+        panel.contour(x, y, z.T, levels, colors="0.2", linewidths=0.7, linestyles=dashes)
         label = "Difference in density (dashed: negative)"
         panel.figure.colorbar(filled, ax=panel, label=label, format="%g", ticks=levels)
         figure = canvas.finish(panel, across, up, title)
@@ -92,7 +94,8 @@ def bandwidth_path(ax: Any, table: pd.DataFrame, chosen: float, x: str, title: s
         at, shade = part["bandwidth"], canvas.colour(series)
         ax.plot(at, part["estimate"], label=for_plot(term), **canvas.line(series))
         ax.fill_between(at, part["conf_low"], part["conf_high"], color=shade, alpha=0.18, lw=0)
-        ax.plot(at, part["noise_floor"], ":", color=shade, label=None if series else "noise floor")
+        ax.plot(at, part["noise_floor"], ":", color=shade)
+    ax.plot([], [], ":", color=canvas.GREY, label="noise floor")
     ax.axvline(chosen, color=canvas.GREY, linewidth=0.8, label="bandwidth used")
     ax.set_xscale("log")
     ticks = table["bandwidth"].unique()[::2]

@@ -11,7 +11,7 @@ from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, some, warn
 from pycausal._options import Options
 from pycausal._types import Floats
-from pycausal.study import encoding, roles
+from pycausal.study import cautions, encoding, roles
 from pycausal.study.columns import Columns, complete_rows, is_categorical, levels_of, numbers_of
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import default_basis, formula_basis
@@ -77,9 +77,11 @@ def make_plan(text: str, frame: pd.DataFrame, options: Options, context: Mapping
     listed = [options.by] if isinstance(options.by, str) else list(options.by or ())
     by = dict((name, False) if name in names else unwrap_factor(name) for name in listed)
     for name in by:
+        if name not in names and "+" in name:
+            raise FormulaError(f"by= takes a list: by={[k.strip() for k in name.split('+')]}.")
         terms(f"`{name}`", "by=")
     covariates = terms(formula.covariates or "", "the covariates")
-    extra = [f"C({quote(k)})" if by[k] else quote(k) for k in by if k not in covariates.columns]
+    extra = [term for name in by for term in _by_terms(frame[name], by[name], covariates)]
     if extra:
         covariates = terms(" + ".join(filter(None, [formula.covariates, *extra])), "the covariates")
     outcome = options.outcome_formula
@@ -89,9 +91,32 @@ def make_plan(text: str, frame: pd.DataFrame, options: Options, context: Mapping
         outcome = terms(outcome, "outcome_formula", may_treat=True)
     given = options.propensity_formula
     propensity = None if given is None else terms(given, "propensity_formula")
+    models = [propensity] * (options.adjustment != "or") + [outcome] * (options.adjustment != "ipw")
+    for name in by:
+        if all(isinstance(model, Terms) and name not in model.columns for model in models):
+            warn(
+                f"No working model uses {name!r}, so the curve is biased if {name!r} affects the "
+                "outcome directly. Add it to outcome_formula or propensity_formula."
+            )
     return Plan(
         formula, covariates, propensity, outcome, by, (*values, *by), identifiers, tuple(names)
     )
+
+
+def _by_terms(column: pd.Series, as_groups: bool, covariates: Terms) -> list[str]:
+    """What the covariates lack of a `by` column. Each group needs a term of its own."""
+    name = str(column.name)
+    few = _has_few_values(column)
+    if name not in covariates.columns:
+        return [f"C({quote(name)})" if as_groups or few else quote(name)]
+    if (as_groups or few) and column.dtype.kind in "iuf" and name not in covariates.factors:
+        inner = sorted(column.dropna().unique().tolist())[1:-1]
+        return [f"I({quote(name)} == {float(value)!r})" for value in inner]
+    return []
+
+
+def _has_few_values(column: pd.Series) -> bool:
+    return all(part.nunique() <= _MOST_VALUES_FOR_GROUPS for part in (column.iloc[:1000], column))
 
 
 def build_study(plan: Plan, frame: pd.DataFrame, options: Options, target: str) -> Study:
@@ -124,26 +149,12 @@ def build_study(plan: Plan, frame: pd.DataFrame, options: Options, target: str) 
         propensity_design=_design(plan.propensity, columns, n) if plan.propensity else covariates,
     )
     study.check_arms()
-    _warn_of_absent_levels(plan, study, columns)
     study = replace(study, **_named_columns(study, columns, options), **_by(plan, columns))
     study = replace(study, **_outcome_designs(plan, study, columns))
+    cautions.warn_of_surprises(study, plan.covariates, columns, options, target)
     widest = max(design.white.shape[1] for design in (covariates, study.propensity_design))
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
     return study
-
-
-def _warn_of_absent_levels(plan: Plan, study: Study, columns: Columns) -> None:
-    count = len(study.arms)
-    for name in plan.covariates.columns if count else ():
-        if name in plan.covariates.factors or is_categorical(columns[name]):
-            codes, labels = levels_of(columns[name])
-            cells = np.bincount(codes * count + study.treatment, minlength=len(labels) * count)
-            for arm, held in enumerate(cells.reshape(-1, count).T):
-                if absent := [labels[level] for level in np.flatnonzero(held == 0)]:
-                    warn(
-                        f"No row with {study.arms.describe(arm)} has {name} = {some(absent)}, so "
-                        "the effect there is an extrapolation. Merge levels, or drop those rows."
-                    )
 
 
 def _design(terms: Terms, columns: Columns, n: int) -> Design:
@@ -211,8 +222,7 @@ def _by(plan: Plan, columns: Columns) -> dict[str, Any]:
     groups, numbers = [], {}
     for name, as_groups in plan.by.items():
         column = columns[name]
-        few = column.iloc[:1000].nunique() <= _MOST_VALUES_FOR_GROUPS
-        few = few and column.nunique() <= _MOST_VALUES_FOR_GROUPS
+        few = _has_few_values(column)
         if as_groups or few or is_categorical(column) or name in plan.covariates.factors:
             groups.append(_factor(column))
             if len(groups[-1].labels) < 2:

@@ -17,6 +17,12 @@ from pycausal.study import transforms
 from pycausal.study.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study.formula import Terms
 
+_R_HINTS = {
+    r"[&|]": "Put brackets around each comparison, as in I((x > 1) & (z > 2)).",
+    r"% ?in ?%": 'For x %in% c("a", "b"), write I(x.isin(["a", "b"])).',
+    r"!(?! ?=)": "For !x, write I(x == 0).",
+}
+
 
 @dataclass(frozen=True)
 class Encoder:
@@ -198,5 +204,7 @@ def _blamed_on(terms: Terms) -> Iterator[None]:
         term = re.search(r"factor `(.*?)`", str(error))
         where = terms.readable(term[1]) if term else terms.text
         reason = terms.readable(str(cause).split("\n")[0]).rstrip(".")
+        hints = [hint for mark, hint in _R_HINTS.items() if re.search(mark, where)]
+        remedy = " ".join(hints) or "Change the term."
         kind = DataError if isinstance(cause, DataError) else FormulaError
-        raise kind(f"{where} cannot be computed: {reason}. Change the term.") from None
+        raise kind(f"{where} cannot be computed: {reason}. {remedy}") from None

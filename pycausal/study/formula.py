@@ -168,6 +168,8 @@ def parse_terms(
         if head in context:
             outside[head] = context[head]
             return token
+        if token == "Surv":
+            raise FormulaError("Censored outcomes are not supported. Use an outcome that is whole.")
         if called:
             raise FormulaError(
                 f"{token}() in {text!r} is not a known function.{nearest(token, transforms.NAMES)} "
@@ -209,6 +211,11 @@ def parse_terms(
                     f"For a power, write I({before}^{after})."
                 )
             code.append("**")
+        elif token == "|" and not inside:
+            raise FormulaError(
+                f"{text!r} has a random effect, and there are none here. Put C(group) among the "
+                'covariates, or pass cluster="group".'
+            )
         elif token == "+" and not inside and (before in ("", "+") or not after):
             raise FormulaError(f"{text!r} has a + with no term beside it.")
         else:

@@ -94,8 +94,8 @@ def read_numbers(
     if (mostly and (good.sum() > 10 or rare)) or (len(values) > 30 and all(dressed)):
         raise DataError(
             f"Column {column.name!r} looks numeric, but {some(values[bad])} cannot be read as a "
-            "number like the rest. Correct these values, or make the column categorical with "
-            '.astype("category") if it holds labels.'
+            "number. Correct these values and strip any units or symbols, or make the column "
+            'categorical with .astype("category") if it holds labels.'
         )
     return None
 

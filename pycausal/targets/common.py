@@ -13,6 +13,11 @@ def arm_weights(study: Study, options: Options) -> Weighting:
     if options.adjustment == "rct":
         return randomised(study)
     if options.adjustment == "cb":
+        if not learners.is_parametric(options.propensity_model) and options.bootstrap != "refit":
+            warn(
+                "The error of a flexible propensity model is left out. The interval is too wide "
+                "unless the balanced terms predict the outcome; dr_* allows for that error."
+            )
         return balancing_weights(study, options)
     return inverse_probability(study, options)
 

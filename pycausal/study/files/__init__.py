@@ -1,6 +1,7 @@
 """Read data files as people save them."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -21,6 +22,7 @@ def read(
     header: int | None = None,
     sheet: str | int | None = None,
     labels: bool = True,
+    na_values: Sequence[str | float] | None = None,
 ) -> pd.DataFrame:
     """Read a text, Excel, Parquet, Stata, SPSS, SAS or R file into a data frame.
 
@@ -45,6 +47,9 @@ def read(
         The sheet of a workbook, or the object in an .RData file: a name, or a position from 0.
     labels : bool
         Whether Stata, SPSS and SAS value labels replace their codes.
+    na_values : list, optional
+        In a text or Excel file, all that marks a gap besides an empty cell, such as ["NA", -999].
+        It replaces the usual spellings, so [] keeps "NA" as a label.
 
     Examples
     --------
@@ -56,13 +61,15 @@ def read(
     """
     file = Path(path).expanduser()
     if not file.is_file():
+        if " ~ " in str(path):
+            raise DataError(f"{str(path)!r} is not a file. The formula comes first, then the data.")
         beside = [each.name for each in file.parent.iterdir()] if file.parent.is_dir() else []
         raise DataError(f"There is no file {str(path)!r}.{nearest(file.name, beside)}")
     check_choice("decimal", decimal, (None, ".", ","))
-    reading = Reading(encoding, sep, decimal, dayfirst, header, sheet, labels)
+    reading = Reading(encoding, sep, decimal, dayfirst, header, sheet, labels, na_values)
     reader, takes = packages.reader_for(file) or (
         delimited.read,
-        "encoding sep decimal dayfirst header",
+        "encoding sep decimal dayfirst header na_values",
     )
     for name, value in vars(reading).items():
         if value is not getattr(Reading, name) and name not in takes.split():

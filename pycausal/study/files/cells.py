@@ -15,6 +15,7 @@ from pycausal.study.text import MISSING_IN_FILES, decimal_marks, read_numbers
 
 _HEADER_WITHIN = 50
 _TRUTHS = {"true": True, "false": False}
+_SHOUTED = ("TRUE", "FALSE", "YES", "NO")
 _TOTALS = ("total", "totals", "sum", "grand total", "mean", "average")
 _ISO_DATE = re.compile(r"\d{4}[-/.]\d{1,2}([-/.]\d{1,2}([ T].*)?)?")
 _SHORT_DATE = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})([ T].*)?")
@@ -34,6 +35,7 @@ class Reading:
     header: int | None = None
     sheet: str | int | None = None
     labels: bool = True
+    na_values: Any = None
 
 
 def _filled(row: Sequence[Any]) -> int:
@@ -127,11 +129,30 @@ def _without_footer(
     return body[:end]
 
 
+def _gaps(name: str, values: Any, reading: Reading) -> list[Any]:
+    """The values that stand for a missing one."""
+    if reading.na_values is not None:
+        marks = {"", *map(_spelling, np.array(reading.na_values, dtype=object).ravel())}
+        return [v for v in values if _spelling(v) in marks]
+    gaps = [v for v in values if isinstance(v, str) and v.casefold() in MISSING_IN_FILES]
+    codes = (re.fullmatch(r"[A-Z]{2,5}", str(v)) and v not in _SHOUTED for v in values if v != "")
+    if "NA" in gaps and len(values) > 2 and all(codes):
+        warn(
+            f"In {name!r}, 'NA' was read as missing, beside codes such as {some(values, 3)}. "
+            "If it is a code too, pass na_values=[] to pycausal.read."
+        )
+    return gaps
+
+
+def _spelling(cell: Any) -> str:
+    return re.sub(r"(?<=\d)[.,]0+$", "", str(cell))
+
+
 def _typed(column: pd.Series, decimal: str | None, reading: Reading) -> pd.Series:
     values = column.unique()
-    gaps = [v for v in values if isinstance(v, str) and v.casefold() in MISSING_IN_FILES]
+    gaps = _gaps(str(column.name), values, reading)
     present = column.where(~column.isin(gaps), None)
-    values = [v for v in values if not (isinstance(v, str) and v in gaps)]
+    values = [v for v in values if v not in gaps]
     if values and all(str(v).casefold() in _TRUTHS for v in values):
         truths = present.map(lambda v: _TRUTHS.get(str(v).casefold())).astype("boolean")
         return truths if truths.hasnans else truths.astype(bool)

@@ -109,8 +109,10 @@ def _r(file: Path, reading: Reading) -> pd.DataFrame:
 
 # Per suffix: the reader, the package that it needs, and the options that it takes.
 _FORMATS: dict[str, tuple[Reader, str, str]] = {
-    **dict.fromkeys((".xlsx", ".xlsm"), (_excel, "openpyxl", "sheet header decimal dayfirst")),
-    ".xls": (_excel, "xlrd", "sheet header decimal dayfirst"),
+    **dict.fromkeys(
+        (".xlsx", ".xlsm"), (_excel, "openpyxl", "sheet header decimal dayfirst na_values")
+    ),
+    ".xls": (_excel, "xlrd", "sheet header decimal dayfirst na_values"),
     **dict.fromkeys((".parquet", ".pq"), (_parquet, "pyarrow", "")),
     ".dta": (_stata, "pandas", "labels"),
     **{

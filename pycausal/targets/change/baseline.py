@@ -183,7 +183,8 @@ def _check_length(study: Study, periods: list[Period], options: Options) -> None
         raise DataError(
             f"The baseline is too short to calibrate on: it has {plural(usable, 'period')} with "
             f"both arms and {smallest:,} rows in the smaller arm, and needs {needed} and "
-            f"{_FEWEST_IN_ARM}. Lengthen it, or set threshold= directly."
+            f"{_FEWEST_IN_ARM}. Lengthen it, or set threshold= directly. Each value of "
+            f"{options.time!r} is a period, so round timestamps to days or weeks first."
         )
     if smallest < 100:
         warn(

@@ -28,6 +28,7 @@ WINDOWS = np.array([1, 2, 4, 8, 16])
 _MEMORY = 16
 _PRIOR_ROWS = 60.0
 _DISCOUNT = 0.88
+_LEAST_SLOPE = 0.01  # one row of each arm at the anchor gives 0.5
 _JOINT_ANCHORS = 16
 _MOST_SINGLE_COLUMNS = 40
 _SHORTEST_REPLAY = 24
@@ -149,6 +150,9 @@ class ScoreDetector:
         ).sum(axis=1)
         rows = sums[_UNIT_VARIANCE] * sums[_UNIT_SQUARES] / np.maximum(sums[_ROWS], 1e-200)
         sums[_ROWS] = rows * np.minimum(weight.sum(axis=0), 1)
+        # A kernel that does not reach both arms holds only its tails' residue, which studentising
+        # would blow up to the size of real evidence.
+        sums *= (sums[_SLOPE] > _LEAST_SLOPE) & (sums[_UNIT_SQUARES] > _LEAST_SLOPE**2)
         return sums, er * np.sqrt(_ratio(sums[_UNIT_VARIANCE], sums[_UNIT_SQUARES]))
 
     def step(self, period: Period) -> Self:

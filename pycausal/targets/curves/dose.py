@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pycausal._errors import warn
+from pycausal._errors import PycausalError, warn
 from pycausal._options import Options
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Rows
@@ -184,12 +184,10 @@ class _Models:
             if weights:
                 nodes = dose_nodes(study.treatment, 100)
                 mean = np.interp(study.treatment, nodes, surface.mean(nodes))
-        if weights and (surface or not options.normalize):
-            residual = weights.values * (study.y - fitted.values)
-            dependences = scaled(fitted.dependences, -weights.values) + scaled(
-                weights.dependences, residual
-            )
-            component = Component(Tracked(residual + mean, dependences), study.weight)
+        if component and surface:
+            # Normalised within each window, so that the dose's marginal density cancels.
+            pseudo = Tracked(study.y - fitted.values + mean, scaled(fitted.dependences, -1))
+            component = replace(component, y=pseudo)
         if adjustment == "cb" and options.balance == "exact" and study.dose_basis is not None:
             terms = _CentredTerms(study.dose_basis, study.treatment, study.share)
         return cls(study, options, weights, surface, component, terms, facts)
@@ -204,7 +202,7 @@ class _Models:
         if window is None or self.component is None or self.weights is None:
             assert self.surface is not None
             return _Regression(self.surface)
-        if not options.normalize and options.degree == 0:
+        if not options.normalize:
             return _Unnormalised(
                 study.treatment, study.share * study.y, study.share, self.weights, window
             )
@@ -218,6 +216,10 @@ def _rebuild(window: Window | None, study: Study, options: Options) -> list[Curv
 
 
 def fit_dose(study: Study, options: Options) -> DoseResult:
+    if not options.normalize:
+        if options.degree and "degree" in options.given:
+            raise PycausalError("For a dose, normalize=False is a local constant. Use degree=0.")
+        options = replace(options, degree=0)
     refit, name = common.must_refit(study, options), study.arms.name
     domain = Domain.of((name,), study.treatment[:, None], (), study.weight, 0.05)
     _warn_of_point_mass(study)
@@ -281,8 +283,8 @@ def _warn_of_point_mass(study: Study) -> None:
 def _warn_of_thin_support(study: Study, doses: Floats, sizes: Floats, weights: Floats) -> None:
     thin, overall = sizes < _THIN, effective_size(weights / study.weight)
     remedy = (
-        'Try a dose model that fits better (propensity_model="lognormal" for a skewed dose, or '
-        '"boosting"), clip=0.05, or a narrower grid.'
+        "Try cb_dose, clip=0.05, a narrower grid, or another propensity_model, and keep the "
+        "choice that leaves most rows in support()."
     )
     if thin.any():
         warn(

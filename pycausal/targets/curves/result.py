@@ -165,6 +165,12 @@ class CurveResult(Result):
         flat = self._flat.itertuples()
         return rows | {f"Flat, {row.term}": (p_phrase(row.p_value), "") for row in flat}
 
+    def _centring(self) -> list[str]:
+        corrected = "bias-corrected" in dict(self._record.facts)["Inference"]
+        return [
+            "Intervals allow for smoothing bias, so they are not centred on the estimates."
+        ] * corrected
+
     def _rejects(self, p_value: float) -> bool:
         return p_value <= 1 - self._record.level
 
@@ -215,7 +221,7 @@ class CateResult(CurveResult):
         return (
             f"Effect of {record.arms.name} on {record.outcome} by {names}",
             self._tables(""),
-            remarks,
+            remarks + self._centring(),
         )
 
     def _plots(self) -> dict[str, Callable[[Any], Any]]:
@@ -228,12 +234,14 @@ class CateResult(CurveResult):
 
     def _plot_curves(self, ax: Any) -> Any:
         level, name = percent(self._record.level), self._record.arms.name
-        panels = [
-            curve_plots.CurvePanel(
-                f"Effect of {name}, {term}, with {level} bands", self._series(term), average
-            )
-            for term, average in zip(self._curves.terms, self._averages, strict=True)
-        ]
+        panels = []
+        for term, average in zip(self._curves.terms, self._averages, strict=True):
+            series = self._series(term)
+            # More than two groups' bands would hide each other.
+            parts = {f"Effect of {name}, {term}, with {level} bands": series}
+            if len(series) > 2:
+                parts = {f"{term}, {k}, {level} bands": {"estimate": v} for k, v in series.items()}
+            panels += [curve_plots.CurvePanel(k, part, average) for k, part in parts.items()]
         return curve_plots.curves(
             ax, panels, self._rug(), self._curves.domain.numbers[0], self._axis, False
         )
@@ -304,7 +312,11 @@ class DoseResult(CurveResult):
             low, high = self._sizes.min(), self._sizes.max()
             remarks.append(f"Windows along the dose hold {low:,.0f} to {high:,.0f} effective rows.")
         tables = self._tables("probability" if self._curves.probability else "mean")
-        return f"Response of {record.outcome} to {record.arms.name}", tables, remarks
+        return (
+            f"Response of {record.outcome} to {record.arms.name}",
+            tables,
+            remarks + self._centring(),
+        )
 
     def _plots(self) -> dict[str, Callable[[Any], Any]]:
         return {"curve": self._plot_curve}

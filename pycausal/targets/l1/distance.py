@@ -97,7 +97,9 @@ class Distance:
         else:
             below = max(0.0, widen * np.quantile(self.excess, 1 - confidence.tail))
             above = confidence.critical * self.std_error
-        p_value = exceedance(widen * self.noise, self.estimate) if testable else np.nan
+        # Few clusters enlarge the noise as they would a 95% interval, whatever the level is.
+        enlarged = self.noise * confidence.widen(1.96) / 1.96
+        p_value = exceedance(enlarged, self.estimate) if testable else np.nan
         return tidy_row(self.estimate, self.std_error, below, above, p_value, self.noise.mean())
 
 

@@ -97,9 +97,11 @@ class L1Result(Result):
         where = "in a typical site" if self._sites is not None else "between the arms"
         found.append(
             f"{lead}The chance of some range of {record.outcome} differs by "
-            f"{50 * row.estimate:.1f} points {where} "
+            f"{50 * row.estimate:.1f} percentage points {where} "
             f"({50 * row.conf_low:.1f} to {50 * row.conf_high:.1f})."
         )
+        if row.conf_low == 0:
+            found.append(f"{lead}The interval still reaches 0: it is more cautious than the test.")
         regions = self._regions[self._regions["term"] == row.term]
         main = regions[regions["probability_gain"] > 0.15 * regions["probability_gain"].sum()]
         if len(main) and self._kept.space.dim < 2:

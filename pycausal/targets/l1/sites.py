@@ -11,6 +11,7 @@ from pycausal._types import Floats
 from pycausal.inference.influence import take
 from pycausal.inference.parallel import run_tasks
 from pycausal.inference.uncertainty import Confidence, exceedance
+from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.study import Arms, Study
 from pycausal.targets.l1.density import arm_densities, choose_nodes
 from pycausal.targets.l1.distance import Distance, Errors, measure_distance, tidy_row
@@ -19,6 +20,7 @@ from pycausal.targets.l1.model import Fitted, fit_models
 from pycausal.targets.l1.space import Space
 
 _MOST_PERMUTED_ROWS = 2_000
+_SMALL_SITE = 1.5
 
 
 def complete_sites(study: Study) -> Study:
@@ -69,6 +71,13 @@ def fit_sites(study: Study, options: Options, space: Space) -> list[Fitted]:
     """Fit the working models within each site."""
     assert study.site is not None
     labels = study.site.labels
+    sizes = np.bincount(study.site.codes, study.weight) / np.bincount(study.site.codes)
+    if sizes.max() > 2 * sizes.min():
+        warn(
+            "Sampling weights act within each site, and every site counts equally in the mean, "
+            f"although their mean weights differ {sizes.max() / sizes.min():.0f}-fold. For another "
+            "mean, weight the rows of sites() yourself."
+        )
     results = run_tasks(fit_site, (study, options, space), len(labels), "Sites")
     noted = [(label, notes) for label, (_, notes) in zip(labels, results, strict=True) if notes]
     if noted:
@@ -96,10 +105,17 @@ def _site_distances(job: SiteJob, index: int) -> list[Distance]:
     exchangeable = (
         job.options.adjustment == "rct" and fit.cluster is None and space.common_bandwidth
     )
-    if exchangeable and fit.n <= _MOST_PERMUTED_ROWS:
-        for place, arm in enumerate(job.arms.others):
-            noise = _permuted(errors, arm, reference, distances[place].estimate)
-            distances[place] = replace(distances[place], noise=noise)
+    permuted = exchangeable and fit.n <= _MOST_PERMUTED_ROWS and not np.ptp(fit.share)
+    for place, (arm, found) in enumerate(zip(job.arms.others, distances, strict=True)):
+        if permuted:
+            noise = _permuted(errors, arm, reference, found.estimate)
+        else:
+            # A small site's draws are too small by about 1 / n. Unlike noise, that does not
+            # average out over sites.
+            size = min(effective_size(fit.arms[k].own) for k in (arm, reference))
+            size = size if fit.cluster is None else min(size, fit.cluster.max() + 1)
+            noise = found.noise * (1 + _SMALL_SITE / size)
+        distances[place] = replace(found, noise=noise)
     return distances
 
 

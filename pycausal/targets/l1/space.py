@@ -17,6 +17,7 @@ from pycausal.study.study import Study
 
 _ATOM_SHARE = 0.1
 _FEW_VALUES = 5
+_MOST_SCALE_POINTS = 20
 _LONG_RANGE = {1: 500, 2: 100, 3: 50}  # bandwidths
 WIDEST_FACTOR = 3.0  # the most that the bandwidth is ever multiplied by
 
@@ -141,7 +142,10 @@ def _atoms(study: Study, options: Options) -> Floats:
     candidates = np.unique(ordered[:: max(1, len(y) // 10)])
     counts = np.searchsorted(ordered, candidates, "right") - np.searchsorted(ordered, candidates)
     atoms = candidates[counts > max(_ATOM_SHARE * len(y), 2)]
-    if study.is_binary or (len(atoms) and len(np.unique(ordered)) <= len(atoms) + _FEW_VALUES):
+    count = 1 + np.count_nonzero(np.diff(ordered))
+    smoothing = options.given & {"bandwidth", "kernel", "order", "grid", "bounds"}
+    is_scale = count <= min(_MOST_SCALE_POINTS, len(y) / 3) and not smoothing
+    if study.is_binary or is_scale or (len(atoms) and count <= len(atoms) + _FEW_VALUES):
         return np.unique(ordered)
     if len(atoms):
         warn(
