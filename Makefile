@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := -m pip install --quiet --no-compile --disable-pip-version-check
+PIP := -m pip install --quiet --disable-pip-version-check
 SOURCES := pyproject.toml setup.py $(wildcard pycausal/_ext/*.pyx pycausal/_ext/*.h)
 
 .PHONY: demo test lint docs vignettes validation bench

@@ -4,7 +4,9 @@ import argparse
 import os
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 
+import numpy as np
 import pandas as pd
 
 from benchmarks import ours, peers
@@ -59,7 +61,6 @@ def kernels():
     label = f"regression, one thread ({one.seconds / n**2 * 1e9:.2f} ns a pair)"
     yield race(label, "statsmodels `KernelReg`", one, measure(peers.kernel_reg, n), 40)
     yield race("the same", "pykeops", one, measure(peers.keops, n), 5)
-    yield race("the same, two threads", "one thread", measure(ours.kernel, n, n_jobs=2), one, 1.7)
     own, theirs = measure(ours.search, 1000), measure(peers.cv_ls, 1000)
     label = f"bandwidth search (test error {judged(own.value, 0, theirs.value)})"
     yield race(label, f'`bw="cv_ls"` (test error {theirs.value:.3f})', own, theirs, 200)
@@ -70,6 +71,17 @@ def kernels():
         )
     else:
         yield {"job": "MAVE on ACTG 175", "peer": "not run: PYCAUSAL_DATA lacks actg175.csv"}
+
+
+def threads():
+    """The two settings take turns, so that a slow spell of the machine falls on both."""
+    jobs = [ours.kernel(20_000, n_jobs) for n_jobs in (1, 2)]
+    one, two = np.min([[timeit(job, number=1) for job in jobs] for _ in range(20)], axis=0)
+    yield {
+        "one": duration(one),
+        "two": duration(two),
+        "times faster": judged(one / two, 1.7, digits=2),
+    }
 
 
 def _tenfold(small, large):
@@ -112,7 +124,9 @@ def importing():
 
 
 def main():
-    tables = {each.__name__: each for each in (estimators, kernels, growth, streams, importing)}
+    tables = {
+        each.__name__: each for each in (estimators, kernels, threads, growth, streams, importing)
+    }
     parser = argparse.ArgumentParser(description="Time jobs, and rewrite their tables.")
     parser.add_argument("tables", nargs="*", help=f"from: {', '.join(tables)} (default: all)")
     chosen = parser.parse_args().tables

@@ -1,5 +1,6 @@
 """The data of each job, and pycausal's side of it."""
 
+import os
 import subprocess
 import sys
 
@@ -72,4 +73,6 @@ def mave(n, path):
 
 
 def imports(_, modules):
-    return lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
+    cached = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}  # as for an installed package
+    command = [sys.executable, "-c", f"import {modules}"]
+    return lambda: subprocess.run(command, env=cached, check=True)

@@ -91,7 +91,7 @@ def change_table():
                     **({"bandwidth": 20} if published else {}),
                 }
                 runs = replicate(
-                    one_run, 200 if (scenario, d) == (1, 3) else 50, scenario, d, arl, options
+                    one_run, 100 if (scenario, d) == (1, 3) else 30, scenario, d, arl, options
                 )
                 if published:
                     row[f"paper, {name}"] = published[place]

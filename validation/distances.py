@@ -125,7 +125,7 @@ def one_confounded_sites(seed):
 @section
 def l1_small_sites():
     studies = {
-        "`rct_l1`, 79 sites of 25 an arm": replicate(one_site_study, 600, True),
+        "`rct_l1`, 79 sites of 25 an arm": replicate(one_site_study, 500, True),
         "`ipw_l1`, 60 confounded sites of 60": replicate(one_confounded_sites, 100),
     }
     return pd.DataFrame({"design": name, **summarised(runs)} for name, runs in studies.items())
