@@ -9,6 +9,7 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import Ridge
 
 import pycausal
 from pycausal import PycausalError, datasets, fit
@@ -99,7 +100,9 @@ def test_each_option_runs_and_changes_the_answer(method):
                 else {}
             )
         if target == "dose" and name == "folds":
-            base["outcome_model" if method == "or_dose" else "propensity_model"] = "kernel"
+            base["outcome_model" if method == "or_dose" else "propensity_model"] = Ridge()
+        if target == "dose" and name == "outcome_model":
+            value = Ridge(100)
         if name == "atoms":
             value = [data.y.mode()[0]]
         if target == "dose" and name == "clip":
