@@ -19,7 +19,7 @@ lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/cython-lint pycausal/_ext/*.pyx
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint pycausal/_ext/*.pyx
 	$(BIN)/lint-imports
 
 docs: $(VENV)/dev.stamp

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pycausal._errors import PycausalError, warn
-from pycausal._ext.balancing import dose_moments
+from pycausal._ext import balancing as compiled
 from pycausal._options import Options
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats
@@ -134,7 +134,7 @@ class DoseObjective:
         for rows in row_blocks(study.n, 16):
             dose, share, design, factors = (np.ascontiguousarray(a[rows]) for a in arrays)
             forms = np.ascontiguousarray(model.forms(rows))
-            sums, slopes = dose_moments(
+            sums, slopes = compiled.dose_moments(
                 dose, share, design, factors, forms, self.knots, statistics, self.width
             )
             moments, jacobian = moments + sums, jacobian + slopes

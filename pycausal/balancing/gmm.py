@@ -8,7 +8,7 @@ from scipy import special
 
 from pycausal import _limits
 from pycausal._errors import ConvergenceError, PycausalError, warn
-from pycausal._ext.balancing import Arms
+from pycausal._ext import balancing as compiled
 from pycausal._options import Options
 from pycausal._types import Floats
 from pycausal.balancing.weighting import Weighting, fixed_target, from_propensity
@@ -44,7 +44,7 @@ def gmm_weights(study: Study, options: Options, focal: int | None) -> Weighting:
     likelihood = glm.fit_classes(design, study.treatment, count, study.share)
     check_overlap(study, likelihood.predict(design), options, focal, 0.0)
     arrays = (np.ascontiguousarray(design), np.ascontiguousarray(basis), study.treatment)
-    problem = Arms(*arrays, study.share, count, -1 if focal is None else focal)
+    problem = compiled.Arms(*arrays, study.share, count, -1 if focal is None else focal)
 
     root = np.eye(count * size)
     if kind == "contrast":
@@ -115,7 +115,7 @@ def _stalled(steps: int) -> ConvergenceError:
     )
 
 
-def _one_step(problem: Arms, start: Floats, root: Floats) -> Floats:
+def _one_step(problem: compiled.Arms, start: Floats, root: Floats) -> Floats:
     def residuals(beta: Floats) -> tuple[Floats, Floats]:
         moments, jacobian = problem.moments(beta.reshape(start.shape))
         return root @ moments, root @ jacobian
@@ -128,7 +128,7 @@ def _inverse(second_moments: Floats) -> Floats:
     return pseudo_inverse(second_moments, 1e-11)
 
 
-def updated_objective(problem: Arms, beta: Floats) -> tuple[float, Floats]:
+def updated_objective(problem: compiled.Arms, beta: Floats) -> tuple[float, Floats]:
     """Equation 6 over n², and its gradient."""
     moments, second = problem.second_moments(beta)
     solved = _inverse(second) @ moments
@@ -137,7 +137,7 @@ def updated_objective(problem: Arms, beta: Floats) -> tuple[float, Floats]:
     )
 
 
-def _continuously_updated(problem: Arms, start: Floats) -> Floats:
+def _continuously_updated(problem: compiled.Arms, start: Floats) -> Floats:
     from scipy import optimize
 
     # In these coordinates the Gauss-Newton Hessian at the start is the identity.

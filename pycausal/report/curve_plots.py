@@ -50,7 +50,7 @@ def _zoom(ax: Any, table: pd.DataFrame) -> None:
     typical, (low, high) = (table["band_high"] - table["band_low"]).median(), ax.get_ylim()
     if typical > 0:
         lowest, highest = table["estimate"].agg(["min", "max"])
-        ax.set_ylim(max(low, lowest - 2 * typical), min(high, highest + 2 * typical))
+        ax.set_ylim(max(low, lowest - 3 * typical), min(high, highest + 3 * typical))
 
 
 def heat_maps(ax: Any, panels: Mapping[str, pd.DataFrame], x: str, y: str, z: str) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pycausal import _limits
-from pycausal._ext.kernel_sums import block_boxes
+from pycausal._ext import kernel_sums as compiled
 from pycausal._runtime import thread_map
 from pycausal._types import Floats, Ints
 from pycausal.smoothing.kernels import Kernel
@@ -56,7 +56,7 @@ def _exact(
         query, source, values = query[order], source[by_source], values[by_source]
         skip = None if skip is None else np.argsort(by_source)[skip[order]]
     query, source, values = (np.ascontiguousarray(array) for array in (query, source, values))
-    boxes = block_boxes(source)
+    boxes = compiled.block_boxes(source)
     total = np.empty((len(query), values.shape[1]))
 
     work_per_tile = _TILE * len(source) * (4 + source.shape[1] + values.shape[1] / 2)

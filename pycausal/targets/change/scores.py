@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pycausal._ext.binning import add_by_group
+from pycausal._ext import binning
 from pycausal._types import Floats, Ints
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.search import spaced
@@ -199,7 +199,7 @@ class ScoreDetector:
         for period, group in zip(baseline, groups, strict=True):
             (total, rows), (used, slots) = self._sums(period), np.unique(group, return_inverse=True)
             table = np.zeros((len(used), len(self.anchors)))
-            add_by_group(slots, np.ones(len(slots)), rows, table)
+            binning.add_by_group(slots, np.ones(len(slots)), rows, table)
             sums.append(total)
             shares.append((used, table))
         # A short baseline is repeated, with new signs, until the longest window fits.

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pycausal._ext.binning import add_by_group
+from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.smoothing.kernels import Kernel
@@ -140,7 +140,7 @@ class WindowDetector:
                 kernel = self.kernel.product(period[rows, :-3], points, self._width)
                 for part in range(self._parts):
                     values = kernel * (period[rows, -3:-2] - pooled[:, part]) / mass[half, :, part]
-                    add_by_group(
+                    binning.add_by_group(
                         slots[rows], (-1.0) ** (half + part) * period[rows, part - 2], values, table
                     )
         return used, table.T.astype(np.float32)
