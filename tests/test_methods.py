@@ -136,7 +136,8 @@ def test_every_member_of_the_result(method):
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.method = "other"
     report, table = str(result), result.tidy()
-    result.tidy().iloc[:, 1] = 0
+    scribbled = result.tidy()
+    scribbled.iloc[:, 1] = 0
     assert result.tidy().equals(table)
     assert (result.method, result.nobs, len(result.dropped)) == (method, len(data), 0)
     assert max(map(len, report.splitlines())) <= 80 and "Estimand" in report and "Assumes" in report

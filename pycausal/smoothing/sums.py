@@ -94,7 +94,7 @@ def _binned(
     spectrum = lattice.spectrum(lattice.bin(lattice.position(source), counted))
     smooth = lattice.values(spectrum * lattice.spectrum(shape)[..., None])
     total = lattice.interpolate(smooth, lattice.position(query))
-    # Where only the kernel's tail reaches any source, the binning error is no longer small.
+    # Where only the kernel's tail reaches any source, the binning error is not small.
     sparse = total[:, 0] < 1
     total[sparse, 1:] = _exact(query[sparse], source, values, kernel)
     return total[:, 1:]
