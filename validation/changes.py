@@ -101,6 +101,17 @@ def change_table():
 
 
 @section
+def change_algorithm_one():
+    rows = []
+    for arl, paper in zip((20, 40), PAPER[1, 3][0], strict=True):
+        runs = replicate(one_run, 400, 1, 3, arl, {"method": "ipw_changepoint", "bandwidth": 20})
+        delays = {"paper": paper, "all runs": runs.delay.mean(), "median": runs.delay.median()}
+        delays["no earlier alarm"] = runs.delay[runs.clean].mean()
+        rows.append({"`arl`": arl, **{name: f"{value:.1f}" for name, value in delays.items()}})
+    return pd.DataFrame(rows)
+
+
+@section
 def change_run_lengths():
     rows = []
     for scenario in (1, 2, 3, 4):
