@@ -73,6 +73,10 @@ def balancing_dose_weights(study: Study, options: Options) -> DoseWeights:
         options.refuse(
             "propensity_model propensity_formula", "the linear model uses outcome_formula"
         )
+        warn(
+            'With balance="linear" the intervals and bands can be much too narrow, as the '
+            'manual\'s validation page shows. Use balance="exact" for inference.'
+        )
         return _linear(study, width)
     if not learners.is_parametric(options.propensity_model):
         raise PycausalError('balance="gmm" needs propensity_model="glm", "lognormal" or "beta".')
