@@ -177,17 +177,15 @@ class _Models:
                 Tracked(study.y), study.weight * weights.values, weights.dependences
             )
         facts = weights.facts if weights else ()
-        fitted, mean = Tracked(np.zeros(study.n)), np.zeros(study.n)
         if adjustment in ("or", "dr"):
             surface, fitted, description = fit_surface(study, options)
             facts += (("Outcome", description),)
-            if weights:
+            if component:
                 nodes = dose_nodes(study.treatment, 100)
                 mean = np.interp(study.treatment, nodes, surface.mean(nodes))
-        if component and surface:
-            # Normalised within each window, so that the dose's marginal density cancels.
-            pseudo = Tracked(study.y - fitted.values + mean, scaled(fitted.dependences, -1))
-            component = replace(component, y=pseudo)
+                # Normalised within each window, so that the dose's marginal density cancels.
+                pseudo = Tracked(study.y - fitted.values + mean, scaled(fitted.dependences, -1))
+                component = replace(component, y=pseudo)
         if adjustment == "cb" and options.balance == "exact" and study.dose_basis is not None:
             terms = _CentredTerms(study.dose_basis, study.treatment, study.share)
         return cls(study, options, weights, surface, component, terms, facts)
