@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 SOURCES := pyproject.toml setup.py $(wildcard pycausal/_ext/*.pyx pycausal/_ext/*.h)
 
-.PHONY: demo test lint docs vignettes validation bench
+.PHONY: demo test lint docs vignettes validation bench release-record
 
 demo: $(VENV)/package.stamp
 	@$(BIN)/pycausal fit "wt82_71 ~ qsmk | sex + race + age + C(education) + smokeintensity + wt71" \
@@ -34,6 +34,10 @@ validation: $(VENV)/package.stamp
 
 bench: .venv-peers/peers.stamp
 	.venv-peers/bin/python -m benchmarks $(ARGS)
+
+# Stores the names, numbers and pickles of COMMIT, which the tests then hold the package to.
+release-record: $(VENV)/test.stamp
+	$(BIN)/python -m tools.release $(COMMIT) $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
