@@ -4,7 +4,7 @@ The names in `__all__`, here and in `datasets` and `models`, are the public inte
 module is internal, and may change in any release.
 """
 
-from pycausal import datasets, models
+from pycausal import _stored, datasets, models
 from pycausal._compare import compare
 from pycausal._errors import (
     ConvergenceError,
@@ -18,8 +18,8 @@ from pycausal._fit import fit
 from pycausal._methods import methods
 from pycausal._monitor import Monitor
 from pycausal._version import __version__
+from pycausal.reading.files import read
 from pycausal.report.summary import Summary
-from pycausal.study.files import read
 from pycausal.targets.change.result import ChangeResult
 from pycausal.targets.curves.result import CurveResult, DoseResult
 from pycausal.targets.l1.result import L1Result
@@ -49,3 +49,5 @@ __all__ = [
     "models",
     "read",
 ]
+
+_stored.install()

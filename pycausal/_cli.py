@@ -15,8 +15,8 @@ from pycausal._fit import fit_with_names
 from pycausal._methods import methods
 from pycausal._options import CHOICES, Keywords
 from pycausal._version import __version__
+from pycausal.reading.files import read
 from pycausal.report.escape import for_spreadsheet, one_line
-from pycausal.study.files import read
 from pycausal.targets.result import Result
 
 _FORMATS = {

@@ -9,8 +9,8 @@ from pycausal._errors import collect_notes, explained_by, raise_notes
 from pycausal._methods import find_method
 from pycausal._options import Keywords, Options
 from pycausal._runtime import running
+from pycausal.reading.frames import as_frame
 from pycausal.study.build import build_study, make_plan
-from pycausal.study.columns import as_frame
 from pycausal.study.study import Study
 from pycausal.targets.change.baseline import run_stream
 from pycausal.targets.change.result import ChangeResult, change_result

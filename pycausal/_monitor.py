@@ -11,7 +11,7 @@ from pycausal._fit import callers_names
 from pycausal._methods import find_method
 from pycausal._options import Keywords
 from pycausal._runtime import running
-from pycausal.study.columns import as_frame
+from pycausal.reading.frames import as_frame
 from pycausal.targets.change import archive, storage
 from pycausal.targets.change.baseline import run_stream
 from pycausal.targets.change.result import ChangeResult, change_result

@@ -4,13 +4,14 @@ import math
 import zlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 
 from pycausal import _limits
-from pycausal._errors import PycausalError, nearest
+from pycausal._checks import check_choice, is_count, is_number, is_positive, is_sequence
+from pycausal._errors import PycausalError
 
 
 class Keywords(TypedDict, total=False):
@@ -128,29 +129,8 @@ class Options:
         return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
-def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def is_count(value: Any, least: int = 1) -> bool:
-    return is_number(value) and isinstance(value, Integral) and int(value) >= least
-
-
-def _is_sequence(value: Any) -> bool:
-    return not isinstance(value, str | bytes | Mapping) and np.iterable(value)
-
-
-def is_positive(value: Any) -> bool:
-    """Is it a positive number, or a sequence or mapping of them?"""
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    if _is_sequence(value):
-        return len(value) > 0 and all(is_positive(item) for item in value)
-    return is_number(value) and bool(value > 0)
-
-
 def _is_bounds(value: Any) -> bool:
-    if not _is_sequence(value) or len(value) != 2:
+    if not is_sequence(value) or len(value) != 2:
         return False
     if not all(end is None or isinstance(end, Real) for end in value):
         return False
@@ -159,7 +139,7 @@ def _is_bounds(value: Any) -> bool:
 
 
 def _is_atoms(value: Any) -> bool:
-    if _is_sequence(value):
+    if is_sequence(value):
         return all(is_number(item) for item in value)
     return value is None or is_number(value) or value == "auto"
 
@@ -210,7 +190,7 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "by": (
         lambda v: (
             isinstance(v, str)
-            or (_is_sequence(v) and 1 <= len(set(v)) == len(v) <= 3 and all(map(_COLUMN[0], v)))
+            or (is_sequence(v) and 1 <= len(set(v)) == len(v) <= 3 and all(map(_COLUMN[0], v)))
         ),
         "one to three different column names",
     ),
@@ -227,14 +207,6 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
 }
 _NONE_IS_A_VALUE = ("seed", "clip", "atoms")
 _AUTO_IS_DEFAULT = ("folds", "clip", "progress")
-
-
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
-    """Return the choice that equals the value."""
-    if not isinstance(value, Hashable) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise PycausalError(f"{name}={value!r} is not one of {listed}.{nearest(value, choices)}")
-    return choices[choices.index(value)]
 
 
 def make_options(adjustment: str, keywords: Mapping[str, Any]) -> Options:

@@ -1,5 +1,6 @@
-"""Array aliases shared by every layer."""
+"""Type aliases shared by every layer."""
 
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -9,3 +10,6 @@ Floats: TypeAlias = NDArray[Any]  # float64
 Ints: TypeAlias = NDArray[Any]  # intp
 Mask: TypeAlias = NDArray[Any]  # bool
 Rows: TypeAlias = slice | NDArray[Any]
+
+# The name of an arm, a level, a site or a period, as it stands in the user's data.
+Label: TypeAlias = Hashable

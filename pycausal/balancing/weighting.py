@@ -11,7 +11,7 @@ from pycausal.inference.first_stage import Dependences, Tracked
 from pycausal.models import learners
 from pycausal.models.propensity import fit_propensity
 from pycausal.models.regression import Probabilities
-from pycausal.study.columns import find_label
+from pycausal.reading.columns import find_label
 from pycausal.study.study import Study
 
 

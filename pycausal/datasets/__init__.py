@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pycausal._checks import check_choice, is_count
 from pycausal._errors import PycausalError, nearest
-from pycausal._options import check_choice, is_count
 from pycausal.datasets import _arms, _changes, _curves
 from pycausal.datasets._simulation import Simulation
 

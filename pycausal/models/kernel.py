@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pycausal._checks import check_choice, is_positive
 from pycausal._errors import PycausalError
-from pycausal._options import CHOICES, check_choice, is_positive
 from pycausal._runtime import running
 from pycausal._types import Floats
 from pycausal.models.training import training_rows
 from pycausal.smoothing.descriptive import silverman
-from pycausal.smoothing.kernels import Kernel
+from pycausal.smoothing.kernels import KERNELS, ORDERS, Kernel
 from pycausal.smoothing.regression import LocalSmoother, local_smoother
 from pycausal.smoothing.search import search_bandwidth
 
@@ -64,8 +64,8 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Keep the rows and choose the bandwidths."""
-        check_choice("kernel", self.kernel, CHOICES["kernel"])
-        check_choice("order", self.order, CHOICES["order"])
+        check_choice("kernel", self.kernel, KERNELS)
+        check_choice("order", self.order, ORDERS)
         check_choice("degree", self.degree, ("auto", 0, 1))
         self._x, self._y, self._weight = training_rows(self, X, y, sample_weight, True)
         self._kernel = Kernel(self.kernel, self.order)

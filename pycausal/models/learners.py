@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pycausal._checks import check_choice
 from pycausal._errors import PycausalError, warn
-from pycausal._options import check_choice
 from pycausal._types import Floats, Ints
 from pycausal.inference.first_stage import Smoother
 

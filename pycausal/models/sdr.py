@@ -8,8 +8,8 @@ from scipy.linalg import null_space
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pycausal._checks import check_choice, is_count
 from pycausal._errors import PycausalError
-from pycausal._options import check_choice, is_count
 from pycausal._runtime import running
 from pycausal._types import Floats
 from pycausal.models import reduction

@@ -8,6 +8,8 @@ import numpy as np
 from pycausal._ext import kernel_sums
 from pycausal._types import Floats, Ints
 
+KERNELS = ("biweight", "epanechnikov", "gaussian")
+ORDERS = (2, 4, 6)
 _POWERS = {"gaussian": 0, "epanechnikov": 1, "biweight": 2}
 _MASSES = {"gaussian": math.sqrt(2 * math.pi), "epanechnikov": 4 / 3, "biweight": 16 / 15}
 # Coefficients of 1, u² and u⁴ that cancel the kernel's second, then fourth, moment.

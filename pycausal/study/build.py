@@ -11,11 +11,12 @@ from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, some, warn
 from pycausal._options import Options
 from pycausal._types import Floats
+from pycausal.reading.columns import Columns, is_categorical, levels_of, numbers_of
 from pycausal.study import cautions, encoding, roles
-from pycausal.study.columns import Columns, complete_rows, is_categorical, levels_of, numbers_of
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import default_basis, formula_basis
 from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
+from pycausal.study.sample import complete_rows
 from pycausal.study.study import Arms, Factor, Study
 
 _MOST_VALUES_FOR_GROUPS = 5

@@ -4,7 +4,7 @@ import numpy as np
 
 from pycausal._errors import some, warn
 from pycausal._options import Options
-from pycausal.study.columns import Columns, is_categorical, levels_of
+from pycausal.reading.columns import Columns, is_categorical, levels_of
 from pycausal.study.formula import Terms
 from pycausal.study.study import Study
 

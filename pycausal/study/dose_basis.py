@@ -10,8 +10,8 @@ import pandas as pd
 
 from pycausal._errors import FormulaError, some
 from pycausal._types import Floats, Ints, Rows
+from pycausal.reading.columns import Columns
 from pycausal.study import encoding
-from pycausal.study.columns import Columns
 from pycausal.study.design import Design, take_rows
 from pycausal.study.formula import Terms
 

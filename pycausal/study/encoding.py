@@ -13,8 +13,8 @@ import pandas as pd
 from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, PycausalError, some, warn
 from pycausal._types import Floats
+from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study import transforms
-from pycausal.study.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study.formula import Terms
 
 _R_HINTS = {

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pycausal import _limits
+from pycausal._checks import is_number
 from pycausal._errors import DataError, OverlapError, PycausalError, some, warn
-from pycausal._options import Options, is_number
+from pycausal._options import Options
 from pycausal._types import Floats, Ints
-from pycausal.study.columns import Columns, find_label, is_categorical, levels_of, numbers_of
+from pycausal.reading.columns import Columns, find_label, is_categorical, levels_of, numbers_of
 from pycausal.study.study import Arms
 
 _FEWEST_DOSES = 5

@@ -7,9 +7,9 @@ import numpy as np
 
 from pycausal._errors import DataError
 from pycausal._types import Floats, Ints
-from pycausal.study.columns import Sample
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis
+from pycausal.study.sample import Sample
 
 
 @dataclass(frozen=True)

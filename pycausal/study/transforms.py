@@ -8,7 +8,7 @@ import pandas as pd
 
 from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, some
-from pycausal.study.columns import find_label, levels_of
+from pycausal.reading.columns import find_label, levels_of
 
 FACTORS = ("C", "factor", "as.factor", "relevel")
 _NUMPY = ("sqrt", "abs", "exp", "log2", "log10", "log1p", "sin", "cos", "floor", "round", "sign")

@@ -25,9 +25,9 @@ from pycausal.inference.uncertainty import (
     std_errors,
 )
 from pycausal.models.outcome import fit_outcome
+from pycausal.reading.columns import find_label
 from pycausal.report import plots
 from pycausal.report.summary import Table
-from pycausal.study.columns import find_label
 from pycausal.study.study import Arms, Study
 from pycausal.targets import common
 from pycausal.targets.result import Record, Result, coding_facts, estimates_table

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from pycausal._checks import check_choice
 from pycausal._errors import PycausalError
-from pycausal._options import Options, check_choice
+from pycausal._options import Options
 from pycausal._version import __version__
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.report import plots
 from pycausal.report.numbers import formatter, p_value, percent, significant
 from pycausal.report.summary import Summary, Table
-from pycausal.study.columns import Sample
+from pycausal.study.sample import Sample
 from pycausal.study.study import Arms, Study
 
 if TYPE_CHECKING:

@@ -12,10 +12,11 @@ from pycausal._options import Options
 from pycausal._types import Floats
 from pycausal.models.outcome import fit_outcome
 from pycausal.models.propensity import clip_level, fit_propensity
+from pycausal.reading.columns import is_categorical, levels_of
 from pycausal.report.numbers import plural, significant
 from pycausal.smoothing.kernels import Kernel
 from pycausal.study.build import Plan, build_study, make_plan
-from pycausal.study.columns import complete_rows, is_categorical, levels_of
+from pycausal.study.sample import complete_rows
 from pycausal.study.study import Study
 from pycausal.targets.change import windows
 from pycausal.targets.change.detector import CALIBRATION_PERIODS, Detector, Period

@@ -10,20 +10,19 @@ import pandas as pd
 from pycausal._errors import DataError, FormulaError, some
 from pycausal._options import Options
 from pycausal._types import Floats, Ints
-from pycausal.study import encoding, roles
-from pycausal.study.build import Plan
-from pycausal.study.columns import (
+from pycausal.reading.columns import (
     Columns,
-    Sample,
     clean,
-    complete_rows,
     find_label,
     is_categorical,
     levels_of,
     numbers_of,
     raw_column,
 )
+from pycausal.study import encoding, roles
+from pycausal.study.build import Plan
 from pycausal.study.formula import Terms
+from pycausal.study.sample import Sample, complete_rows
 from pycausal.study.study import Arms
 from pycausal.targets.change.detector import Period
 from pycausal.targets.change.predictors import Predictor

@@ -10,7 +10,7 @@ from pycausal._errors import PycausalError
 from pycausal.report import curve_plots
 from pycausal.report.numbers import formatter, plural, significant
 from pycausal.report.summary import Table
-from pycausal.study.columns import Sample
+from pycausal.study.sample import Sample
 from pycausal.targets import common
 from pycausal.targets.change.stream import Stream
 from pycausal.targets.result import Record, Result

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pycausal._errors import PycausalError, collect_notes
 from pycausal._options import make_options
+from pycausal.reading.columns import Columns, is_categorical
 from pycausal.smoothing.kernels import Kernel
 from pycausal.study.build import Plan, make_plan
-from pycausal.study.columns import Columns, is_categorical
 from pycausal.study.formula import foreign_names
 from pycausal.study.study import Arms
 from pycausal.targets.change.baseline import window_form

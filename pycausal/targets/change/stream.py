@@ -9,8 +9,9 @@ import pandas as pd
 
 from pycausal._errors import DataError
 from pycausal._types import Floats
+from pycausal.reading.columns import Columns, levels_of
 from pycausal.report.numbers import significant
-from pycausal.study.columns import Columns, Sample, levels_of
+from pycausal.study.sample import Sample
 from pycausal.targets.change.detector import Detector, Finding
 from pycausal.targets.change.reader import Reader, check_follows, read_times, rows_by_period
 

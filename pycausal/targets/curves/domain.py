@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pycausal import _limits
+from pycausal._checks import is_count
 from pycausal._errors import DataError, PycausalError
-from pycausal._options import is_count
 from pycausal._types import Floats, Ints
+from pycausal.reading.columns import clean, find_label, is_categorical, raw_column
+from pycausal.reading.frames import as_frame
 from pycausal.smoothing.descriptive import quantiles
 from pycausal.smoothing.local_polynomial import Places
-from pycausal.study.columns import as_frame, clean, find_label, is_categorical, raw_column
 from pycausal.study.study import Factor
 
 _DEFAULT_COUNTS = {0: 1, 1: 50, 2: 15, 3: 7}

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pycausal._checks import check_choice
 from pycausal._errors import PycausalError
-from pycausal._options import Options, check_choice
+from pycausal._options import Options
 from pycausal._types import Floats, Ints
 from pycausal.report.numbers import significant
 from pycausal.smoothing.curve_bandwidth import cross_validate, reference_bandwidth

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pycausal import _limits
+from pycausal._checks import check_choice
 from pycausal._errors import DataError, PycausalError, some, warn
-from pycausal._options import Options, check_choice
+from pycausal._options import Options
 from pycausal._types import Floats, Ints
 from pycausal.smoothing.descriptive import silverman, spread
 from pycausal.smoothing.kernels import Kernel

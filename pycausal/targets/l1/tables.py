@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pycausal import _limits
+from pycausal._checks import is_count
 from pycausal._errors import PycausalError
-from pycausal._options import is_count
 from pycausal._types import Floats
 from pycausal.inference.uncertainty import Confidence
 from pycausal.study.study import Arms

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pycausal._checks import is_count
 from pycausal._errors import DataError, some, warn
-from pycausal._options import is_count
-from pycausal.study.text import MISSING_IN_FILES, decimal_marks, read_numbers
+from pycausal.reading.text import MISSING_IN_FILES, decimal_marks, read_numbers
 
 _HEADER_WITHIN = 50
 _TRUTHS = {"true": True, "false": False}

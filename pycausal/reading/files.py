@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from pycausal._checks import check_choice
 from pycausal._errors import DataError, nearest
-from pycausal._options import check_choice
-from pycausal.study.files import delimited, packages
-from pycausal.study.files.cells import Reading
+from pycausal.reading import delimited, packages
+from pycausal.reading.cells import Reading
 
 
 def read(

@@ -1,8 +1,6 @@
-"""A user's frame as a few clean columns, with incomplete rows set aside."""
+"""One column of a frame, as clean numbers or labels."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,42 +9,10 @@ from pandas.api import types
 
 from pycausal._errors import DataError, nearest, some
 from pycausal._types import Floats, Ints
-from pycausal.study.text import read_labels, read_numbers
+from pycausal.reading.text import read_labels, read_numbers
 
 # Each column is float, integer, bool, datetime or categorical, on a fresh index.
 Columns = dict[str, pd.Series]
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """Accept a pandas, polars or Arrow frame, a dict of arrays, or a path."""
-    if isinstance(data, str | os.PathLike):
-        from pycausal.study.files import read
-
-        return read(data)
-    if isinstance(data, Mapping):
-        try:
-            data = pd.DataFrame(dict(data))
-        except ValueError as error:
-            raise DataError(
-                f"data must hold one-dimensional columns of one length: {error}"
-            ) from None
-    elif hasattr(data, "get_columns"):
-        data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    elif hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(
-            "data must be a data frame, a dict of columns or the path of a file, "
-            f"not {type(data).__name__}."
-        )
-    return data if all(isinstance(name, str) for name in data.columns) else data.rename(columns=str)
-
-
-def _from_polars(column: Any) -> Any:
-    # Its to_pandas needs pyarrow, which may be absent.
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    return column.to_numpy()
 
 
 def raw_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -150,71 +116,3 @@ def check_finite(values: Floats, term: str) -> None:
         raise DataError(
             f"{term} reaches {np.abs(values).max():.3g}, too large to square. Rescale it."
         )
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Which of the user's rows are used, and why the others are not."""
-
-    index: pd.Index
-    dropped: pd.Index
-    missing: Mapping[str, int]
-    weightless: int = 0
-
-    def describe(self) -> str:
-        text = f"{len(self.index):,} used"
-        if len(self.dropped):
-            if len(self.missing) == 1:
-                causes = f"{next(iter(self.missing))} missing"
-            else:
-                causes = "missing: " + ", ".join(f"{k} {v:,}" for k, v in self.missing.items())
-            text += f"; {len(self.dropped):,} dropped ({causes})"
-        return text + (f"; {self.weightless:,} with zero weight" if self.weightless else "")
-
-
-def complete_rows(
-    frame: pd.DataFrame,
-    names: Iterable[str],
-    missing: str,
-    identifiers: Iterable[str] = (),
-    weights: str | None = None,
-    allow_none: bool = False,
-) -> tuple[Columns, Sample]:
-    """Clean the named columns, then drop incomplete rows once, jointly, on the raw values."""
-    columns = {name: clean(raw_column(frame, name)) for name in dict.fromkeys(names)}
-    for name in identifiers:
-        if name not in columns:
-            columns[name] = clean(raw_column(frame, name), as_labels=True)
-    if not len(frame):
-        raise DataError("The data have no rows.")
-    counted = np.ones(len(frame), dtype=bool)
-    if weights is not None:
-        known = columns[weights].notna().to_numpy()
-        values = numbers_of(columns[weights][known], "The sampling weight")
-        if (values < 0).any():
-            raise DataError(
-                f"Sampling weights cannot be negative, but {weights!r} holds "
-                f"{some(values[values < 0])}. Correct or remove those rows."
-            )
-        counted[known] = values > 0
-    incomplete, counts = np.zeros(len(frame), dtype=bool), {}
-    for name, column in columns.items():
-        gaps = column.isna().to_numpy() & counted
-        if gaps.any():
-            incomplete |= gaps
-            counts[name] = int(gaps.sum())
-    listed = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts.items())
-    if counts and missing == "raise":
-        raise DataError(f'Values are missing: {listed}. Fill them, or pass missing="drop".')
-    keep = counted & ~incomplete
-    if not keep.any() and not allow_none:
-        cause = f"values are missing from {listed}" if counts else f"every {weights!r} is zero"
-        raise DataError(f"None of the {len(frame):,} rows can be used: {cause}.")
-    index = frame.index
-    if not keep.all():
-        columns = {name: column[keep].reset_index(drop=True) for name, column in columns.items()}
-        index = index[keep]
-    for name, column in columns.items():
-        if is_categorical(column):
-            columns[name] = column.cat.remove_unused_categories()
-    return columns, Sample(index, frame.index[incomplete], counts, int((~counted).sum()))

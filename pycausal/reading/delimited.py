@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 from pycausal._errors import DataError, some, warn
-from pycausal.study.files.cells import Reading, typed_frame
+from pycausal.reading.cells import Reading, typed_frame
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from pycausal._errors import DataError, PycausalError, some, warn
-from pycausal.study.columns import find_label
-from pycausal.study.files.cells import Reading, typed_frame
+from pycausal.reading.cells import Reading, typed_frame
+from pycausal.reading.columns import find_label
 
 Reader = Callable[[Path, Reading], pd.DataFrame]
 

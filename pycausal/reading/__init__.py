@@ -1,0 +1,1 @@
+"""Files and typed text to a clean frame. Nothing here knows of formulas."""
