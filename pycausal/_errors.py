@@ -6,6 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# How alike two words must be, from 0 to 1, for one to be suggested: difflib's own default.
+_LEAST_LIKENESS = 0.6
+# A value quoted in a message is cut to this many characters.
+_LONGEST_QUOTE = 60
+
 
 class PycausalError(ValueError):
     """Base of every error that pycausal raises about a formula, data or an option's value."""
@@ -74,12 +79,23 @@ def raise_notes(notes: Iterable[str]) -> None:
 def nearest(word: object, choices: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" for the closest choice, or nothing if none is close."""
     names = {str(choice).casefold(): str(choice) for choice in choices}
-    close = difflib.get_close_matches(str(word).casefold(), names, n=1, cutoff=0.6)
-    return f" Did you mean {names[close[0]]!r}?" if close else ""
+    close = difflib.get_close_matches(str(word).casefold(), names, n=1, cutoff=_LEAST_LIKENESS)
+    if not close:
+        return ""
+    return f" Did you mean {names[close[0]]!r}?"
 
 
 def some(values: Iterable[object], most: int = 4) -> str:
     """Quote the first few values, and count the others."""
-    items = [getattr(value, "item", lambda value=value: value)() for value in values]
-    shown = ", ".join(repr(item)[:60] for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    items = [_as_python(value) for value in values]
+    shown = ", ".join(repr(item)[:_LONGEST_QUOTE] for item in items[:most])
+    if len(items) <= most:
+        return shown
+    return f"{shown} and {len(items) - most:,} more"
+
+
+def _as_python(value: object) -> object:
+    """Unwrap a NumPy scalar, so that a message says 3 and not np.int64(3)."""
+    if hasattr(value, "item"):
+        return value.item()
+    return value

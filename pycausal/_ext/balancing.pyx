@@ -4,6 +4,9 @@ Equation numbers are those of Lee, Ma and de Luna. For arms, the propensity is a
 logit with coefficients 0 for the first arm. A row's weight is 1 / p[own arm], or
 p[focal] / p[own arm] when focal >= 0, and its moments are (1(A = k) weight - target) * basis,
 with target 1, or 1(A = focal).
+
+Throughout, p is the number of columns of the propensity's design, and q that of the basis.
+Exponents are capped at 100, so that a wild trial step gives a huge weight and not infinity.
 """
 
 import numpy as np
@@ -38,6 +41,7 @@ cdef class Arms:
         """Return row i's weight; set slope[k] to d log(weight) / d (linear predictor k)."""
         cdef Py_ssize_t k, j, own = self.arm[i]
         cdef double weight, own_index, total = 0
+        # slope first holds the linear predictors, then the derivatives of the log numerator.
         slope[0] = 0
         for k in range(1, self.arms):
             slope[k] = 0
@@ -59,6 +63,7 @@ cdef class Arms:
         return weight
 
     cdef inline double target(self, Py_ssize_t i) noexcept nogil:
+        """Return 1 if row i is in the population that the arms must match, and 0 if not."""
         return self.focal < 0 or self.arm[i] == self.focal
 
     def moments(self, const double[:, ::1] beta):
@@ -109,6 +114,9 @@ cdef class Arms:
                         outer[0, own, b, c] += part * target
                         outer[1, own, b, c] += part * target * weight
                         outer[2, own, b, c] += part * weight * weight
+        # The block of arms k and l is the mean of (1(A = k) w - t) (1(A = l) w - t) basis basis',
+        # for weight w and target t = t^2. `outer` holds the lower triangles of its terms in t,
+        # t w and w^2, by arm.
         plain, linear, square = products + np.tril(products, -1).swapaxes(2, 3)
         blocks = plain.sum(axis=0) - linear[:, None] - linear[None, :]
         blocks[np.arange(self.arms), np.arange(self.arms)] += square
@@ -134,6 +142,7 @@ cdef class Arms:
                 for b in range(q):
                     own += solved[self.arm[i], b] * self.basis[i, b]
                     every += pooled[b] * self.basis[i, b]
+                # solved'f is weight * own - target * every.
                 part = 2 * self.share[i] * weight * own
                 part *= 1 - weight * own + self.target(i) * every
                 for k in range(1, self.arms):
@@ -178,6 +187,7 @@ def dose_moments(
                 u = (dose[i] - knot[j]) / half_width
                 if fabs(u) >= 1:
                     continue
+                # form: the log density less the base measure, then its two derivatives.
                 for c in range(3):
                     form[c] = 0
                     for b in range(3):

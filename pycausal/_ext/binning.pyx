@@ -6,6 +6,7 @@ from libc.math cimport floor, isfinite
 
 
 cdef inline Py_ssize_t wrap(Py_ssize_t node, Py_ssize_t size) noexcept nogil:
+    """Return node modulo size, never negative. The usual case avoids the division."""
     if 0 <= node < size:
         return node
     node %= size
@@ -35,6 +36,7 @@ def linear_bin(
                 share[axis][0] = 1 - share[axis][1]
                 node[axis][0] = wrap(<Py_ssize_t>below, shape[axis])
                 node[axis][1] = wrap(node[axis][0] + 1, shape[axis])
+            # Bit `axis` of a corner says whether it takes the node below (0) or above (1).
             for corner in range(1 << dim):
                 flat = 0
                 part = 1
@@ -68,6 +70,7 @@ def cross_tabulate(
             if not (0 <= left[i] < left_size and 0 <= right[i] < right_size):
                 raise IndexError("a code is outside its table")
             # Weightless rows, often half of all, go to one cell that stays in the cache.
+            # `counts` is 1 if the row counts and 0 if not, which sends it to cell (0, 0).
             product = left_weight[i] * right_weight[i]
             counts = product != 0
             total[left[i] * counts, right[i] * counts] += product
@@ -127,6 +130,7 @@ def shifted_values(
                 flat = 0
                 for axis in range(dim):
                     offset = node[g, axis] - moved[axis]
+                    # A negative offset wraps round, by one length of the axis.
                     flat = flat * shape[axis] + offset + shape[axis] * (offset < 0)
                 out[i, g] = weight[i] * scale[g] * values[flat]
     return result

@@ -10,8 +10,9 @@
 #define VEC NAME(vec)
 #define BITS NAME(bits)
 #define SPAN (4 * LANES) /* queries in a tile */
-#define EACH(v) UNROLLED for (int v = 0; v < 4; v++)
+#define EACH(v) UNROLLED for (int v = 0; v < 4; v++) /* over the four vectors of a tile */
 
+/* KEEP_IF(test, x) is x in the lanes where the test holds, and 0 in the others. */
 #if LANES == 1
 typedef double VEC;
 typedef uint64_t BITS;
@@ -27,8 +28,9 @@ typedef uint64_t BITS __attribute__((vector_size(8 * LANES)));
 TARGET static INLINE VEC NAME(gaussian)(VEC square) {
     const double round = 6755399441055744.0; /* 1.5 * 2^52 leaves k in the low bits */
     VEC x = square * -0.5;
-    VEC shifted = x * 1.4426950408889634 + round;
+    VEC shifted = x * 1.4426950408889634 + round; /* x / log(2), rounded to the integer k */
     VEC k = shifted - round;
+    /* r = x - k log(2), with log(2) in two parts so that the first product is exact. */
     VEC r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10;
     VEC r2 = r * r; /* odd and even powers apart: two short chains keep the pipeline full */
     VEC odd = r2 * (1.0 / 39916800) + 1.0 / 362880, even = r2 * (1.0 / 3628800) + 1.0 / 40320;
@@ -40,12 +42,13 @@ TARGET static INLINE VEC NAME(gaussian)(VEC square) {
     BITS exponent, value;
     memcpy(&exponent, &shifted, sizeof exponent);
     memcpy(&value, &p, sizeof value);
-    value += exponent << 52;
+    value += exponent << 52; /* adding k to the exponent's bits multiplies by 2^k */
     memcpy(&p, &value, sizeof p);
     return KEEP_IF(square < 1200.0, p);
 }
 
-/* Kernel values between a tile of queries and `count` sources. */
+/* Kernel values between a tile of queries and `count` sources. `tilted` says that the kernel's
+ * order is above 2, so that job->polynomial multiplies it. */
 TARGET static INLINE void NAME(weigh)(const sum_job *job, const VEC *query, const double *source,
                                       ptrdiff_t count, VEC *weight, int power, int tilted) {
     const ptrdiff_t dim = job->dim;
@@ -92,6 +95,8 @@ TARGET static INLINE void NAME(add)(const VEC *weight, const double *values, ptr
     UNROLLED for (int r = 0; r < columns; r++) EACH(v) total[4 * r + v] += sum[r][v];
 }
 
+/* Fills job->out, a tile of queries against a block of sources at a time. `work` holds, for one
+ * tile: its kernel values, its coordinates, its running sums and its bounding box. */
 TARGET static void NAME(kernel_sums)(const sum_job *job, double *work) {
     const ptrdiff_t dim = job->dim, width = job->width;
     const int tilted = job->polynomial[1] != 0.0;
@@ -100,6 +105,7 @@ TARGET static void NAME(kernel_sums)(const sum_job *job, double *work) {
 
     for (ptrdiff_t first = 0; first < job->queries; first += SPAN) {
         const ptrdiff_t used = job->queries - first < SPAN ? job->queries - first : SPAN;
+        /* Spare lanes of the last tile repeat its first query, and are never written out. */
         for (ptrdiff_t axis = 0; axis < dim; axis++)
             for (ptrdiff_t lane = 0; lane < SPAN; lane++)
                 query[SPAN * axis + lane] =
@@ -113,6 +119,7 @@ TARGET static void NAME(kernel_sums)(const sum_job *job, double *work) {
             const double *source = job->source + start * dim;
             if (job->power && apart(box, job->boxes + start / SOURCE_BLOCK * 2 * dim, dim))
                 continue;
+            /* Constant arguments let the compiler build each kernel's loop without branches. */
 #define WEIGH(power, tilted) \
     NAME(weigh)(job, (const VEC *)query, source, count, (VEC *)weight, power, tilted)
             if (job->power == 0 && !tilted) WEIGH(0, 0);

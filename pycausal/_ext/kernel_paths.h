@@ -5,8 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define SOURCE_BLOCK 64
-#define WIDEST_SPAN 32
+#define SOURCE_BLOCK 64 /* sources that are weighed, or skipped, together */
+#define WIDEST_SPAN 32  /* queries in a tile of the widest loop, AVX-512 */
 
 typedef struct {
     const double *query;  /* queries x dim, in units of the kernel's width */
@@ -20,6 +20,7 @@ typedef struct {
     double polynomial[3]; /* in u^2; multiplies each coordinate's kernel to raise its order */
 } sum_job;
 
+/* Writes the lower corner of the points, then the upper corner, to box. */
 static void bounding_box(const double *points, ptrdiff_t count, ptrdiff_t dim, double *box) {
     for (ptrdiff_t axis = 0; axis < dim; axis++) {
         double low = points[axis], high = low;
@@ -33,6 +34,7 @@ static void bounding_box(const double *points, ptrdiff_t count, ptrdiff_t dim, d
     }
 }
 
+/* Whether two boxes are so far apart, on some axis, that a compact kernel is 0 between them. */
 static int apart(const double *a, const double *b, ptrdiff_t dim) {
     for (ptrdiff_t axis = 0; axis < dim; axis++)
         if (a[axis] - b[dim + axis] >= 1.0 || b[axis] - a[dim + axis] >= 1.0) return 1;
@@ -96,7 +98,7 @@ static sum_loop find_loop(int path) {
 
 static int has_path(int path) { return find_loop(path) != NULL; }
 
-/* Returns 0 when memory runs out. */
+/* Runs the loop with its work space aligned to 64 bytes. Returns 0 when memory runs out. */
 static int run_sums(const sum_job *job, int path) {
     const size_t cells = WIDEST_SPAN * (SOURCE_BLOCK + job->dim + job->width) + 2 * job->dim;
     char *memory = (char *)malloc(cells * sizeof(double) + 64);

@@ -56,7 +56,10 @@ def sum_kernels(
 ):
     """Return, for each query q, the sum over sources j != skip[q] of K(q - j) * values[j].
 
-    With no values, return the matrix of K(q - j) itself.
+    With no values, return the matrix of K(q - j) itself. Points are in units of the kernel's
+    width, and `boxes` is block_boxes(source). In each coordinate u, K is exp(-u^2 / 2) if `power`
+    is 0 and (1 - u^2)^power if not, times `polynomial`: the coefficients of 1, u^2 and u^4.
+    `path` is one of available_paths().
     """
     cdef sum_job job
     cdef int done, chosen = PATHS.index(path)

@@ -71,17 +71,29 @@ def scaled(dependences: Dependences, scale: Floats | float) -> Dependences:
 
 def first_stage(dependences: Dependences, gradient: Influence) -> list[Block]:
     """The influence on estimates whose derivative in row i's quantity is gradient[i]."""
-    blocks: list[Block] = []
     parametric = [item for item in dependences if isinstance(item, Parametric)]
-    if parametric:
-        derivatives = project([item.slope for item in parametric], gradient)
-        for item, derivative in zip(parametric, derivatives, strict=True):
-            blocks += through(item.stage, derivative)
-    for smoothed in dependences:
-        if isinstance(smoothed, Smoothed):
-            rows = smoothed.factor[:, None] * take(gradient, slice(None))
-            blocks.append(Explicit(smoothed.residual[:, None] * smoothed.smoother.transpose(rows)))
+    smoothed = [item for item in dependences if isinstance(item, Smoothed)]
+    blocks: list[Block] = []
+    blocks += _parametric_influence(parametric, gradient)
+    blocks += [_smoothed_influence(item, gradient) for item in smoothed]
     return blocks
+
+
+def _parametric_influence(dependences: Sequence[Parametric], gradient: Influence) -> list[Dense]:
+    """The delta method: (the parameters' influence) @ (slope' @ gradient), for each model."""
+    if not dependences:
+        return []
+    derivatives = project([dependence.slope for dependence in dependences], gradient)
+    blocks = []
+    for dependence, derivative in zip(dependences, derivatives, strict=True):
+        blocks += through(dependence.stage, derivative)
+    return blocks
+
+
+def _smoothed_influence(dependence: Smoothed, gradient: Influence) -> Explicit:
+    """Row j is residual[j] times the sum over i of S[i, j] * factor[i] * gradient[i]."""
+    in_fitted_values = dependence.factor[:, None] * take(gradient, slice(None))
+    return Explicit(dependence.residual[:, None] * dependence.smoother.transpose(in_fitted_values))
 
 
 def through(stage: Sequence[Dense], derivative: Floats) -> list[Dense]:
@@ -91,12 +103,11 @@ def through(stage: Sequence[Dense], derivative: Floats) -> list[Dense]:
 
 def as_stage(influence: Influence, inverse: Floats) -> Stage:
     """The stage of parameters whose error is (the influence of their equations) @ inverse."""
-    dense = [
-        block if isinstance(block, Dense) else _densified(block.take(slice(None)))
-        for block in influence
-    ]
-    return tuple(through(dense, inverse))
+    return tuple(through([_as_dense(block) for block in influence], inverse))
 
 
-def _densified(rows: Floats) -> Dense:
-    return Dense(Product(rows), np.eye(rows.shape[1]))
+def _as_dense(block: Block) -> Dense:
+    if isinstance(block, Dense):
+        return block
+    rows = block.take(slice(None))
+    return Dense(source=Product(rows), table=np.eye(rows.shape[1]))

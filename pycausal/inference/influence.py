@@ -2,10 +2,12 @@
 
 An influence is an n-by-G matrix whose rows add up to the error of G estimates. It is held as a
 list of blocks whose sum it is, and only a few hundred of its rows exist at a time.
+The covariance of the estimates is the sum of the rows' outer products.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -14,9 +16,14 @@ from pycausal._ext import binning
 from pycausal._runtime import row_blocks, thread_map
 from pycausal._types import Floats, Ints, Rows
 
+# From this many rows, a covariance comes from cross-tabulated bins where the blocks allow it.
 TABULATE_FROM_ROWS = 1_000
+# The most bins that are cross-tabulated: a table of 4,000 by 4,000 takes 128 MB.
 LARGEST_TABLE = 4_000
-_THREADED_FROM_ROWS = 100_000
+# Tabulating forms the whole covariance, so the variances of more estimates come from the rows.
+_MOST_TABULATED_VARIANCES = 1_024
+# With more rows than this, the cross-tabulations run on threads.
+_THREADED_ABOVE_ROWS = 100_000
 
 
 class Block(Protocol):
@@ -29,7 +36,10 @@ Influence: TypeAlias = Sequence[Block]
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """Row i is the Kronecker product of factor[i] and design[i], as a model's score is."""
+    """Row i is the Kronecker product of factor[i] and design[i], as a model's score is.
+
+    Products compare by identity, which is how blocks with the same source are recognised.
+    """
 
     factor: Floats
     design: Floats | None = None
@@ -37,7 +47,9 @@ class Product:
     @property
     def width(self) -> int:
         columns = self.factor.size // len(self.factor)
-        return int(columns * (1 if self.design is None else self.design.shape[1]))
+        if self.design is None:
+            return columns
+        return int(columns * self.design.shape[1])
 
     def take(self, rows: Rows) -> Floats:
         factor = self.factor[rows]
@@ -46,9 +58,12 @@ class Product:
             return factor
         if factor.shape[1] == 1:
             return np.asarray(factor * self.design[rows])
-        return np.asarray(factor.T[:, None] * self.design[rows].T).reshape(-1, len(factor)).T
+        # Built transposed, so that the long axis, the rows, comes last in the product.
+        transposed = factor.T[:, None] * self.design[rows].T
+        return np.asarray(transposed).reshape(-1, len(factor)).T
 
     def scaled(self, scale: Floats | float) -> "Product":
+        """Multiply each row by its scale."""
         return Product((self.factor.T * scale).T, self.design)
 
 
@@ -79,6 +94,8 @@ class Lookup:
 
 @dataclass(frozen=True)
 class Explicit:
+    """The matrix itself, held in full."""
+
     values: Floats
 
     def take(self, rows: Rows) -> Floats:
@@ -97,6 +114,7 @@ class Mapped:
 
 
 def take(influence: Influence, rows: Rows) -> Floats:
+    """These rows of the influence, as a new array that the caller may overwrite."""
     total = np.array(influence[0].take(rows))
     for block in influence[1:]:
         total += block.take(rows)
@@ -104,6 +122,7 @@ def take(influence: Influence, rows: Rows) -> Floats:
 
 
 def _width(influence: Influence) -> int:
+    """The number of estimates."""
     return int(influence[0].take(slice(0, 1)).shape[1])
 
 
@@ -122,19 +141,28 @@ def _merged(influence: Influence) -> list[Block]:
 
 
 def _side_by_side(sources: Sequence[Product], rows: Rows) -> Floats:
+    """These rows of all the sources, as one matrix."""
     return np.vstack([source.take(rows).T for source in sources]).T
 
 
 def project(sources: Sequence[Product], influence: Influence) -> list[Floats]:
-    """Return source' @ influence for each source, from one pass over the rows."""
-    n, widths, count = len(sources[0].factor), [s.width for s in sources], _width(influence)
+    """Return source' @ influence for each source, from one pass over the rows.
+
+    A block's table is the same for every row, so it multiplies the sums once, at the end.
+    """
+    n = len(sources[0].factor)
+    widths = [source.width for source in sources]
+    estimates = _width(influence)
     lookups = [block for block in influence if isinstance(block, Lookup)]
     dense = [block for block in influence if isinstance(block, Dense)]
     others = [block for block in influence if not isinstance(block, Lookup | Dense)]
     by_bin = [np.zeros((len(block.table), sum(widths))) for block in lookups]
     by_column = [np.zeros((sum(widths), block.source.width)) for block in dense]
-    total = np.zeros((sum(widths), count))
-    for rows in row_blocks(n, sum(widths) + (count if others else 0)):
+    total = np.zeros((sum(widths), estimates))
+    numbers_per_row = sum(widths)
+    if others:
+        numbers_per_row += estimates
+    for rows in row_blocks(n, numbers_per_row):
         left = _side_by_side(sources, rows)
         for lookup, sums in zip(lookups, by_bin, strict=True):
             binning.add_by_group(lookup.index[rows], lookup.coefficient[rows], left, sums)
@@ -147,49 +175,19 @@ def project(sources: Sequence[Product], influence: Influence) -> list[Floats]:
     return np.split(total, np.cumsum(widths)[:-1])
 
 
-def _unit_rows(influences: Sequence[Influence], n: int, cluster: Ints | None) -> Iterator[Floats]:
-    """Yield, in blocks, the influences side by side, summed within clusters."""
-    influences = [_merged(influence) for influence in influences]
-    blocks = row_blocks(n, sum(map(_width, influences)))
-    if cluster is None:
-        for rows in blocks:
-            yield np.hstack([take(influence, rows) for influence in influences])
-        return
-    order = np.argsort(cluster, kind="stable")
-    starts = np.diff(cluster[order], prepend=-1, append=-1) != 0
-    carried: Floats | float = 0.0
-    for rows in blocks:
-        values = np.hstack([take(influence, order[rows]) for influence in influences])
-        totals = np.add.reduceat(values, np.union1d(0, np.flatnonzero(starts[rows])))
-        totals[0] += carried
-        whole = starts[rows.stop]
-        carried = 0.0 if whole else totals[-1].copy()
-        yield totals if whole else totals[:-1]
-
-
-def _cluster_factor(cluster: Ints | None) -> float:
-    return 1.0 if cluster is None else 1 + 1 / max(int(cluster.max()), 1)
-
-
-def _can_tabulate(influences: Sequence[Influence], n: int, cluster: Ints | None) -> bool:
-    blocks = [block for influence in influences for block in influence]
-    return (
-        cluster is None
-        and n >= TABULATE_FROM_ROWS
-        and any(isinstance(block, Lookup) for block in blocks)
-        and all(
-            isinstance(block, Dense)
-            or (isinstance(block, Lookup) and len(block.table) <= LARGEST_TABLE)
-            for block in blocks
-        )
-    )
-
-
 def covariance(influences: Sequence[Influence], n: int, cluster: Ints | None) -> Floats:
     """The joint covariance of the estimates. C clusters carry the factor C / (C - 1)."""
     if _can_tabulate(influences, n, cluster):
-        return _tabulated(influences, n)
+        return _tabulated_covariance(influences, n)
     total = sum(rows.T @ rows for rows in _unit_rows(influences, n, cluster))
+    return np.asarray(total) * _cluster_factor(cluster)
+
+
+def variances(influence: Influence, n: int, cluster: Ints | None) -> Floats:
+    """The diagonal of the covariance alone."""
+    if _width(influence) <= _MOST_TABULATED_VARIANCES and _can_tabulate([influence], n, cluster):
+        return np.diag(_tabulated_covariance([influence], n))
+    total = sum(np.einsum("ig,ig->g", rows, rows) for rows in _unit_rows([influence], n, cluster))
     return np.asarray(total) * _cluster_factor(cluster)
 
 
@@ -198,77 +196,173 @@ def covariance_and_df(influence: Influence, n: int, cluster: Ints | None) -> tup
 
     They are 3 (sum of squares)^2 / (sum of fourth powers): few where a few rows decide.
     """
-    total, fourth, unit = np.zeros(()), np.zeros(()), None
+    total = np.zeros(())
+    fourth_powers = np.zeros(())
+    # Fourth powers must stay in range whatever the outcome's units. So they are taken relative
+    # to the largest entry in the first rows that are not all 0.
+    scale = 0.0
     for rows in _unit_rows([influence], n, cluster):
         total = total + rows.T @ rows
-        unit = unit or np.nanmax(np.abs(rows), initial=0) or None
-        rows /= unit or 1  # fourth powers must stay in range in any units
+        if scale == 0:
+            scale = np.nanmax(np.abs(rows), initial=0)
+        if scale > 0:
+            rows /= scale
         rows *= rows
-        fourth = fourth + np.einsum("ig,ig->g", rows, rows)
-    squares = np.diag(total) / (unit or 1) ** 2
-    df = np.where(fourth > 0, 3 * squares**2 / np.where(fourth > 0, fourth, 1), np.inf)
+        fourth_powers = fourth_powers + np.einsum("ig,ig->g", rows, rows)
+    squares = np.diag(total)
+    if scale > 0:
+        squares = squares / scale**2
+    varies = fourth_powers > 0
+    df = np.where(varies, 3 * squares**2 / np.where(varies, fourth_powers, 1), np.inf)
     return total * _cluster_factor(cluster), df
 
 
-def variances(influence: Influence, n: int, cluster: Ints | None) -> Floats:
-    """The diagonal of the covariance alone."""
-    if _width(influence) <= 1024 and _can_tabulate([influence], n, cluster):
-        return np.diag(_tabulated([influence], n))
-    total = sum(np.einsum("ig,ig->g", rows, rows) for rows in _unit_rows([influence], n, cluster))
-    return np.asarray(total) * _cluster_factor(cluster)
+def _cluster_factor(cluster: Ints | None) -> float:
+    """C / (C - 1), for clusters numbered from 0 to C - 1."""
+    if cluster is None:
+        return 1.0
+    return 1 + 1 / max(int(cluster.max()), 1)
 
 
-def _tabulated(influences: Sequence[Influence], n: int) -> Floats:
-    """The covariance from cross-tabulated bins: O(n), plus a term free of n."""
-    edges = np.cumsum([0, *map(_width, influences)])
-    lookups: list[tuple[Lookup, slice]] = []
-    tables: dict[Product, Floats] = {}
-    for influence, start, stop in zip(influences, edges, edges[1:], strict=False):
-        for block in influence:
-            if isinstance(block, Lookup):
-                lookups.append((block, slice(start, stop)))
-            elif isinstance(block, Dense):
-                table = tables.setdefault(block.source, np.zeros((block.source.width, edges[-1])))
-                table[:, start:stop] += block.table
-    sources, stacked = list(tables), np.vstack([np.empty((0, edges[-1])), *tables.values()])
+def _unit_rows(influences: Sequence[Influence], n: int, cluster: Ints | None) -> Iterator[Floats]:
+    """Yield the influences side by side, a few independent units (rows or clusters) at a time."""
+    influences = [_merged(influence) for influence in influences]
+    batches = row_blocks(n, sum(map(_width, influences)))
+    if cluster is None:
+        for rows in batches:
+            yield np.hstack([take(influence, rows) for influence in influences])
+    else:
+        yield from _cluster_sums(influences, batches, cluster)
 
-    gram = np.zeros((len(stacked), len(stacked)))
-    by_bin = [np.zeros((len(block.table), len(stacked))) for block, _ in lookups]
-    for rows in row_blocks(n, len(stacked)) if sources else []:
-        dense = _side_by_side(sources, rows)
-        gram += dense.T @ dense
-        for (block, _), sums in zip(lookups, by_bin, strict=True):
-            binning.add_by_group(block.index[rows], block.coefficient[rows], dense, sums)
 
-    half = stacked.T @ (gram / 2) @ stacked
+def _cluster_sums(
+    influences: Sequence[Influence], batches: Sequence[slice], cluster: Ints
+) -> Iterator[Floats]:
+    """Go through the rows in order of cluster, and yield the sums of the clusters completed."""
+    order = np.argsort(cluster, kind="stable")
+    # One entry longer than the rows: the end of the data counts as a start.
+    starts_cluster = np.diff(cluster[order], prepend=-1, append=-1) != 0
+    unfinished: Floats | float = 0.0  # the sum so far of a cluster that runs on into this batch
+    for rows in batches:
+        values = np.hstack([take(influence, order[rows]) for influence in influences])
+        starts = np.union1d(0, np.flatnonzero(starts_cluster[rows]))
+        totals = np.add.reduceat(values, starts)
+        totals[0] += unfinished
+        if starts_cluster[rows.stop]:
+            unfinished = 0.0
+            yield totals
+        else:
+            unfinished = totals[-1].copy()
+            yield totals[:-1]
 
-    def with_earlier(position: int) -> Floats:
-        left, columns = lookups[position]
-        part = (left.table.T @ by_bin[position]) @ stacked
-        squares = np.bincount(left.index, left.coefficient**2, len(left.table))
-        gathered = {columns.start: (columns, squares[:, None] / 2 * left.table)}
-        for right, others in lookups[:position]:
-            counts = binning.cross_tabulate(
-                left.index,
-                left.coefficient,
-                right.index,
-                right.coefficient,
-                len(left.table),
-                len(right.table),
-            )
-            if counts.any():
-                so_far = gathered.get(others.start, (others, 0.0))[1]
-                gathered[others.start] = others, so_far + counts @ right.table
-        for others, product in gathered.values():
-            part[:, others] += left.table.T @ product
-        return np.asarray(part)
 
-    positions = range(len(lookups))[::-1]  # the longest first
-    parts = (
-        thread_map(with_earlier, positions, "Covariance")
-        if n > _THREADED_FROM_ROWS
-        else map(with_earlier, positions)
+def _can_tabulate(influences: Sequence[Influence], n: int, cluster: Ints | None) -> bool:
+    """Tabulating needs many independent rows, and look-ups with nothing but dense blocks beside."""
+    if cluster is not None or n < TABULATE_FROM_ROWS:
+        return False
+    blocks = [block for influence in influences for block in influence]
+    lookups = [block for block in blocks if isinstance(block, Lookup)]
+    return (
+        len(lookups) > 0
+        and all(len(lookup.table) <= LARGEST_TABLE for lookup in lookups)
+        and all(isinstance(block, Dense | Lookup) for block in blocks)
     )
-    for position, part in zip(positions, parts, strict=True):
-        half[lookups[position][1]] += part
+
+
+@dataclass(frozen=True)
+class _PlacedLookup:
+    """A look-up block, and the number of the influence that it belongs to."""
+
+    block: Lookup
+    owner: int
+
+
+def _tabulated_covariance(influences: Sequence[Influence], n: int) -> Floats:
+    """The covariance from cross-tabulated bins: O(n), plus a term free of n.
+
+    With D the sum of the dense blocks and L_1, L_2, ... the look-ups, it is H + H', where
+
+        H = D'D / 2 + Σ_k (L_k'D + L_k'L_k / 2 + Σ_{j < k} L_k'L_j).
+    """
+    edges = np.cumsum([0, *map(_width, influences)])
+    columns = [slice(start, stop) for start, stop in pairwise(edges)]
+    lookups = [
+        _PlacedLookup(block=block, owner=owner)
+        for owner, influence in enumerate(influences)
+        for block in influence
+        if isinstance(block, Lookup)
+    ]
+    sources, dense_table = _stacked_dense(influences, columns)
+    gram, by_bin = _source_sums(sources, [lookup.block for lookup in lookups], n)
+    half = dense_table.T @ (gram / 2) @ dense_table
+
+    def lookup_term(k: int) -> Floats:
+        """The k-th term of the sum in H, in the rows of its owner's estimates."""
+        table = lookups[k].block.table
+        term = (table.T @ by_bin[k]) @ dense_table
+        for owner, sums in _lookup_sums(lookups[k], lookups[:k]).items():
+            term[:, columns[owner]] += table.T @ sums
+        return np.asarray(term)
+
+    longest_first = range(len(lookups))[::-1]
+    terms: Iterable[Floats]
+    if n > _THREADED_ABOVE_ROWS:
+        terms = thread_map(lookup_term, longest_first, "Covariance")
+    else:
+        terms = map(lookup_term, longest_first)
+    for k, term in zip(longest_first, terms, strict=True):
+        half[columns[lookups[k].owner]] += term
     return np.asarray(half + half.T)
+
+
+def _stacked_dense(
+    influences: Sequence[Influence], columns: Sequence[slice]
+) -> tuple[list[Product], Floats]:
+    """The sources, and one table, such that D is (the sources side by side) @ table."""
+    estimates = columns[-1].stop
+    tables: dict[Product, Floats] = {}
+    for influence, own_columns in zip(influences, columns, strict=True):
+        for block in influence:
+            if isinstance(block, Dense):
+                table = tables.setdefault(block.source, np.zeros((block.source.width, estimates)))
+                table[:, own_columns] += block.table
+    if not tables:
+        return [], np.empty((0, estimates))
+    return list(tables), np.vstack(list(tables.values()))
+
+
+def _source_sums(
+    sources: Sequence[Product], lookups: Sequence[Lookup], n: int
+) -> tuple[Floats, list[Floats]]:
+    """With S the sources side by side: S'S, and each look-up's sums of coefficient * S by bin."""
+    width = sum(source.width for source in sources)
+    gram = np.zeros((width, width))
+    by_bin = [np.zeros((len(lookup.table), width)) for lookup in lookups]
+    if not sources:
+        return gram, by_bin
+    for rows in row_blocks(n, width):
+        values = _side_by_side(sources, rows)
+        gram += values.T @ values
+        for lookup, sums in zip(lookups, by_bin, strict=True):
+            binning.add_by_group(lookup.index[rows], lookup.coefficient[rows], values, sums)
+    return gram, by_bin
+
+
+def _lookup_sums(lookup: _PlacedLookup, earlier: Sequence[_PlacedLookup]) -> dict[int, Floats]:
+    """For each owner, the sums of coefficient_k * (L_k / 2 + Σ_{j < k} L_j) in look-up k's bins."""
+    left = lookup.block
+    squares = np.bincount(left.index, left.coefficient**2, len(left.table))
+    by_owner = {lookup.owner: squares[:, None] / 2 * left.table}
+    for other in earlier:
+        right = other.block
+        crossed = binning.cross_tabulate(
+            left.index,
+            left.coefficient,
+            right.index,
+            right.coefficient,
+            len(left.table),
+            len(right.table),
+        )
+        if crossed.any():  # all 0 if the two have no row in common
+            by_owner[other.owner] = by_owner.get(other.owner, 0.0) + crossed @ right.table
+    return by_owner

@@ -1,69 +1,101 @@
-"""Cross-validated bandwidths for a curve in up to three coordinates, from binned rows."""
+"""Cross-validated bandwidths for a curve in up to three coordinates, from binned rows.
+
+The rows are summed once into the cells of a grid. Every candidate bandwidth is then judged from
+those sums, at a cost that does not grow with the number of rows.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.smoothing.descriptive import spread
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.local_polynomial import Places
-from pycausal.smoothing.regression import pair_products, unpack, with_intercept
+from pycausal.smoothing.regression import (
+    local_basis,
+    normal_equations,
+    pair_products,
+    with_intercept,
+)
 
 # Hart and Yi's ratio of the two-sided optimal bandwidth to the one-sided.
-_ONE_SIDED = {"gaussian": 0.6168, "epanechnikov": 0.5371, "biweight": 0.5573}
-_CELLS = {1: 100, 2: 24, 3: 10}
+_ONE_SIDED_RATIO = {"gaussian": 0.6168, "epanechnikov": 0.5371, "biweight": 0.5573}
+
+# Cells along each axis of the scored range, by the number of coordinates.
+_CELLS_PER_AXIS = {1: 100, 2: 24, 3: 10}
+# A large sample has a narrower bandwidth, so on the line it gets a finer grid.
+_FINE_ABOVE_ROWS = 100_000
+_FINE_CELLS = 400
+
 _CLUSTER_FOLDS = 10
+# A bandwidth is a candidate only if its windows hold this many rows, each counted by the
+# kernel's height there relative to its peak.
 _FEWEST_ROWS = 10
+# On the line, a bandwidth is at least this share of the widest gap between values.
+_SHARE_OF_GAP = 0.75
+# Ridges that keep a local fit solvable: one relative to the window's weight, and one, for an
+# empty window, relative to the weight of an average cell.
+_WINDOW_RIDGE = 1e-6
+_CELL_RIDGE = 1e-9
+# Keeps 1 / (1 - leverage) finite where a row is alone in its window.
+_MOST_LEVERAGE = 0.99
 
 
 def reference_bandwidth(rows: Places, weight: Floats) -> Floats:
     """Each coordinate's spread times n^(-1/(4 + d)), with n the rows in an average group."""
     n, dim = rows.x.shape
-    groups = 1 if rows.group is None else np.count_nonzero(np.bincount(rows.group))
-    scales = [min(filter(None, spread(x, weight))) for x in rows.x.T]
-    return np.asarray(np.array(scales) * (n / groups) ** (-1 / (4 + dim)))
+    groups = 1
+    if rows.group is not None:
+        groups = int(np.count_nonzero(np.bincount(rows.group)))
+    scales = np.array([_smaller_scale(x, weight) for x in rows.x.T])
+    return np.asarray(scales * (n / groups) ** (-1 / (4 + dim)))
+
+
+def _smaller_scale(x: Floats, weight: Floats) -> float:
+    """min(sd, IQR / 1.34), or the sd alone where ties make the quartiles equal."""
+    return min(scale for scale in spread(x, weight) if scale != 0)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Sums of weights w and centred responses y, each an array of folds by cells by responses.
+
+    A field's name spells its product: `wwy` is the sum of w²y.
+    """
+
+    w: Floats
+    wy: Floats
+    wyy: Floats
+    ww: Floats
+    wwy: Floats
+    wwyy: Floats
+
+    def of_cells(self, cells: Ints) -> "_Sums":
+        return _Sums(**{name: sums[:, cells] for name, sums in vars(self).items()})
+
+    def squared_error(self, fit: Floats) -> Floats:
+        """The sum of w (y - fit)², which rounding must not make negative."""
+        return np.maximum(self.wyy - 2 * fit * self.wy + fit**2 * self.w, 0)
+
+    def typical_weight(self, fit: Floats, squared_error: Floats) -> Floats:
+        """One weight for a cell's rows: the sum of w² (y - fit)² over that of w (y - fit)²."""
+        numerator = self.wwyy - 2 * fit * self.wwy + fit**2 * self.ww
+        ratio = numerator / np.maximum(squared_error, 1e-150)
+        # No row's weight can be above the root of the sum of w².
+        return np.clip(ratio, 0, np.sqrt(self.ww))
 
 
 @dataclass(frozen=True)
 class _Cells:
-    """`sums` is folds by cells by responses by (w, wy, wy², w², w²y, w²y²)."""
+    """One group's occupied cells. On the line they are in increasing order."""
 
-    x: Floats
-    counts: Floats
-    sums: Floats
-    scored: Ints
-
-
-def _cells(
-    rows: Places, responses: Sequence[Floats], weight: Floats, cluster: Ints | None, ends: Floats
-) -> Iterator[_Cells]:
-    dim, (low, high) = rows.x.shape[1], ends
-    count = _CELLS[dim] * (4 if dim == 1 and len(rows) > 100_000 else 1)
-    margin = count if dim == 1 else count // 3
-    steps = np.clip(np.rint((rows.x - low) / (high - low) * count), -margin, count + margin)
-    cell = np.ravel_multi_index(
-        tuple((steps + margin).astype(np.intp).T), (count + 2 * margin + 1,) * dim
-    )
-    folds = 1 if cluster is None else _CLUSTER_FOLDS
-    for group in [None] if rows.group is None else np.unique(rows.group):
-        members = slice(None) if rows.group is None else np.flatnonzero(rows.group == group)
-        occupied = np.bincount(cell[members]) > 0
-        code, w, size = (np.cumsum(occupied) - 1)[cell[members]], weight[members], occupied.sum()
-        x = np.array([np.bincount(code, w * u) for u in (rows.x[members] - low).T]).T
-        x = x / np.bincount(code, w)[:, None]
-        slot = code if cluster is None else cluster[members] % folds * size + code
-        sums = np.empty((folds, size, len(responses), 6))
-        for place, response in enumerate(responses):
-            y = response[members] - np.average(response[members], weights=w)
-            for column, values in enumerate(v * y**k for v in (w, w * w) for k in range(3)):
-                sums[:, :, place, column] = np.bincount(slot, values, folds * size).reshape(
-                    folds, -1
-                )
-        slack = (high - low) / count / 3
-        scored = np.flatnonzero(((x > -slack) & (x < high - low + slack)).all(axis=1))
-        yield _Cells(x, np.bincount(code), sums, scored)
+    x: Floats  # each cell's weighted mean position, from the low end of the scored range
+    counts: Ints  # its number of rows
+    sums: _Sums
+    scored: Ints  # the cells whose prediction error counts
 
 
 def cross_validate(
@@ -80,75 +112,244 @@ def cross_validate(
 ) -> Floats:
     """The multiple of `reference` that best predicts the rows between `ends`.
 
-    Rows are left out one at a time, or in ten folds of whole clusters. `one_sided` is Hart and
-    Yi's criterion, averaged over the two directions.
+    `factors` holds the multiples to try, in increasing order. Rows are left out one at a time, or
+    in ten folds of whole clusters. `one_sided` asks for the criterion of Hart and Yi (1998),
+    summed over the two directions.
     """
     groups = [
-        cells for cells in _cells(rows, responses, weight, cluster, ends) if len(cells.scored)
+        cells
+        for cells in _cells_by_group(rows, responses, weight, cluster, ends)
+        if len(cells.scored)
     ]
     if rows.x.shape[1] == 1:
         # A window must span the gaps between values, as with whole years of age.
-        gap = max((np.diff(c.x[c.scored, 0]).max(initial=0) for c in groups), default=0)
-        factors = np.unique(np.maximum(factors, 0.75 * gap / reference[0]))
-    errors, enough = np.zeros(len(factors)), np.ones(len(factors), dtype=bool)
-    scored = sum(cells.counts[cells.scored].sum() for cells in groups) * len(responses)
+        narrowest = _SHARE_OF_GAP * _widest_gap(groups) / reference[0]
+        factors = np.unique(np.maximum(factors, narrowest))
+
+    errors = np.zeros(len(factors))
+    enough_rows = np.ones(len(factors), dtype=bool)
     for cells in groups:
-        u = cells.x / reference
-        error = _Criterion(cells, with_intercept(u)[:, : None if degree or one_sided else 1])
-        before = np.sign(np.subtract.outer(cells.scored, np.arange(len(u))))
-        for place, factor in enumerate(factors):
-            width = np.full(u.shape[1], factor)
-            near = Kernel(kernel.name).product(u[cells.scored], u, width)
-            enough[place] &= (
-                np.sort(near @ cells.counts)[len(near) // 10 * (u.shape[1] > 1)] >= _FEWEST_ROWS
-            )
-            if one_sided:
-                wide = Kernel(kernel.name).product(
-                    u[cells.scored], u, width / _ONE_SIDED[kernel.name]
-                )
-                errors[place] += sum(error(wide * (before == s)) for s in (-1, 1))
-            else:
-                near = near if kernel.order == 2 else kernel.product(u[cells.scored], u, width)
-                errors[place] += error(near)
-    enough[-1] = True
-    # The criterion's minimum jumps about, and favours the bandwidths at which noise looks like
-    # signal, which costs coverage. Averaging with Akaike weights keeps a clear minimum alone.
-    relative = np.log(errors[enough] + 1e-300)
-    belief = np.exp(-0.5 * scored * (relative - relative.min()))
-    return np.asarray(np.exp(np.average(np.log(factors[enough]), weights=belief)) * reference)
+        group_errors, group_enough = _try_factors(
+            cells, kernel, degree, reference, factors, one_sided
+        )
+        errors += group_errors
+        enough_rows &= group_enough
+    enough_rows[-1] = True  # the widest stays a candidate, so that there is always one
+
+    predictions = sum(cells.counts[cells.scored].sum() for cells in groups) * len(responses)
+    factor = _akaike_average(factors[enough_rows], errors[enough_rows], predictions)
+    return np.asarray(factor * reference)
+
+
+def _akaike_average(factors: Floats, errors: Floats, n: int) -> float:
+    """The geometric mean of the factors, with weights (error / least error)^(-n / 2).
+
+    The criterion's minimum jumps about, and favours the bandwidths at which noise looks like
+    signal, which costs coverage. Averaging steadies it, and leaves a clear minimum alone.
+    """
+    log_error = np.log(errors + 1e-300)
+    akaike_weight = np.exp(-0.5 * n * (log_error - log_error.min()))
+    return float(np.exp(np.average(np.log(factors), weights=akaike_weight)))
+
+
+def _widest_gap(groups: Sequence[_Cells]) -> float:
+    """The greatest distance between adjacent scored cells on the line."""
+    gaps = [np.diff(cells.x[cells.scored, 0]).max(initial=0) for cells in groups]
+    return float(max(gaps, default=0))
+
+
+def _try_factors(
+    cells: _Cells, kernel: Kernel, degree: int, reference: Floats, factors: Floats, one_sided: bool
+) -> tuple[Floats, Mask]:
+    """For each factor, one group's held-out error, and whether its windows hold enough rows."""
+    position = cells.x / reference
+    scored = position[cells.scored]
+    dim = position.shape[1]
+    second_order = Kernel(kernel.name)
+    if one_sided:
+        # The one-sided fit is local linear, whatever the degree of the final curve.
+        criterion = _Criterion(cells, with_intercept(position))
+    else:
+        criterion = _Criterion(cells, local_basis(position, degree))
+
+    errors = np.zeros(len(factors))
+    enough_rows = np.zeros(len(factors), dtype=bool)
+    for place, factor in enumerate(factors):
+        bandwidth = np.full(dim, factor)
+        windows = second_order.product(scored, position, bandwidth)
+        enough_rows[place] = _rows_in_thin_window(windows @ cells.counts, dim) >= _FEWEST_ROWS
+        if one_sided:
+            wider = bandwidth / _ONE_SIDED_RATIO[kernel.name]
+            errors[place] = criterion.one_sided(second_order.product(scored, position, wider))
+        elif kernel.order == 2:
+            errors[place] = criterion.error(windows)
+        else:
+            errors[place] = criterion.error(kernel.product(scored, position, bandwidth))
+    return errors, enough_rows
+
+
+def _rows_in_thin_window(rows_in_window: Floats, dim: int) -> float:
+    """The fewest rows in a window. With several coordinates, the thinnest tenth are let off."""
+    if dim == 1:
+        return float(rows_in_window.min())
+    return float(np.sort(rows_in_window)[len(rows_in_window) // 10])
 
 
 class _Criterion:
-    """The held-out squared error of local fits to one group's cells, under any kernel matrix."""
+    """The held-out squared error of local fits to one group's cells.
+
+    Its methods take `windows`, the kernel's values between the scored cells and all the cells.
+    """
 
     def __init__(self, cells: _Cells, basis: Floats) -> None:
-        total = cells.sums.sum(axis=0)
-        train = total - cells.sums if len(cells.sums) > 1 else cells.sums
-        crossed = (basis[:, :, None] * train[:, :, None, :, 1]).reshape(*train.shape[:2], -1)
-        self.values = np.concatenate([train[:, :, :1, 0] * pair_products(basis), crossed], axis=2)
-        self.at, self.scored = basis[cells.scored], cells.scored
-        self.held = cells.sums[:, cells.scored].transpose(3, 0, 1, 2)
-        self.floor = 1e-9 * total[:, 0, 0].mean()
+        self.folds = len(cells.sums.w)
+        self.scored = cells.scored
+        self.scored_basis = basis[cells.scored]
+        self.held_out = cells.sums.of_cells(cells.scored)
 
-    def __call__(self, kernel: Floats) -> float:
-        folds, (count, size) = len(self.values), self.at.shape
-        sums = (kernel @ self.values).reshape(folds * count, -1)
-        products, totals = np.split(sums, [size * (size + 1) // 2], axis=1)
-        moments = unpack(products, size)
-        moments += (1e-6 * np.abs(moments[:, :1, :1]) + self.floor) * np.eye(size)
-        equivalent = np.linalg.solve(moments, np.tile(self.at, (folds, 1))[:, :, None])
-        fit = (
-            (equivalent * totals.reshape(len(totals), size, -1))
-            .sum(axis=1)
-            .reshape(folds, count, -1)
+        weight = cells.sums.w[:, :, :1]  # the same for every response
+        self.cell_ridge = _CELL_RIDGE * weight.sum(axis=0).mean()
+        # Per fold and cell, what the training rows add to the normal equations.
+        moments = _training_sums(weight) * pair_products(basis)
+        totals = basis[:, :, None] * _training_sums(cells.sums.wy)[:, :, None, :]
+        self.summands = np.concatenate(
+            [moments, totals.reshape(self.folds, len(basis), -1)], axis=2
         )
-        w, wy, wyy, ww, wwy, wwyy = self.held
-        squares = np.maximum(wyy - 2 * fit * wy + fit**2 * w, 0)
-        if folds == 1:
-            # Leaving a row out divides its residual by 1 - leverage.
-            weight = (wwyy - 2 * fit * wwy + fit**2 * ww) / np.maximum(squares, 1e-150)
-            own = kernel[np.arange(count), self.scored] * (equivalent[:, :, 0] * self.at).sum(
-                axis=1
-            )
-            squares /= (1 - np.minimum(own[:, None] * np.clip(weight, 0, np.sqrt(ww)), 0.99)) ** 2
+
+    def error(self, windows: Floats) -> float:
+        """The sum over the scored rows of w (y - fit without the row or its fold)²."""
+        count, size = self.scored_basis.shape
+        sums = (windows @ self.summands).reshape(self.folds * count, -1)
+        moments, totals = normal_equations(sums, size)
+        moments += (_WINDOW_RIDGE * np.abs(moments[:, :1, :1]) + self.cell_ridge) * np.eye(size)
+        at = np.tile(self.scored_basis, (self.folds, 1))
+        equivalent = np.linalg.solve(moments, at[:, :, None])
+        fit = (equivalent * totals).sum(axis=1).reshape(self.folds, count, -1)
+        squares = self.held_out.squared_error(fit)
+        if self.folds == 1:
+            # The fit used every row. Leaving a row out divides its residual by 1 - leverage.
+            row_weight = self.held_out.typical_weight(fit, squares)
+            squares /= (1 - self._leverage(windows, equivalent[:, :, 0], row_weight)) ** 2
         return float(squares.sum())
+
+    def one_sided(self, windows: Floats) -> float:
+        """The error of predicting from the cells above, plus that from the cells below."""
+        above, below = self._sides
+        return self.error(windows * above) + self.error(windows * below)
+
+    @cached_property
+    def _sides(self) -> tuple[Mask, Mask]:
+        """Which cells on the line lie above each scored cell, and which below."""
+        cell = np.arange(self.summands.shape[1])
+        return cell > self.scored[:, None], cell < self.scored[:, None]
+
+    def _leverage(self, windows: Floats, equivalent: Floats, row_weight: Floats) -> Floats:
+        """w K(0) b' M⁻¹ b for a typical row of each cell, where `equivalent` is M⁻¹ b."""
+        own_kernel = windows[np.arange(len(self.scored)), self.scored]
+        per_weight = own_kernel * (equivalent * self.scored_basis).sum(axis=1)
+        return np.minimum(per_weight[:, None] * row_weight, _MOST_LEVERAGE)
+
+
+def _training_sums(by_fold: Floats) -> Floats:
+    """For each fold, the sums over the other folds. A lone fold trains on itself."""
+    if len(by_fold) == 1:
+        return by_fold
+    return np.asarray(by_fold.sum(axis=0) - by_fold)
+
+
+def _cells_by_group(
+    rows: Places, responses: Sequence[Floats], weight: Floats, cluster: Ints | None, ends: Floats
+) -> Iterator[_Cells]:
+    """Sum each group's rows into cells, on one grid that all the groups share."""
+    low, high = ends
+    per_axis = _cells_per_axis(len(rows), rows.x.shape[1])
+    grid_cell = _grid_cell(rows.x, low, high, per_axis)
+    # A cell is scored if its mean lies between the ends, give or take a third of a cell.
+    slack = (high - low) / per_axis / 3
+    for members in _group_members(rows):
+        cell = _renumbered(grid_cell[members])
+        member_weight = weight[members]
+        x = _cell_means(rows.x[members] - low, member_weight, cell)
+        inside = (x > -slack) & (x < high - low + slack)
+        yield _Cells(
+            x=x,
+            counts=np.bincount(cell),
+            sums=_cell_sums(responses, member_weight, cluster, members, cell),
+            scored=np.flatnonzero(inside.all(axis=1)),
+        )
+
+
+def _cells_per_axis(n: int, dim: int) -> int:
+    if dim == 1 and n > _FINE_ABOVE_ROWS:
+        return _FINE_CELLS
+    return _CELLS_PER_AXIS[dim]
+
+
+def _grid_cell(x: Floats, low: Floats, high: Floats, per_axis: int) -> Ints:
+    """The number of each row's cell.
+
+    Rows beyond the ends still help to predict, so the grid has a margin on each side. Rows beyond
+    the margin join its outermost cells.
+    """
+    dim = x.shape[1]
+    margin = per_axis
+    if dim > 1:
+        margin = per_axis // 3
+    steps = np.clip(np.rint((x - low) / (high - low) * per_axis), -margin, per_axis + margin)
+    index_by_axis = tuple((steps + margin).astype(np.intp).T)
+    return np.asarray(np.ravel_multi_index(index_by_axis, (per_axis + 2 * margin + 1,) * dim))
+
+
+def _group_members(rows: Places) -> Iterator[Rows]:
+    if rows.group is None:
+        yield slice(None)
+        return
+    for group in np.unique(rows.group):
+        yield np.flatnonzero(rows.group == group)
+
+
+def _renumbered(cell: Ints) -> Ints:
+    """Number the occupied cells 0, 1, 2, ... in their order, without sorting the rows."""
+    occupied = np.bincount(cell) > 0
+    return np.asarray((np.cumsum(occupied) - 1)[cell])
+
+
+def _cell_means(x: Floats, weight: Floats, cell: Ints) -> Floats:
+    totals = np.array([np.bincount(cell, weight * column) for column in x.T]).T
+    return np.asarray(totals / np.bincount(cell, weight)[:, None])
+
+
+def _cell_sums(
+    responses: Sequence[Floats], weight: Floats, cluster: Ints | None, members: Rows, cell: Ints
+) -> _Sums:
+    """Sum one group's rows by fold and cell. `weight` and `cell` hold its `members` alone."""
+    cells = int(cell.max()) + 1
+    if cluster is None:
+        folds = 1
+        slot = cell
+    else:
+        folds = _CLUSTER_FOLDS
+        slot = cluster[members] % folds * cells + cell
+    shape = (folds, cells, len(responses))
+    sums = _Sums(
+        w=np.empty(shape),
+        wy=np.empty(shape),
+        wyy=np.empty(shape),
+        ww=np.empty(shape),
+        wwy=np.empty(shape),
+        wwyy=np.empty(shape),
+    )
+
+    def by_fold_and_cell(values: Floats) -> Floats:
+        return np.bincount(slot, values, folds * cells).reshape(folds, cells)
+
+    squared_weight = weight * weight
+    sums.w[:] = by_fold_and_cell(weight)[:, :, None]
+    sums.ww[:] = by_fold_and_cell(squared_weight)[:, :, None]
+    for place, response in enumerate(responses):
+        y = response[members] - np.average(response[members], weights=weight)
+        sums.wy[:, :, place] = by_fold_and_cell(weight * y)
+        sums.wyy[:, :, place] = by_fold_and_cell(weight * y**2)
+        sums.wwy[:, :, place] = by_fold_and_cell(squared_weight * y)
+        sums.wwyy[:, :, place] = by_fold_and_cell(squared_weight * y**2)
+    return sums

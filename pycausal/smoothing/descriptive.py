@@ -1,15 +1,29 @@
 """Weighted summaries of one column, and Silverman's rule."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pycausal._types import Floats
+
+# The standard normal's interquartile range, as Silverman's rule and R's bw.nrd0 round it.
+_NORMAL_IQR = 1.34
+
+
+class Spread(NamedTuple):
+    """Two estimates of a column's scale, which agree for normal data."""
+
+    deviation: float  # the standard deviation
+    from_quartiles: float  # the interquartile range over 1.34
 
 
 def quantiles(x: Floats, weight: Floats, levels: ArrayLike) -> Floats:
     """Weighted quantiles. Equal weights give R's default, type 7."""
     if weight.min() == weight.max():
         return np.asarray(np.quantile(x, np.asarray(levels)))
+    # Each value stands at the middle of its weight, on a scale from 0 (least) to 1 (greatest).
+    # Ties are ordered by weight, so that the order of the rows does not matter.
     order = np.lexsort((weight, x))
     middle = np.cumsum(weight[order]) - weight[order] / 2
     rank = (middle - middle[0]) / (middle[-1] - middle[0])
@@ -17,25 +31,38 @@ def quantiles(x: Floats, weight: Floats, levels: ArrayLike) -> Floats:
 
 
 def variance(x: Floats, weight: Floats) -> Floats:
-    """Weighted variances of the columns. Equal weights give the denominator n - 1."""
+    """Each column's Σ p (x - mean)² / (1 - Σ p²), where p is a row's share of the weight.
+
+    Equal weights give the usual denominator, n - 1.
+    """
     share = weight / weight.sum()
-    return np.asarray(share @ (x - share @ x) ** 2 / max(1 - share @ share, 1e-300))
+    mean = share @ x
+    return np.asarray(share @ (x - mean) ** 2 / max(1 - share @ share, 1e-300))
 
 
 def effective_size(weight: Floats) -> float:
-    """Kish's effective sample size."""
+    """Kish's effective sample size, (Σ w)² / Σ w²."""
     return float(weight.sum() ** 2 / (weight @ weight))
 
 
-def spread(x: Floats, weight: Floats) -> tuple[float, float]:
-    """Return the standard deviation and the interquartile range over 1.34."""
+def spread(x: Floats, weight: Floats) -> Spread:
+    """The weighted scale of a column: exactly 0 for a constant, whatever the rounding."""
     if x.min() == x.max():
-        return 0.0, 0.0
+        return Spread(deviation=0.0, from_quartiles=0.0)
     low, high = quantiles(x, weight, [0.25, 0.75])
-    return float(np.sqrt(variance(x, weight))), float(high - low) / 1.34
+    return Spread(
+        deviation=float(np.sqrt(variance(x, weight))),
+        from_quartiles=float(high - low) / _NORMAL_IQR,
+    )
 
 
 def silverman(scale: float, n: float, dim: int = 1) -> float:
-    """Silverman's rule: R's bw.nrd0 on the line, and the normal reference rule above it."""
-    constant = 0.9 if dim == 1 else (4 / (dim + 2)) ** (1 / (dim + 4))
+    """Silverman's rule, c * scale * n^(-1/(d + 4)).
+
+    On the line c is 0.9, as in R's bw.nrd0. Above it, c is (4 / (d + 2))^(1/(d + 4)), the normal
+    reference rule.
+    """
+    constant = 0.9
+    if dim != 1:
+        constant = (4 / (dim + 2)) ** (1 / (dim + 4))
     return float(constant * scale * n ** (-1 / (dim + 4)))

@@ -1,6 +1,7 @@
 """A periodic lattice, on which weighted points are binned and convolved by FFT."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import fft
@@ -12,21 +13,30 @@ from pycausal.smoothing.kernels import Kernel
 
 @dataclass(frozen=True)
 class Lattice:
+    """Nodes at origin + k * step, for k from 0 to shape - 1 along each axis.
+
+    Each axis wraps round, so a caller leaves room for the kernel's reach beyond the data.
+    """
+
     origin: Floats
     step: Floats
     shape: tuple[int, ...]
 
     @classmethod
     def covering(cls, low: Floats, high: Floats, step: Floats) -> "Lattice":
+        """A lattice from `low` to beyond `high`, of a size that the FFT handles quickly."""
         counts = np.ceil((high - low) / step).astype(int) + 2
-        return cls(low, step, tuple(fft.next_fast_len(int(count), True) for count in counts))
+        shape = tuple(fft.next_fast_len(int(count), real=True) for count in counts)
+        return cls(origin=low, step=step, shape=shape)
 
     @property
     def sizes(self) -> Ints:
+        """The shape as an array, as the compiled loops take it."""
         return np.array(self.shape, dtype=np.intp)
 
     @property
     def cell(self) -> float:
+        """The volume of one cell."""
         return float(np.prod(self.step))
 
     def position(self, points: Floats) -> Floats:
@@ -39,15 +49,22 @@ class Lattice:
         return total.reshape(self.shape + weight.shape[1:])
 
     def spectrum(self, values: Floats) -> Floats:
+        """The Fourier transform. A product of spectra is the spectrum of a convolution."""
         return np.asarray(fft.rfftn(values, axes=range(len(self.shape))))
 
     def values(self, spectrum: Floats) -> Floats:
+        """The inverse of `spectrum`."""
         return np.asarray(fft.irfftn(spectrum, self.shape, axes=range(len(self.shape))))
 
     def offsets(self) -> list[Floats]:
         """Each axis's signed distance from node 0, shaped to broadcast over the lattice."""
-        axes = [fft.fftfreq(size, 1 / size) for size in self.shape]
-        return list(np.ix_(*(axis * step for axis, step in zip(axes, self.step, strict=True))))
+        offsets = []
+        for axis, size in enumerate(self.shape):
+            steps = fft.fftfreq(size, 1 / size)  # 0, 1, 2, ..., -2, -1
+            along_axis = [1] * len(self.shape)
+            along_axis[axis] = size
+            offsets.append((steps * self.step[axis]).reshape(along_axis))
+        return offsets
 
     def radial_kernel(self, kernel: Kernel, bandwidth: Floats, binned: bool = False) -> Floats:
         """The kernel as a density centred on node 0.
@@ -70,12 +87,14 @@ class Lattice:
 
     def interpolate(self, values: Floats, position: Floats) -> Floats:
         """Read values off the lattice linearly: the transpose of `bin`."""
+        dim = len(self.shape)
         below = np.floor(position).astype(np.intp)
-        above = position - below
-        trailing = values.shape[len(self.shape) :]
-        total = np.zeros((len(position), *trailing))
-        for corner in np.ndindex(*[2] * len(self.shape)):
-            share = np.where(corner, above, 1 - above).prod(axis=1)
-            at = values[tuple(((below + corner) % self.sizes).T)]
-            total += share.reshape(-1, *[1] * len(trailing)) * at
+        fraction = position - below
+        value_shape = values.shape[dim:]  # of what one node holds
+        per_row = (-1,) + (1,) * len(value_shape)
+        total = np.zeros((len(position), *value_shape))
+        for corner in product((0, 1), repeat=dim):
+            share = np.where(corner, fraction, 1 - fraction).prod(axis=1)
+            at_corner = values[tuple(((below + corner) % self.sizes).T)]
+            total += share.reshape(per_row) * at_corner
         return total

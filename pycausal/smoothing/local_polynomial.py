@@ -15,10 +15,18 @@ from scipy import special
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.smoothing.kernels import Kernel
-from pycausal.smoothing.regression import pair_products, unpack
+from pycausal.smoothing.regression import LEAST_NET_WEIGHT, pair_products, unpack
 
+# Each term but the intercept gets a ridge of _RIDGE times its own sum of squares. A term that is 0
+# throughout a window has none, so _RIDGE_FLOOR times the window's weight is added to that sum.
 _RIDGE = 1e-10
+_RIDGE_FLOOR = 1e-4
+# The leverage correction inflates a residual at most tenfold.
 _MOST_LEVERAGE = 0.9
+# A window with fewer effective rows gives no estimate.
+_FEWEST_EFFECTIVE_ROWS = 1.5
+# A window is empty if its squared weights add to no more than this, which is near underflow.
+_LEAST_SQUARED_WEIGHT = 1e-250
 
 
 @dataclass(frozen=True)
@@ -32,21 +40,26 @@ class Places:
         return len(self.x)
 
     def take(self, rows: Rows) -> "Places":
-        return Places(self.x[rows], None if self.group is None else self.group[rows])
+        if self.group is None:
+            return Places(self.x[rows])
+        return Places(self.x[rows], self.group[rows])
 
     def join(self, other: "Places") -> "Places":
-        groups = (
-            None if self.group is None or other.group is None else np.r_[self.group, other.group]
-        )
-        return Places(np.vstack([self.x, other.x]), groups)
+        x = np.vstack([self.x, other.x])
+        if self.group is None or other.group is None:
+            return Places(x)
+        return Places(x, np.concatenate([self.group, other.group]))
 
 
 @dataclass(frozen=True)
 class Window:
+    """A kernel, and a bandwidth for each coordinate."""
+
     kernel: Kernel
     bandwidth: Floats
 
     def weights(self, rows: Places, points: Places) -> Floats:
+        """The kernel between each row and each point, or 0 if they are in different groups."""
         values = self.kernel.product(rows.x, points.x, self.bandwidth)
         if rows.group is not None:
             values *= rows.group[:, None] == points.group
@@ -54,10 +67,29 @@ class Window:
 
 
 def _exponents(dim: int, degree: int) -> Ints:
-    powers = sorted(
-        (p for p in product(range(degree + 1), repeat=dim) if sum(p) <= degree), key=sum
-    )
+    """The powers of the coordinates in each monomial, by rising degree from the constant."""
+    powers = [each for each in product(range(degree + 1), repeat=dim) if sum(each) <= degree]
+    powers.sort(key=sum)
     return np.array(powers, dtype=np.intp).reshape(len(powers), dim)
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """The origin and units of the shared basis, and y's origin, which keep the sums accurate."""
+
+    origin: Floats
+    unit: Floats
+    mean_y: float
+
+
+@dataclass(frozen=True)
+class _WindowSums:
+    """Sums over the rows for each point, with k a row's weight there and b its shared basis."""
+
+    moments: Floats  # Σ k b b'
+    totals: Floats  # Σ k b y
+    absolute_weight: Floats  # Σ |k|, or 0 for a kernel of order 2, whose weights cannot cancel
+    squared_weight: Floats  # Σ k²
 
 
 @dataclass(frozen=True)
@@ -77,98 +109,144 @@ class LocalProblem:
         return _exponents(self.rows.x.shape[1], self.degree)
 
     @cached_property
-    def _frame(self) -> tuple[Floats, Floats, float]:
-        """An origin and units among the points, and y's origin, which keep the sums accurate."""
-        unit = np.minimum(self.window.bandwidth, self.rows.x.std(axis=0))
-        return (
-            np.median(self.points.x, axis=0),
-            unit,
-            float(np.average(self.y, weights=self.weight)),
+    def _frame(self) -> _Frame:
+        return _Frame(
+            origin=np.median(self.points.x, axis=0),
+            unit=np.minimum(self.window.bandwidth, self.rows.x.std(axis=0)),
+            mean_y=float(np.average(self.y, weights=self.weight)),
         )
 
     def basis(self, rows: Rows) -> Floats:
-        origin, unit, _ = self._frame
-        u = ((self.rows.x[rows] - origin) / unit).T
-        columns = np.ones((len(self.exponents), u.shape[1]))
-        for column, powers in zip(columns, self.exponents, strict=True):
-            for axis in np.repeat(np.arange(len(u)), powers):
-                column *= u[axis]
-        return columns.T if self.terms is None else np.vstack([columns, self.terms(rows).T]).T
+        """The shared basis at these rows: the monomials, and then the linear terms."""
+        # Built transposed, so that each column is contiguous for the products that follow.
+        coordinates = ((self.rows.x[rows] - self._frame.origin) / self._frame.unit).T
+        monomials = np.ones((len(self.exponents), coordinates.shape[1]))
+        for monomial, powers in zip(monomials, self.exponents, strict=True):
+            for coordinate, power in zip(coordinates, powers, strict=True):
+                for _ in range(power):
+                    monomial *= coordinate
+        if self.terms is None:
+            return monomials.T
+        return np.vstack([monomials, self.terms(rows).T]).T
 
     def response(self, rows: Rows) -> Floats:
-        return self.y[rows] - self._frame[2]
+        """y less its weighted mean."""
+        return self.y[rows] - self._frame.mean_y
 
     def kernel(self, rows: Rows) -> Floats:
+        """Each row's weight at each point: the kernel times the row's own weight."""
         values = self.window.weights(self.rows.take(rows), self.points)
         values *= self.weight[rows, None]
         return values
 
     @cached_property
-    def _sums(self) -> tuple[Floats, Floats, Floats]:
-        """Per point: cross-products of (basis, y), and sums of |weights| and their squares."""
+    def _sums(self) -> _WindowSums:
+        # y joins the basis as a last column, so that one product gives moments and totals.
         size = self.basis(slice(0, 1)).shape[1] + 1
-        total = np.zeros((len(self.points), size * (size + 1) // 2))
-        absolute, square = np.zeros((2, len(self.points)))
-        for rows in row_blocks(len(self.y), sum(total.shape)):
+        pairs = size * (size + 1) // 2
+        count = len(self.points)
+        products = np.zeros((count, pairs))
+        absolute_weight = np.zeros(count)
+        squared_weight = np.zeros(count)
+        for rows in row_blocks(len(self.y), count + pairs):
             kernel = self.kernel(rows)
-            total += kernel.T @ pair_products(
-                np.vstack([self.basis(rows).T, self.response(rows)]).T
-            )
-            square += np.einsum("ig,ig->g", kernel, kernel)
+            basis_and_y = np.vstack([self.basis(rows).T, self.response(rows)]).T
+            products += kernel.T @ pair_products(basis_and_y)
+            squared_weight += np.einsum("ig,ig->g", kernel, kernel)
             if self.window.kernel.order > 2:
-                absolute += np.abs(kernel).sum(axis=0)
-        return unpack(total, size), absolute, square
+                absolute_weight += np.abs(kernel).sum(axis=0)
+        matrices = unpack(products, size)
+        return _WindowSums(
+            moments=matrices[:, :-1, :-1],
+            totals=matrices[:, :-1, -1],
+            absolute_weight=absolute_weight,
+            squared_weight=squared_weight,
+        )
 
     @cached_property
     def effective_size(self) -> Floats:
-        """Kish's effective number of rows in each window; 0 where negative weights cancel it."""
-        moments, absolute, square = self._sums
-        mass = moments[:, 0, 0]
-        usable = (mass > 0.05 * absolute) & (square > 1e-250)
-        return np.where(usable, mass**2 / np.where(usable, square, 1), 0)
+        """Kish's (Σ k)² / Σ k² in each window; 0 if it is empty or negative weights cancel it."""
+        sums = self._sums
+        mass = sums.moments[:, 0, 0]
+        usable = mass > LEAST_NET_WEIGHT * sums.absolute_weight
+        usable &= sums.squared_weight > _LEAST_SQUARED_WEIGHT
+        return np.where(usable, mass**2 / np.where(usable, sums.squared_weight, 1), 0)
 
     def solve(self, degree: int) -> "LocalFit":
-        origin, unit, level = self._frame
-        moments, count = self._sums[0], len(self.exponents)
-        size, usable = moments.shape[1] - 1, self.effective_size >= 1.5
-        # Row r of `shift` writes the r-th monomial about a point in the shared basis.
-        high, low = self.exponents[:, None], self.exponents[None, :]
-        offset = ((origin - self.points.x) / unit)[:, None, None]
-        shift = np.tile(np.eye(size), (len(self.points), 1, 1))
-        terms = special.comb(high, low) * offset ** np.maximum(high - low, 0)
-        shift[:, :count, :count] = terms.prod(axis=-1)
-        shift = shift[
-            :, np.r_[self.exponents.sum(axis=1) <= degree, [True] * (size - count)].astype(bool)
-        ]
+        """Fit a polynomial of this degree, which is at most the problem's, about each point.
 
-        normal = shift @ moments[:, :-1, :-1] @ shift.transpose(0, 2, 1)
-        normal[~usable] = np.eye(shift.shape[1])
-        # The intercept is never shrunk, so a term that is constant in a window drops out.
+        With A the map from the shared basis to a point's own, M the moments and T the totals, the
+        local coefficients are (A M A')⁻¹ A T. The first of them is the estimate.
+        """
+        usable = self.effective_size >= _FEWEST_EFFECTIVE_ROWS
+        recentre = self._recentring(degree)
+        identity = np.eye(recentre.shape[1])
+        normal = recentre @ self._sums.moments @ recentre.transpose(0, 2, 1)
+        normal[~usable] = identity  # any solvable system will do: its answer is zeroed below
+
+        # Scale the equations to a unit diagonal, so that no term is lost in rounding.
         diagonal = np.abs(np.einsum("gjj->gj", normal))
-        ridge = _RIDGE * (diagonal + 1e-4 * diagonal[:, :1]) * (np.arange(shift.shape[1]) > 0)
+        ridge = _ridge(diagonal)
         scale = 1 / np.sqrt(diagonal + ridge)
-        shift = shift * scale[:, :, None] * usable[:, None, None]
+        recentre = recentre * scale[:, :, None]
+        recentre[~usable] = 0
         normal = normal * scale[:, :, None] * scale[:, None, :]
-        solved = np.linalg.solve(normal + (ridge * scale**2)[:, None] * np.eye(len(ridge.T)), shift)
-        inverse = shift.transpose(0, 2, 1) @ solved
-        equivalent, totals = solved[:, 0] * scale[:, :1], moments[:, :-1, -1]
-        estimate = np.where(usable, level + (equivalent * totals).sum(axis=1), np.nan)
+        solved = np.linalg.solve(normal + (ridge * scale**2)[:, None] * identity, recentre)
+
+        inverse = recentre.transpose(0, 2, 1) @ solved
+        equivalent = solved[:, 0] * scale[:, :1]  # the intercept's row, with its scaling undone
+        totals = self._sums.totals
+        estimate = self._frame.mean_y + (equivalent * totals).sum(axis=1)
         return LocalFit(
-            self, estimate, equivalent, np.einsum("gjk,gk->gj", inverse, totals), inverse
+            problem=self,
+            estimate=np.where(usable, estimate, np.nan),
+            equivalent=equivalent,
+            coefficients=np.einsum("gjk,gk->gj", inverse, totals),
+            inverse=inverse,
         )
+
+    def _recentring(self, degree: int) -> Floats:
+        """Per point, a matrix whose rows write the monomials about it in the shared basis.
+
+        In each coordinate, (u + offset)^p is the sum over q of C(p, q) offset^(p - q) u^q. The
+        linear terms stay as they are, and monomials above `degree` get no row.
+        """
+        size = self._sums.moments.shape[1]
+        monomials = len(self.exponents)
+        p = self.exponents[:, None]
+        q = self.exponents[None, :]
+        offset = ((self._frame.origin - self.points.x) / self._frame.unit)[:, None, None]
+        by_coordinate = special.comb(p, q) * offset ** np.maximum(p - q, 0)
+        matrices = np.tile(np.eye(size), (len(self.points), 1, 1))
+        matrices[:, :monomials, :monomials] = by_coordinate.prod(axis=-1)
+        kept = np.ones(size, dtype=bool)
+        kept[:monomials] = self.exponents.sum(axis=1) <= degree
+        return matrices[:, kept]
+
+
+def _ridge(diagonal: Floats) -> Floats:
+    """Each term's ridge at each point, from the diagonals of the normal equations."""
+    ridge = _RIDGE * (diagonal + _RIDGE_FLOOR * diagonal[:, :1])
+    # The intercept is never shrunk, so a term that is constant in a window drops out.
+    ridge[:, 0] = 0
+    return ridge
 
 
 @dataclass(frozen=True)
 class LocalFit:
-    """The estimate at point g is the sum of weights[i, g] * y[i]. It is NaN in an empty window."""
+    """The estimate at point g is the sum of weights[i, g] * y[i]. It is NaN in an empty window.
+
+    The arrays have a row for each point, and are in the problem's shared basis b.
+    """
 
     problem: LocalProblem
     estimate: Floats
-    equivalent: Floats
-    coefficients: Floats
-    inverse: Floats
+    equivalent: Floats  # the equivalent kernel is the kernel times b @ equivalent[g]
+    coefficients: Floats  # the local fit of the centred response is b @ coefficients[g]
+    inverse: Floats  # of the moments, within the span of the terms that were fitted
 
     def weights(self, rows: Rows) -> Floats:
+        """The equivalent kernel: each row's weight in each estimate."""
         return self.problem.kernel(rows) * (self.problem.basis(rows) @ self.equivalent.T)
 
     def effective_size(self) -> Floats:
@@ -179,20 +257,27 @@ class LocalFit:
 
     def errors(self, rows: Rows, corrected: bool = False) -> Floats:
         """Weights times residuals, each over 1 - leverage if `corrected`, as in HC3."""
-        basis, values = self.problem.basis(rows), self.problem.kernel(rows)
+        # The arrays are rows by points, so the arithmetic is in place to spare copies.
+        basis = self.problem.basis(rows)
+        kernel = self.problem.kernel(rows)
         residual = basis @ -self.coefficients.T
         residual += self.problem.response(rows)[:, None]
         if corrected:
-            leverage = pair_products(basis) @ self._leverage_form
-            leverage *= values
-            residual /= np.subtract(
-                1, np.clip(leverage, 0, _MOST_LEVERAGE, out=leverage), out=leverage
-            )
-        values *= basis @ self.equivalent.T
-        values *= residual
-        return values
+            residual /= self._one_minus_leverage(basis, kernel)
+        errors = np.multiply(kernel, basis @ self.equivalent.T, out=kernel)
+        errors *= residual
+        return errors
+
+    def _one_minus_leverage(self, basis: Floats, kernel: Floats) -> Floats:
+        """1 - k b' M⁻¹ b, for each row at each point."""
+        leverage = pair_products(basis) @ self._leverage_form
+        leverage *= kernel
+        np.clip(leverage, 0, _MOST_LEVERAGE, out=leverage)
+        return np.subtract(1, leverage, out=leverage)
 
     @cached_property
     def _leverage_form(self) -> Floats:
+        """The matrix that turns pair_products(b) into b' M⁻¹ b at each point."""
         left, right = np.triu_indices(self.inverse.shape[1])
-        return np.asarray(self.inverse[:, left, right] * np.where(left == right, 1, 2)).T
+        times_counted = np.where(left == right, 1, 2)
+        return np.asarray(self.inverse[:, left, right] * times_counted).T
