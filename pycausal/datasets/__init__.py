@@ -2,7 +2,6 @@
 
 import inspect
 from importlib import resources
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +37,7 @@ def load(name: str) -> pd.DataFrame:
 
 
 def simulate(
-    design: str, n: int = 1000, seed: int | np.random.Generator | None = 0, **settings: Any
+    design: str, n: int = 1000, seed: int | np.random.Generator | None = 0, **settings: object
 ) -> Simulation:
     """Draw one data set from a design whose truth is known.
 
@@ -61,9 +60,11 @@ def simulate(
     draw = _DESIGNS[check_choice("design", design, sorted(_DESIGNS))]
     if not is_count(n):
         raise PycausalError(f"n must be a whole number of rows, not {n!r}.")
-    known = [
-        p.name for p in inspect.signature(draw).parameters.values() if p.kind is p.KEYWORD_ONLY
-    ]
-    for name in settings.keys() - set(known):
-        raise TypeError(f"{design} has no setting {name!r}; it has {known}.{nearest(name, known)}")
+    parameters = inspect.signature(draw).parameters.values()
+    known = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    for name in settings:
+        if name not in known:
+            raise TypeError(
+                f"{design} has no setting {name!r}; it has {known}.{nearest(name, known)}"
+            )
     return draw(n, np.random.default_rng(seed), **settings)

@@ -1,18 +1,24 @@
 """One column of a frame, as clean numbers or labels."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from pycausal._errors import DataError, nearest, some
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Label
 from pycausal.reading.text import read_labels, read_numbers
 
 # Each column is float, integer, bool, datetime or categorical, on a fresh index.
 Columns = dict[str, pd.Series]
+
+# NumPy's letters for bool, signed and unsigned integer, float and datetime.
+_CLEAN_KINDS = "biufM"
+# Whether dates carry a time zone is judged from this many first rows.
+_ROWS_FOR_TIME_ZONE = 100
+# The fourth power of a value up to this size is still a finite float64.
+_LARGEST_VALUE = 1e75
 
 
 def raw_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -29,39 +35,55 @@ def clean(column: pd.Series, as_labels: bool = False) -> pd.Series:
 
     With `as_labels`, as for an identifier, text is never read as numbers.
     """
-    dtype, name = column.dtype, column.name
-    if isinstance(dtype, np.dtype) and dtype.kind in "biufM":
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in _CLEAN_KINDS:
         return column
-    if isinstance(dtype, pd.CategoricalDtype):
+    if is_categorical(column):
         return read_labels(column)
     if types.is_complex_dtype(dtype):
-        raise DataError(f"Column {name!r} holds complex numbers. Take their real part.")
+        raise DataError(f"Column {column.name!r} holds complex numbers. Take their real part.")
     if types.is_timedelta64_dtype(dtype):
         return column / pd.Timedelta(days=1)
     if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
-        if types.is_integer_dtype(dtype) and not column.hasnans:
-            return pd.Series(column.to_numpy(dtype=np.int64), name=name)
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=name)
+        return _as_numpy_numbers(column)
     if isinstance(dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
+    return _clean_objects(column, as_labels)
+
+
+def _as_numpy_numbers(column: pd.Series) -> pd.Series:
+    """Convert pandas' own kinds of number, such as the nullable and Arrow ones."""
+    if types.is_integer_dtype(column.dtype) and not column.hasnans:
+        return pd.Series(column.to_numpy(dtype=np.int64), name=column.name)
+    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=column.name)
+
+
+def _clean_objects(column: pd.Series, as_labels: bool) -> pd.Series:
+    """Judge by the values, where the dtype does not say what a column holds."""
     column = column.astype(object).where(column.notna(), None)
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
-        return pd.Series(pd.Categorical(column, [False, True]), name=name)
+        return pd.Series(pd.Categorical(column, [False, True]), name=column.name)
     if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(column, utc=any(getattr(v, "tzinfo", None) for v in column[:100]))
+        has_zone = any(getattr(date, "tzinfo", None) for date in column[:_ROWS_FOR_TIME_ZONE])
+        return pd.to_datetime(column, utc=has_zone)
     try:
-        numbers = None if as_labels else read_numbers(column)
-        return read_labels(column) if numbers is None else numbers
-    except TypeError:
-        raise DataError(f"Column {name!r} must hold one number or label in each row.") from None
+        if not as_labels:
+            numbers = read_numbers(column)
+            if numbers is not None:
+                return numbers
+        return read_labels(column)
+    except TypeError:  # a value that cannot be hashed, such as a list
+        raise DataError(
+            f"Column {column.name!r} must hold one number or label in each row."
+        ) from None
 
 
 def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def levels_of(column: pd.Series) -> tuple[Ints, list[Any]]:
+def levels_of(column: pd.Series) -> tuple[Ints, list[Label]]:
     """Codes and labels, in the order of the categories or else in sorted order."""
     if is_categorical(column):
         column = column.cat.remove_unused_categories()
@@ -73,14 +95,19 @@ def levels_of(column: pd.Series) -> tuple[Ints, list[Any]]:
     return np.asarray(codes, dtype=np.intp), labels
 
 
-def find_label(value: Any, labels: Sequence[Any], what: str) -> int:
-    """Find an arm or level as a user names it: 1, 1.0 and "1" are the same."""
-    for same in (
-        lambda label: label == value,
-        lambda label: str(label).casefold() == str(value).strip().casefold(),
-    ):
+def find_label(value: object, labels: Sequence[object], what: str) -> int:
+    """Find an arm or level as a user names it: 1, 1.0 and "1" are the same.
+
+    An equal label is preferred to one that is only spelt the same.
+    """
+    is_single = np.ndim(value) == 0  # type: ignore[arg-type]
+    if is_single:
         for position, label in enumerate(labels):
-            if np.ndim(value) == 0 and same(label):
+            if label == value:
+                return position
+        spelling = str(value).strip().casefold()
+        for position, label in enumerate(labels):
+            if str(label).casefold() == spelling:
                 return position
     raise DataError(f"{what} {value!r} is not among {some(labels, 8)}.{nearest(value, labels)}")
 
@@ -88,13 +115,7 @@ def find_label(value: Any, labels: Sequence[Any], what: str) -> int:
 def numbers_of(column: pd.Series, role: str) -> Floats:
     """A column's finite float64 values."""
     if is_categorical(column):
-        labels = pd.Series(column.cat.categories, dtype=object, name=column.name)
-        numbers = read_numbers(labels)
-        if numbers is None:
-            raise DataError(
-                f"{role} {column.name!r} must be numeric, but holds {some(labels)}. Recode it."
-            )
-        values = np.append(numbers.to_numpy(), np.nan)[column.cat.codes.to_numpy()]
+        values = _categories_as_numbers(column, role)
     elif column.dtype.kind == "M":
         raise DataError(
             f"{role} {column.name!r} holds dates. Turn it into a number, such as days elapsed."
@@ -105,6 +126,17 @@ def numbers_of(column: pd.Series, role: str) -> Floats:
     return values
 
 
+def _categories_as_numbers(column: pd.Series, role: str) -> Floats:
+    labels = pd.Series(column.cat.categories, dtype=object, name=column.name)
+    numbers = read_numbers(labels)
+    if numbers is None:
+        raise DataError(
+            f"{role} {column.name!r} must be numeric, but holds {some(labels)}. Recode it."
+        )
+    # A missing value has the code -1, which picks the NaN at the end.
+    return np.append(numbers.to_numpy(), np.nan)[column.cat.codes.to_numpy()]
+
+
 def check_finite(values: Floats, term: str) -> None:
     bad = ~np.isfinite(values)
     if bad.any():
@@ -112,7 +144,8 @@ def check_finite(values: Floats, term: str) -> None:
             f"{term} is not finite in {np.count_nonzero(bad):,} of {len(values):,} rows "
             f"({some(np.unique(values[bad]))}). Correct or remove those rows, or change the term."
         )
-    if len(values) and max(values.max(), -values.min()) > 1e75:
+    # The two extremes give the largest size without the copy that np.abs would make.
+    if len(values) and max(values.max(), -values.min()) > _LARGEST_VALUE:
         raise DataError(
             f"{term} reaches {np.abs(values).max():.3g}, too large to square. Rescale it."
         )

@@ -8,102 +8,190 @@ import io
 import lzma
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import pandas as pd
 
 from pycausal._errors import DataError, some, warn
-from pycausal.reading.cells import Reading, typed_frame
+from pycausal.reading.cells import Row, typed_frame
+from pycausal.reading.options import Reading
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_COMPRESSED: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+# The options of `read` that have a meaning for a text file.
+OPTIONS = frozenset({"encoding", "sep", "decimal", "dayfirst", "header", "na_values"})
+
+_DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.decompress,
+    ".bz2": bz2.decompress,
+    ".xz": lzma.decompress,
+}
+# UTF-32 must come first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Without a mark, UTF-16 is recognised by the zeros among this many first bytes.
+_SAMPLE_BYTES = 2000
+
+# In order of preference. Commas come last, because decimal commas can also split lines evenly.
 _SEPARATORS = ("\t", ";", "|", ",")
+_NAMES_FOR_TAB = ("\\t", "tab")
+# Excel's first line "sep=;".
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*?[\r\n]')
+# The separator is judged from this much of the start of the text.
 _SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**20
+# A preferred separator is chosen if its evenness is at least this share of the best.
+_NEARLY_BEST = 0.9
+# Spaces are tried only when nothing else splits a line, and must be more even than this.
+_EVENNESS_FOR_SPACES = 0.6
 
 
-def _decode(data: bytes, name: str, encoding: str | None) -> str:
-    found = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    head = data[:2000]
-    if found is None and head.count(0) > len(head) // 4:
-        found = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+class _CsvReader(Protocol):
+    """What `csv.reader` returns."""
+
+    @property
+    def line_num(self) -> int: ...
+    def __iter__(self) -> "_CsvReader": ...
+    def __next__(self) -> list[str]: ...
+
+
+def read(file: Path, reading: Reading) -> pd.DataFrame:
+    text = _decode(_decompressed(file), file.name, reading.encoding)
+    declared = _DECLARED_SEPARATOR.match(text)
+    if declared:
+        # The line break stays, so that lines keep their numbers.
+        text = text[declared.end() - 1 :]
+
+    if reading.sep in _NAMES_FOR_TAB:
+        sep = "\t"
+    elif reading.sep:
+        sep = reading.sep
+    elif declared:
+        sep = declared[1]
+    else:
+        sep = _find_separator(text)
+    if len(sep) != 1:
+        raise DataError(f"sep must be one character, not {sep!r}.")
+    return typed_frame(_split_rows(text, sep, file.name), file.name, replace(reading, sep=sep))
+
+
+def _decompressed(file: Path) -> bytes:
+    data = file.read_bytes()
+    if file.suffix not in _DECOMPRESSORS:
+        return data
     try:
-        text = data.decode(encoding or found or "utf-8")
-    except LookupError:
-        raise DataError(f'encoding={encoding!r} is not known. Try "cp1252" or "utf-8".') from None
-    except UnicodeDecodeError as error:
-        if encoding or found:
-            raise DataError(
-                f"{name!r} is not in {encoding or found} ({error.reason}). Set encoding=."
-            ) from None
-        text = data.decode("cp1252", errors="replace")
-        words = dict.fromkeys(re.findall(r"\w*[^\x00-\x7f]+\w*", text))
-        warn(
-            f"{name!r} is not UTF-8, and was read as Western European Windows text, with "
-            f'{some(words, 3)}. If these look wrong, pass encoding=, such as "cp1250" or "cp1251".'
-        )
+        return _DECOMPRESSORS[file.suffix](data)
+    except (EOFError, OSError, ValueError, lzma.LZMAError) as error:
+        raise DataError(f"{file.name!r} cannot be decompressed: {error}.") from None
+
+
+def _decode(data: bytes, file_name: str, encoding: str | None) -> str:
+    if not encoding:
+        encoding = _find_wide_encoding(data)
+    if encoding:
+        text = _decode_as(encoding, data, file_name)
+    else:
+        text = _decode_as_utf8_or_windows(data, file_name)
     if "\0" in text.rstrip("\0"):
-        raise DataError(f"{name!r} is not a text file, nor a format that is known. Save it as CSV.")
+        raise DataError(
+            f"{file_name!r} is not a text file, nor a format that is known. Save it as CSV."
+        )
+    # Remove byte order marks, and the padding or the DOS end-of-file mark after the text.
     return text.replace("\ufeff", "").rstrip("\0\x1a")
 
 
-def _rows(text: str, sep: str) -> Any:
+def _find_wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes show it."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # In UTF-16, one of the two bytes of each digit or Latin letter is zero.
+    head = data[:_SAMPLE_BYTES]
+    if head.count(0) <= len(head) // 4:
+        return None
+    first_bytes = head[::2]
+    second_bytes = head[1::2]
+    if second_bytes.count(0) > first_bytes.count(0):
+        return "utf-16-le"
+    return "utf-16-be"
+
+
+def _decode_as(encoding: str, data: bytes, file_name: str) -> str:
+    try:
+        return data.decode(encoding)
+    except LookupError:
+        raise DataError(f'encoding={encoding!r} is not known. Try "cp1252" or "utf-8".') from None
+    except UnicodeDecodeError as error:
+        raise DataError(
+            f"{file_name!r} is not in {encoding} ({error.reason}). Set encoding=."
+        ) from None
+
+
+def _decode_as_utf8_or_windows(data: bytes, file_name: str) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    guessed_words = dict.fromkeys(re.findall(r"\w*[^\x00-\x7f]+\w*", text))
+    warn(
+        f"{file_name!r} is not UTF-8, and was read as Western European Windows text, with "
+        f"{some(guessed_words, 3)}. If these look wrong, pass encoding=, such as "
+        '"cp1250" or "cp1251".'
+    )
+    return text
+
+
+def _csv_reader(text: str, sep: str) -> _CsvReader:
     if sep == " ":
+        # Spaces at either end of a line would count as empty fields.
         text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
     return csv.reader(io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=True)
 
 
 def _find_separator(text: str) -> str:
-    """The separator that gives most lines one width, and the header too.
-
-    Commas come last, because decimal commas can also split the lines evenly.
-    """
-
-    def evenness(sep: str) -> float:
-        try:
-            widths = [len(row) for row in islice(_rows(text[: 2**20], sep), _SAMPLE_LINES) if row]
-        except csv.Error:
-            return 0
-        common = Counter(width for width in widths if width > 1).most_common(1)
-        return common[0][1] / len(widths) if common else 0
-
-    scores = {sep: evenness(sep) for sep in _SEPARATORS}
-    best = max(scores.values())
-    if best == 0 and evenness(" ") > 0.6:
+    """The separator that gives most lines one width."""
+    sample = text[:_SAMPLE_CHARACTERS]
+    evenness = {sep: _evenness(sample, sep) for sep in _SEPARATORS}
+    best = max(evenness.values())
+    if best > 0:
+        return next(sep for sep in _SEPARATORS if evenness[sep] >= _NEARLY_BEST * best)
+    if _evenness(sample, " ") > _EVENNESS_FOR_SPACES:
         return " "
-    return next(sep for sep, score in scores.items() if score >= 0.9 * best) if best else ","
+    return ","  # the file has one column
 
 
-def read(file: Path, reading: Reading) -> pd.DataFrame:
-    data = file.read_bytes()
+def _evenness(text: str, sep: str) -> float:
+    """The share of the first lines that have the commonest width of two fields or more."""
     try:
-        data = _COMPRESSED[file.suffix].decompress(data) if file.suffix in _COMPRESSED else data
-    except (EOFError, OSError, ValueError, lzma.LZMAError) as error:
-        raise DataError(f"{file.name!r} cannot be decompressed: {error}.") from None
-    text = _decode(data, file.name, reading.encoding)
-    declared = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
-    if declared:
-        text = text[declared.end() - 1 :]
-    sep = {"\\t": "\t", "tab": "\t"}.get(reading.sep or "", reading.sep)
-    sep = sep or (declared[1] if declared else _find_separator(text))
-    if len(sep) != 1:
-        raise DataError(f"sep must be one character, not {sep!r}.")
-    rows, numbered, line = _rows(text, sep), [], 1
+        widths = [len(cells) for cells in islice(_csv_reader(text, sep), _SAMPLE_LINES) if cells]
+    except csv.Error:
+        return 0
+    lines_by_width = Counter(width for width in widths if width > 1)
+    if not lines_by_width:
+        return 0
+    return max(lines_by_width.values()) / len(widths)
+
+
+def _split_rows(text: str, sep: str, file_name: str) -> list[Row]:
+    has_odd_quote = text.count('"') % 2 == 1
+    reader = _csv_reader(text, sep)
+    rows = []
+    line = 1
     try:
-        for row in rows:
-            if rows.line_num > line and text.count('"') % 2:
+        for cells in reader:
+            # The csv module would silently take the lines after an open quote as one cell.
+            if has_odd_quote and reader.line_num > line:
                 raise csv.Error("a quotation mark is never closed")
-            numbered.append((line, [cell.strip() for cell in row]))
-            line = rows.line_num + 1
+            rows.append(Row(line, [cell.strip() for cell in cells]))
+            line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(
-            f"Line {line} of {file.name!r} cannot be read: {error}. Correct it."
+            f"Line {line} of {file_name!r} cannot be read: {error}. Correct it."
         ) from None
-    return typed_frame(list(numbered), file.name, replace(reading, sep=sep))
+    return rows

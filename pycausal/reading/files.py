@@ -1,7 +1,7 @@
 """Read data files as people save them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +9,19 @@ import pandas as pd
 from pycausal._checks import check_choice
 from pycausal._errors import DataError, nearest
 from pycausal.reading import delimited, packages
-from pycausal.reading.cells import Reading
+from pycausal.reading.options import Reading
+
+# Each keyword of `read`, in order, as the command line's help describes it.
+READ_OPTIONS: dict[str, str] = {
+    "encoding": "The encoding of the file's text, such as cp1252 (default: detected)",
+    "sep": "The character between the fields of a text file (default: detected)",
+    "decimal": "The decimal mark, a point or a comma (default: detected)",
+    "dayfirst": "Whether 01/02/2026 is in February (default: detected if the dates show it)",
+    "header": "The line or row with the column names, counting from 1 (default: detected)",
+    "sheet": "The sheet or R object to read, by name or position from 0 (default: the only one)",
+    "labels": "Whether Stata, SPSS and SAS value labels replace their codes (default: they do)",
+    "na_values": "All that marks a gap besides an empty cell (default: NA and the usual spellings)",
+}
 
 
 def read(
@@ -59,19 +71,40 @@ def read(
     ...     read(Path(folder, "doses.csv"))["dose"].tolist()
     [1.5, 2.25]
     """
-    file = Path(path).expanduser()
-    if not file.is_file():
-        if " ~ " in str(path):
-            raise DataError(f"{str(path)!r} is not a file. The formula comes first, then the data.")
-        beside = [each.name for each in file.parent.iterdir()] if file.parent.is_dir() else []
-        raise DataError(f"There is no file {str(path)!r}.{nearest(file.name, beside)}")
+    file = _existing_file(path)
     check_choice("decimal", decimal, (None, ".", ","))
-    reading = Reading(encoding, sep, decimal, dayfirst, header, sheet, labels, na_values)
-    reader, takes = packages.reader_for(file) or (
-        delimited.read,
-        "encoding sep decimal dayfirst header na_values",
+    reading = Reading(
+        encoding=encoding,
+        sep=sep,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        header=header,
+        sheet=sheet,
+        labels=labels,
+        na_values=na_values,
     )
-    for name, value in vars(reading).items():
-        if value is not getattr(Reading, name) and name not in takes.split():
+    file_format = packages.FORMATS.get(file.suffix.casefold())
+    if file_format is None:
+        _check_options(reading, delimited.OPTIONS, file)
+        return delimited.read(file, reading)
+    file_format.check_installed(file)
+    _check_options(reading, file_format.options, file)
+    return file_format.read(file, reading)
+
+
+def _existing_file(path: str | os.PathLike[str]) -> Path:
+    file = Path(path).expanduser()
+    if file.is_file():
+        return file
+    if " ~ " in str(path):
+        raise DataError(f"{str(path)!r} is not a file. The formula comes first, then the data.")
+    neighbours = []
+    if file.parent.is_dir():
+        neighbours = [each.name for each in file.parent.iterdir()]
+    raise DataError(f"There is no file {str(path)!r}.{nearest(file.name, neighbours)}")
+
+
+def _check_options(reading: Reading, meaningful: Set[str], file: Path) -> None:
+    for name in reading.given():
+        if name not in meaningful:
             raise TypeError(f"{name}= has no meaning for {file.name!r}. Leave it out.")
-    return reader(file, reading)

@@ -2,21 +2,58 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 
 from pycausal._errors import DataError, PycausalError, some, warn
-from pycausal.reading.cells import Reading, typed_frame
+from pycausal._types import Floats
+from pycausal.reading.cells import Row, typed_frame
 from pycausal.reading.columns import find_label
+from pycausal.reading.options import Reading
 
-Reader = Callable[[Path, Reading], pd.DataFrame]
+# The label of each code that has one, such as {0: "placebo", 1: "drug"}.
+ValueLabels: TypeAlias = Mapping[float | str, str]
 
 
-def _one_of(tables: Mapping[Any, Any], file: Path, sheet: str | int | None, what: str) -> Any:
+@dataclass(frozen=True)
+class Format:
+    """A kind of file: its reader, the package that this needs, and the options that it takes."""
+
+    reader: Callable[[Path, Reading], pd.DataFrame]
+    package: str
+    options: frozenset[str]
+
+    def check_installed(self, file: Path) -> None:
+        try:
+            import_module(self.package)
+        except ImportError:
+            raise DataError(
+                f"Reading {file.suffix} files needs {self.package}. Install it with: pip install "
+                f'{self.package} (or, for every format, pip install ".[files]" in the pycausal '
+                "source folder)."
+            ) from None
+
+    def read(self, file: Path, reading: Reading) -> pd.DataFrame:
+        try:
+            return self.reader(file, reading)
+        except PycausalError:
+            raise
+        except Exception as error:  # each library fails in its own way
+            raise DataError(
+                f"{file.name!r} cannot be read as a {file.suffix} file ({error}). Check that it is "
+                "whole and that its ending is right."
+            ) from None
+
+
+def _choose_table(
+    tables: Mapping[str, pd.DataFrame], file: Path, sheet: str | int | None, what: str
+) -> pd.DataFrame:
+    """The table that `sheet` gives by position or by name, or else the only one."""
     names = [str(name) for name in tables]
     if not names:
         raise DataError(f"{file.name!r} holds no table of data.")
@@ -24,42 +61,107 @@ def _one_of(tables: Mapping[Any, Any], file: Path, sheet: str | int | None, what
         raise DataError(
             f"{file.name!r} has {len(names)} {what}: {some(names, 8)}. Choose one with sheet=."
         )
-    by_position = isinstance(sheet or 0, int) and 0 <= int(sheet or 0) < len(names)
-    return list(tables.values())[
-        int(sheet or 0) if by_position else find_label(sheet, names, "sheet")
-    ]
+    if not sheet:
+        position = 0
+    elif isinstance(sheet, int) and 0 <= sheet < len(names):
+        position = sheet
+    else:
+        position = find_label(sheet, names, "sheet")
+    return list(tables.values())[position]
 
 
-def _excel(file: Path, reading: Reading) -> pd.DataFrame:
+def _read_excel(file: Path, reading: Reading) -> pd.DataFrame:
     sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
-    filled = {name: s for name, s in sheets.items() if reading.sheet is not None or len(s)}
-    table = _one_of(filled, file, reading.sheet, "sheets")
+    if reading.sheet is None:
+        # An empty sheet does not force the user to choose.
+        sheets = {name: sheet for name, sheet in sheets.items() if len(sheet)}
+    table = _choose_table(sheets, file, reading.sheet, "sheets")
     rows = [
-        ["" if pd.isna(c) else c.strip() if isinstance(c, str) else c for c in row]
-        for row in table.to_numpy()
+        Row(line, [_excel_cell(value) for value in values])
+        for line, values in enumerate(table.to_numpy(), start=1)
     ]
-    return typed_frame(list(enumerate(rows, start=1)), file.name, reading)
+    return typed_frame(rows, file.name, reading)
 
 
-def _parquet(file: Path, reading: Reading) -> pd.DataFrame:
+def _excel_cell(value: object) -> object:
+    if isinstance(value, str):
+        return value.strip()
+    if pd.isna(value):
+        return ""
+    return value
+
+
+def _read_parquet(file: Path, reading: Reading) -> pd.DataFrame:
     return pd.read_parquet(file)
 
 
+def _read_stata(file: Path, reading: Reading) -> pd.DataFrame:
+    with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
+        frame = reader.read()
+        label_sets = reader.value_labels()
+        # pandas has no public way to tell which set of labels a column uses.
+        set_of_column = dict(zip(frame.columns, reader._lbllist, strict=False))
+    return _labelled(frame, _labels_by_column(set_of_column, label_sets), reading)
+
+
+def _read_spss(file: Path, reading: Reading) -> pd.DataFrame:
+    import pyreadstat
+
+    frame, metadata = pyreadstat.read_sav(str(file), **_encoding_if_given(reading))
+    return _labelled(frame, metadata.variable_value_labels, reading)
+
+
+def _read_sas_transport(file: Path, reading: Reading) -> pd.DataFrame:
+    import pyreadstat
+
+    frame, metadata = pyreadstat.read_xport(str(file), **_encoding_if_given(reading))
+    return _labelled(frame, metadata.variable_value_labels, reading)
+
+
+def _read_sas(file: Path, reading: Reading) -> pd.DataFrame:
+    import pyreadstat
+
+    frame, metadata = pyreadstat.read_sas7bdat(str(file), **_encoding_if_given(reading))
+    labels = metadata.variable_value_labels
+    # SAS keeps value labels in a file of their own.
+    catalogue_file = file.with_suffix(".sas7bcat")
+    if catalogue_file.is_file():
+        _, catalogue = pyreadstat.read_sas7bcat(str(catalogue_file), **_encoding_if_given(reading))
+        labels = _labels_by_column(metadata.variable_to_label, catalogue.value_labels)
+    return _labelled(frame, labels, reading)
+
+
+def _encoding_if_given(reading: Reading) -> dict[str, str]:
+    if reading.encoding:
+        return {"encoding": reading.encoding}
+    return {}
+
+
+def _labels_by_column(
+    set_of_column: Mapping[str, str], label_sets: Mapping[str, ValueLabels]
+) -> dict[str, ValueLabels]:
+    """Stata and SAS store named sets of labels, and for each column the name of its set."""
+    return {
+        column: label_sets[set_name]
+        for column, set_name in set_of_column.items()
+        if set_name in label_sets
+    }
+
+
 def _labelled(
-    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], reading: Reading
+    frame: pd.DataFrame, labels_by_column: Mapping[str, ValueLabels], reading: Reading
 ) -> pd.DataFrame:
     """Apply value labels in the order of their codes, to the columns that they cover fully."""
-    for name, known in labels.items() if reading.labels else ():
+    if not reading.labels:
+        return frame
+    for name, label_of in labels_by_column.items():
         codes = sorted(frame[name].dropna().unique())
-        names = [known.get(code) for code in codes]
-        if None not in names and len(set(names)) == len(names):
-            frame[name] = pd.Categorical(frame[name], codes, ordered=True).rename_categories(names)
-        elif any(names):
-            found = some(
-                f"{code:g} = {known[code]}" if not isinstance(code, str) else code
-                for code in codes
-                if code in known
-            )
+        labels = [label_of.get(code) for code in codes]
+        each_has_its_own = None not in labels and len(set(labels)) == len(labels)
+        if each_has_its_own:
+            frame[name] = pd.Categorical(frame[name], codes, ordered=True).rename_categories(labels)
+        elif any(labels):
+            found = some(_describe_code(code, label_of[code]) for code in codes if code in label_of)
             warn(
                 f"Column {name!r} keeps its codes, as some lack a label of their own ({found}). "
                 "If one of these means a missing value, recode it."
@@ -67,89 +169,63 @@ def _labelled(
     return frame
 
 
-def _stata(file: Path, reading: Reading) -> pd.DataFrame:
-    with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to tell which set of labels a column uses.
-        used = dict(zip(frame.columns, reader._lbllist, strict=False))
-    return _labelled(frame, {name: sets[key] for name, key in used.items() if key in sets}, reading)
+def _describe_code(code: float | str, label: str) -> str:
+    if isinstance(code, str):
+        return code
+    return f"{code:g} = {label}"
 
 
-def _readstat(function: str, file: Path, reading: Reading) -> pd.DataFrame:
-    readstat = import_module("pyreadstat")
-    settings = {"encoding": reading.encoding} if reading.encoding else {}
-    frame, meta = getattr(readstat, function)(str(file), **settings)
-    labels, catalogue = meta.variable_value_labels, file.with_suffix(".sas7bcat")
-    if function == "read_sas7bdat" and catalogue.is_file():
-        sets = readstat.read_sas7bcat(str(catalogue), **settings)[1].value_labels
-        labels = {name: sets[key] for name, key in meta.variable_to_label.items() if key in sets}
-    return _labelled(frame, labels, reading)
-
-
-def _r(file: Path, reading: Reading) -> pd.DataFrame:
+def _read_r(file: Path, reading: Reading) -> pd.DataFrame:
     rdata = import_module("rdata")
-
-    def dates(unit: str, values: Any, _: Any) -> Any:
-        return pd.to_datetime(values, unit=unit)
-
-    classes = {"Date": partial(dates, "D"), "POSIXct": partial(dates, "s")}
-    settings = {"constructor_dict": {**rdata.conversion.DEFAULT_CLASS_MAP, **classes}}
-    settings |= {"default_encoding": reading.encoding or "utf-8"}  # type: ignore[dict-item]
+    constructors = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": partial(_time_since_1970, "D"),
+        "POSIXct": partial(_time_since_1970, "s"),
+    }
+    encoding = "utf-8"
+    if reading.encoding:
+        encoding = reading.encoding
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor")  # a tibble is a data frame
-        is_single = file.suffix.casefold() == ".rds"
-        found = (
-            {file.stem: rdata.read_rds(file, **settings)}
-            if is_single
-            else rdata.read_rda(file, **settings)
-        )
-    frames = {name: value for name, value in found.items() if isinstance(value, pd.DataFrame)}
-    return _one_of(frames, file, reading.sheet, "data frames").rename(columns=str)
+        if file.suffix.casefold() == ".rds":
+            single = rdata.read_rds(file, constructor_dict=constructors, default_encoding=encoding)
+            objects = {file.stem: single}
+        else:
+            objects = rdata.read_rda(file, constructor_dict=constructors, default_encoding=encoding)
+    frames = {name: value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
+    return _choose_table(frames, file, reading.sheet, "data frames").rename(columns=str)
 
 
-# Per suffix: the reader, the package that it needs, and the options that it takes.
-_FORMATS: dict[str, tuple[Reader, str, str]] = {
-    **dict.fromkeys(
-        (".xlsx", ".xlsm"), (_excel, "openpyxl", "sheet header decimal dayfirst na_values")
-    ),
-    ".xls": (_excel, "xlrd", "sheet header decimal dayfirst na_values"),
-    **dict.fromkeys((".parquet", ".pq"), (_parquet, "pyarrow", "")),
-    ".dta": (_stata, "pandas", "labels"),
-    **{
-        suffix: (partial(_readstat, f"read_{kind}"), "pyreadstat", "labels encoding")
-        for suffix, kind in {
-            ".sav": "sav",
-            ".zsav": "sav",
-            ".sas7bdat": "sas7bdat",
-            ".xpt": "xport",
-        }.items()
-    },
-    **dict.fromkeys((".rds", ".rda", ".rdata"), (_r, "rdata", "sheet encoding")),
+def _time_since_1970(unit: str, values: Floats, attributes: object) -> pd.DatetimeIndex:
+    """R counts a Date in days and a POSIXct in seconds. rdata also passes their attributes."""
+    return pd.to_datetime(values, unit=unit)
+
+
+_EXCEL_OPTIONS = frozenset({"sheet", "header", "decimal", "dayfirst", "na_values"})
+_SPSS_AND_SAS_OPTIONS = frozenset({"labels", "encoding"})
+
+_EXCEL = Format(reader=_read_excel, package="openpyxl", options=_EXCEL_OPTIONS)
+_OLD_EXCEL = Format(reader=_read_excel, package="xlrd", options=_EXCEL_OPTIONS)
+_PARQUET = Format(reader=_read_parquet, package="pyarrow", options=frozenset())
+_STATA = Format(reader=_read_stata, package="pandas", options=frozenset({"labels"}))
+_SPSS = Format(reader=_read_spss, package="pyreadstat", options=_SPSS_AND_SAS_OPTIONS)
+_SAS = Format(reader=_read_sas, package="pyreadstat", options=_SPSS_AND_SAS_OPTIONS)
+_XPORT = Format(reader=_read_sas_transport, package="pyreadstat", options=_SPSS_AND_SAS_OPTIONS)
+_R = Format(reader=_read_r, package="rdata", options=frozenset({"sheet", "encoding"}))
+
+# By suffix, in lower case. Any other file is read as text.
+FORMATS = {
+    ".xlsx": _EXCEL,
+    ".xlsm": _EXCEL,
+    ".xls": _OLD_EXCEL,
+    ".parquet": _PARQUET,
+    ".pq": _PARQUET,
+    ".dta": _STATA,
+    ".sav": _SPSS,
+    ".zsav": _SPSS,
+    ".sas7bdat": _SAS,
+    ".xpt": _XPORT,
+    ".rds": _R,
+    ".rda": _R,
+    ".rdata": _R,
 }
-
-
-def reader_for(file: Path) -> tuple[Reader, str] | None:
-    """The reader of the file's format, and its options; None for text."""
-    if file.suffix.casefold() not in _FORMATS:
-        return None
-    reader, package, takes = _FORMATS[file.suffix.casefold()]
-    try:
-        import_module(package)
-    except ImportError:
-        raise DataError(
-            f"Reading {file.suffix} files needs {package}. Install it with: pip install {package} "
-            '(or, for every format, pip install ".[files]" in the pycausal source folder).'
-        ) from None
-    return partial(_guarded, reader), takes
-
-
-def _guarded(reader: Reader, file: Path, reading: Reading) -> pd.DataFrame:
-    try:
-        return reader(file, reading)
-    except PycausalError:
-        raise
-    except Exception as error:  # each library fails in its own way
-        raise DataError(
-            f"{file.name!r} cannot be read as a {file.suffix} file ({error}). Check that it is "
-            "whole and that its ending is right."
-        ) from None

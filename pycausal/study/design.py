@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -10,59 +11,100 @@ from pycausal._errors import some, warn
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 
-_REDUNDANT = 1e-11  # the share of a column's variance that the columns before it leave
+# A column is redundant if the columns before it leave no more than this share of its variance.
+_REDUNDANT = 1e-11
+# A column is constant if its standard deviation is no more than this share of its mean, which is
+# a few rounding errors of a float64.
+_CONSTANT = 1e-15
+
+# Gives the raw columns for some rows, so that a tall matrix never has to be held whole.
+TakeRows: TypeAlias = Callable[[Rows], Floats]
 
 
 def independent_columns(gram: Floats, size: Floats | None = None) -> Ints:
-    """The columns that are not combinations of those before them, to within `size`."""
-    size = np.diag(gram) if size is None else size
-    factor, kept = np.zeros_like(gram), []
+    """The columns that are not combinations of those before them.
+
+    This is Cholesky's factorisation of the Gram matrix, which skips a column if its residual
+    variance is negligible beside its `size`. By default the size is the column's own variance.
+    """
+    if size is None:
+        size = np.diag(gram)
+    cholesky = np.zeros_like(gram)
+    kept = []
     for j in range(len(gram)):
-        left = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if size[j] > 0 and left[0] > _REDUNDANT * size[j]:
-            factor[j:, j] = left / np.sqrt(left[0])
+        # Of column j with itself and each later column, given the columns kept so far.
+        partial_covariances = gram[j:, j] - cholesky[j:, :j] @ cholesky[j, :j]
+        residual_variance = partial_covariances[0]
+        if size[j] > 0 and residual_variance > _REDUNDANT * size[j]:
+            cholesky[j:, j] = partial_covariances / np.sqrt(residual_variance)
             kept.append(j)
     return np.array(kept, dtype=np.intp)
 
 
+def _shares(n: int, weight: Floats | None) -> Floats:
+    """sᵢ, each row's share of the total weight."""
+    if weight is None:
+        return np.full(n, 1 / n)
+    return weight / weight.sum()
+
+
+def _weighted_mean(take: TakeRows, share: Floats) -> Floats:
+    """x₁ + Σ sᵢ (xᵢ - x₁). Taking off the first row makes the mean of a constant exact."""
+    first = take(slice(0, 1))[0]
+    blocks = row_blocks(len(share), len(first))
+    return first + sum(share[rows] @ (take(rows) - first) for rows in blocks)
+
+
+def _weighted_covariance(take: TakeRows, share: Floats, mean: Floats) -> Floats:
+    """Σ sᵢ (xᵢ - mean)(xᵢ - mean)', by blocks of rows, so that no centred copy is held whole."""
+    covariance = np.zeros((len(mean), len(mean)))
+    for rows in row_blocks(len(share), len(mean)):
+        centred = take(rows) - mean
+        covariance += (centred.T * share[rows]) @ centred
+    return covariance
+
+
+def _inverse_cholesky(covariance: Floats) -> Floats:
+    """R⁻¹, where R is upper triangular and R'R is the covariance. x R⁻¹ has covariance I."""
+    return linalg.solve_triangular(linalg.cholesky(covariance), np.eye(len(covariance)))
+
+
 @dataclass(frozen=True)
 class Whitener:
-    """The map from raw columns to an intercept and uncorrelated columns of variance 1."""
+    """The map from raw columns to an intercept and uncorrelated columns of variance 1.
+
+    A row x becomes (1, (x - centre) @ transform). `kept` lists the raw columns that are neither
+    constant nor redundant; the others have rows of zeros in `transform`.
+    """
 
     centre: Floats
     transform: Floats
     kept: Ints
 
     @classmethod
-    def fit(
-        cls, n: int, take: Callable[[Rows], Floats], weight: Floats | None = None
-    ) -> "Whitener":
-        first = take(slice(0, 1))[0]
-        share = np.full(n, 1 / n) if weight is None else weight / weight.sum()
-        blocks = row_blocks(n, len(first))
-        centre = first + sum(share[rows] @ (take(rows) - first) for rows in blocks)
-        gram = np.zeros((len(first), len(first)))
-        for rows in blocks:
-            centred = take(rows) - centre
-            gram += (centred.T * share[rows]) @ centred
-        varies = np.diag(gram) > (1e-15 * centre) ** 2
-        kept = independent_columns(gram, np.diag(gram) * varies)
-        transform = np.zeros((len(first), len(kept)))
+    def fit(cls, n: int, take: TakeRows, weight: Floats | None = None) -> "Whitener":
+        share = _shares(n, weight)
+        centre = _weighted_mean(take, share)
+        covariance = _weighted_covariance(take, share, centre)
+        variance = np.diag(covariance)
+        varies = variance > (_CONSTANT * centre) ** 2
+        kept = independent_columns(covariance, size=np.where(varies, variance, 0.0))
+        transform = np.zeros((len(centre), len(kept)))
         if len(kept):
-            transform[kept] = linalg.solve_triangular(
-                linalg.cholesky(gram[np.ix_(kept, kept)]), np.eye(len(kept))
-            )
-        return cls(centre, transform, kept)
+            transform[kept] = _inverse_cholesky(covariance[np.ix_(kept, kept)])
+        return cls(centre=centre, transform=transform, kept=kept)
 
-    def apply(self, n: int, take: Callable[[Rows], Floats]) -> Floats:
+    def apply(self, n: int, take: TakeRows) -> Floats:
         white = np.empty((n, 1 + len(self.kept)), order="F")
         white[:, 0] = 1
         for rows in row_blocks(n, len(self.centre)):
-            white[rows, 1:] = (self.transform.T @ (take(rows) - self.centre).T).T
+            centred = take(rows) - self.centre
+            # This is centred @ transform, computed so that it has the layout of `white`.
+            white[rows, 1:] = (self.transform.T @ centred.T).T
         return white
 
     def __call__(self, raw: Floats) -> Floats:
-        return self.apply(len(raw), raw.__getitem__)
+        return self.apply(len(raw), lambda rows: raw[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +119,23 @@ class Design:
     @classmethod
     def of(cls, raw: Floats, names: Sequence[str], weight: Floats | None = None) -> "Design":
         """Whiten the columns, and drop the redundant ones."""
-        whitener = Whitener.fit(len(raw), raw.__getitem__, weight)
+        whitener = Whitener.fit(len(raw), lambda rows: raw[rows], weight)
         kept = whitener.kept
         if len(kept) < len(names):
             note_redundant(names, kept)
-            raw, names = raw[:, kept], [names[j] for j in kept]
+            raw = raw[:, kept]
+            names = [names[j] for j in kept]
             whitener = Whitener(
-                whitener.centre[kept], whitener.transform[kept], np.arange(len(kept))
+                centre=whitener.centre[kept],
+                transform=whitener.transform[kept],
+                kept=np.arange(len(kept)),
             )
-        return cls(raw, whitener(raw), tuple(names), whitener)
+        return cls(
+            raw=raw,
+            white=whitener(raw),
+            names=tuple(names),
+            whitener=whitener,
+        )
 
     def like(self, raw: Floats, names: Sequence[str]) -> "Design":
         """The same columns, for other values of the terms."""
@@ -97,8 +147,10 @@ class Design:
 
 
 def take_rows(matrix: Floats, rows: Rows) -> Floats:
-    """Select rows, and keep each column contiguous."""
-    return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T
+    """Select rows, and keep each column contiguous, which indexing by an array would not."""
+    if isinstance(rows, slice):
+        return matrix[rows]
+    return matrix.T.take(rows, axis=1).T
 
 
 def note_redundant(names: Sequence[str], kept: Ints) -> None:

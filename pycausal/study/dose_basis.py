@@ -4,6 +4,7 @@ In this form a term can be averaged over the covariates at any dose in O(n).
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,25 @@ from pycausal.study import encoding
 from pycausal.study.design import Design, take_rows
 from pycausal.study.formula import Terms
 
+# A term's curve is tabulated at up to this many observed doses, and as many equally spaced ones.
 _NODES = 2048
+# The highest power of the dose in the default basis.
+_DEGREE = 3
+# Factors are scaled to a peak of 1. Two that differ by less than this are stored once.
+_SAME_FACTOR = 1e-13
+# Curve times factor must give a term back to within this share of its standard deviation,
+_SPLIT_TOLERANCE = 1e-2
+# plus this share of its largest value, which allows for rounding in a term that hardly varies.
+_ROUNDING_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class DoseBasis:
     """Term j is curves(dose)[j] * factors[:, which[j]], and factors[:, 0] is 1.
 
-    A curve is a power of the standardised dose, or is interpolated in `table` between `nodes`.
+    The curves take one of two forms. With `table`, curve j is interpolated in its column j, which
+    has a row for each dose in `nodes`. With `powers`, curve j is the standardised dose to the
+    power powers[j], and `nodes` holds the dose's mean and standard deviation.
     """
 
     names: tuple[str, ...]
@@ -33,65 +45,119 @@ class DoseBasis:
     powers: Ints | None = None
 
     def curves(self, dose: Floats) -> Floats:
+        """A row for each dose, and a contiguous column for each term (hence the transposes)."""
         if self.table is not None:
-            columns = [np.interp(dose, self.nodes, curve) for curve in self.table.T]
-            return np.array(columns).reshape(-1, len(dose)).T
-        centre, scale = self.nodes
-        return np.asarray(np.vander((dose - centre) / scale, 4, increasing=True).T[self.powers].T)
+            curves = [np.interp(dose, self.nodes, curve) for curve in self.table.T]
+            return np.array(curves).reshape(-1, len(dose)).T
+        mean, sd = self.nodes
+        monomials = np.vander((dose - mean) / sd, _DEGREE + 1, increasing=True)
+        return monomials.T[self.powers].T
 
     def terms(self, dose: Floats, rows: Rows, centre: Floats | float = 0.0) -> Floats:
         """The terms of these rows at their doses, with `centre` taken off the factors."""
-        return np.asarray(self.curves(dose) * (self.factors[rows] - centre)[:, self.which])
+        return self.curves(dose) * (self.factors[rows] - centre)[:, self.which]
 
     def take(self, rows: Rows) -> "DoseBasis":
         return replace(self, factors=take_rows(self.factors, rows))
 
 
+class _Monomial(NamedTuple):
+    """A power of the dose, times one column of the whitened design."""
+
+    name: str
+    power: int
+    factor: int
+
+
 def default_basis(covariates: Design, dose: Floats, name: str) -> DoseBasis:
-    """The basis (x, a x, a, a², a³)."""
-    count = len(covariates.names)
-    crossed = [f"{name}:{covariate}" for covariate in covariates.names]
+    """The basis (a, a², a³, x, a x) in the dose a and the covariates x."""
+    intercept = 0
+    numbered = list(enumerate(covariates.names, start=1))
+    terms = [
+        _Monomial(name, power=1, factor=intercept),
+        _Monomial(f"{name}^2", power=2, factor=intercept),
+        _Monomial(f"{name}^3", power=3, factor=intercept),
+    ]
+    terms += [_Monomial(covariate, power=0, factor=j) for j, covariate in numbered]
+    terms += [_Monomial(f"{name}:{covariate}", power=1, factor=j) for j, covariate in numbered]
     return DoseBasis(
-        names=(name, f"{name}^2", f"{name}^3", *covariates.names, *crossed),
+        names=tuple(term.name for term in terms),
         factors=covariates.white,
-        which=np.r_[0, 0, 0, 1 : count + 1, 1 : count + 1],
+        which=np.array([term.factor for term in terms]),
         nodes=np.array([dose.mean(), dose.std()]),
-        powers=np.repeat([1, 2, 3, 0, 1], [1, 1, 1, count, count]),
+        powers=np.array([term.power for term in terms]),
     )
 
 
 def formula_basis(terms: Terms, columns: Columns, dose: Floats, name: str) -> DoseBasis:
-    """Split each of the user's terms by varying the dose and the covariates in turn."""
+    """Split each of the user's terms by varying the dose and the covariates in turn.
+
+    If a term t(a, x) is a product, then for any anchor (a₀, x₀) at which it is not zero,
+
+        t(a, x) = t(a, x₀) t(a₀, x) / t(a₀, x₀).
+
+    A term's anchor is the row in which it is largest in size. With c the peak of t(a₀, x) over
+    the rows, its factor is t(a₀, x) / c and its curve is t(a, x₀) c / t(a₀, x₀).
+    """
+    n = len(dose)
     columns = {**columns, name: pd.Series(dose, name=name)}
-    observed, encoder = encoding.build(terms, columns, len(dose))
-    nodes = np.unique(dose)
-    if len(nodes) > _NODES:
-        nodes = nodes[np.linspace(0, len(nodes) - 1, _NODES).astype(int)]
-    nodes = np.union1d(nodes, np.linspace(nodes[0], nodes[-1], _NODES))
+    observed, encoder = encoding.build(terms, columns, n)
+    nodes = _nodes(dose)
 
     def encode(rows: Ints, doses: Floats) -> Floats:
+        """The terms with the covariates of these rows, at these doses."""
         others = {key: columns[key].iloc[rows].reset_index(drop=True) for key in terms.columns}
         return encoder.encode({**others, name: pd.Series(doses, name=name)})
 
-    peaks = np.abs(observed).argmax(axis=0)
-    factors, which = [np.ones(len(dose))], np.zeros(len(peaks), dtype=np.intp)
-    table = np.zeros((len(nodes), len(peaks)))
-    for row in np.unique(peaks):
-        along_dose = encode(np.full(len(nodes), row), nodes)
-        along_rows = encode(np.arange(len(dose)), np.full(len(dose), dose[row]))
-        for j in np.flatnonzero((peaks == row) & (observed[row] != 0)):
-            top = along_rows[np.abs(along_rows[:, j]).argmax(), j]
-            factor = along_rows[:, j] / top
-            table[:, j] = along_dose[:, j] * top / observed[row, j]
-            same = [np.abs(factor - known).max() < 1e-13 for known in factors]
-            which[j] = same.index(True) if any(same) else len(factors)
-            factors += [] if any(same) else [factor]
-    basis = DoseBasis(encoder.names, np.array(factors).T, which, nodes, table)
+    anchors = np.abs(observed).argmax(axis=0)
+    factors = [np.ones(n)]
+    # A term that is zero in every row keeps these zeros: no curve, and the constant factor.
+    which = np.zeros(len(anchors), dtype=np.intp)
+    table = np.zeros((len(nodes), len(anchors)))
+    for anchor in np.unique(anchors):
+        at_anchor = observed[anchor]
+        along_dose = encode(np.full(len(nodes), anchor), nodes)
+        along_rows = encode(np.arange(n), np.full(n, dose[anchor]))
+        for j in np.flatnonzero((anchors == anchor) & (at_anchor != 0)):
+            peak = along_rows[np.abs(along_rows[:, j]).argmax(), j]
+            table[:, j] = along_dose[:, j] * peak / at_anchor[j]
+            which[j] = _find_or_append(factors, along_rows[:, j] / peak)
+    basis = DoseBasis(
+        names=encoder.names,
+        factors=np.array(factors).T,
+        which=which,
+        nodes=nodes,
+        table=table,
+    )
+    _check_products(basis, observed, dose, name)
+    return basis
+
+
+def _nodes(dose: Floats) -> Floats:
+    """The observed doses, thinned evenly by rank if they are many, and an even grid over them."""
+    observed = np.unique(dose)
+    if len(observed) > _NODES:
+        observed = observed[np.linspace(0, len(observed) - 1, _NODES).astype(int)]
+    return np.union1d(observed, np.linspace(observed[0], observed[-1], _NODES))
+
+
+def _find_or_append(factors: list[Floats], factor: Floats) -> int:
+    """The factor's position in the list, to which it is added if it is new."""
+    for position, known in enumerate(factors):
+        if np.abs(factor - known).max() < _SAME_FACTOR:
+            return position
+    factors.append(factor)
+    return len(factors) - 1
+
+
+def _check_products(basis: DoseBasis, observed: Floats, dose: Floats, name: str) -> None:
+    """A term that is no product, such as log(a + x), is not given back by its curve and factor."""
     error = (basis.terms(dose, slice(None)) - observed).std(axis=0)
-    tangled = error > 1e-2 * observed.std(axis=0) + 1e-12 * np.abs(observed).max(axis=0)
+    spread = observed.std(axis=0)
+    size = np.abs(observed).max(axis=0)
+    tangled = error > _SPLIT_TOLERANCE * spread + _ROUNDING_TOLERANCE * size
     if tangled.any():
         raise FormulaError(
-            f"{some(np.array(encoder.names)[tangled])} cannot be split into a function of {name} "
+            f"{some(np.array(basis.names)[tangled])} cannot be split into a function of {name} "
             f"times a function of the covariates. Write it as products, such as I({name}^2):x."
         )
-    return basis

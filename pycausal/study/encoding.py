@@ -2,21 +2,35 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, PycausalError, some, warn
-from pycausal._types import Floats
+from pycausal._types import Floats, Label
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study import transforms
-from pycausal.study.formula import Terms
+from pycausal.study.formula import ALIAS, AS_VALUE, Terms
 
+if TYPE_CHECKING:
+    from formulaic import ModelMatrix, ModelSpec, SimpleFormula
+
+# formulaic would itself take minutes to list many more interactions than this.
+_MOST_INTERACTIONS = 20_000
+# In counting the terms of (x + z + ...)^k, these caps keep the count within a float's range.
+_MOST_COLUMNS_COUNTED = 1e3
+_HIGHEST_POWER_COUNTED = 20
+# A factor with up to this many levels is never taken for an identifier, however few the rows.
+_FEW_LEVELS = 20
+# The columns counted for a spline or polynomial whose size is not written as a number.
+_ASSUMED_BASIS_WIDTH = 3
+
+# For R's operators that Python reads otherwise: the pattern, and what to write instead.
 _R_HINTS = {
     r"[&|]": "Put brackets around each comparison, as in I((x > 1) & (z > 2)).",
     r"% ?in ?%": 'For x %in% c("a", "b"), write I(x.isin(["a", "b"])).',
@@ -26,12 +40,15 @@ _R_HINTS = {
 
 @dataclass(frozen=True)
 class Encoder:
-    """Terms with the levels, knots and centres of the rows that they were first built on."""
+    """Terms with the levels, knots and centres of the rows that they were first built on.
+
+    `spec` is None for a sum of numeric columns, which needs no formulaic.
+    """
 
     terms: Terms
     names: tuple[str, ...]
-    levels: dict[str, list[Any]]
-    spec: Any = None
+    levels: dict[str, list[Label]]
+    spec: "ModelSpec | None" = None
     treatment: str | None = None
 
     def encode(self, columns: Columns) -> Floats:
@@ -39,46 +56,60 @@ class Encoder:
         n = len(next(iter(columns.values())))
         if self.spec is None:
             return _stack(self.terms, columns, n)
-        frame = _aliased(self.terms, columns, self.levels, self.treatment)
+        frame = _aliased_frame(self.terms, columns, self.levels, self.treatment)
         with _blamed_on(self.terms):
             matrix = self.spec.get_model_matrix(frame, context=_context(self.terms))
-        return _checked(matrix, self.names)
+        return _without_intercept(matrix, self.names)
 
 
 def build(
-    terms: Terms, columns: Columns, n: int, treatment: str | None = None, arms: Any = None
+    terms: Terms,
+    columns: Columns,
+    n: int,
+    treatment: str | None = None,
+    arms: Sequence[Label] = (),
 ) -> tuple[Floats, Encoder]:
     """Expand the terms, less the intercept. `treatment` is a factor with the levels `arms`."""
     labelled = [name for name in terms.columns if is_categorical(columns[name])]
     if terms.is_plain and not labelled and treatment not in terms.columns:
         _check_size(len(terms.columns), n, terms)
-        return _stack(terms, columns, n), Encoder(terms, terms.columns, {})
+        return _stack(terms, columns, n), Encoder(terms=terms, names=terms.columns, levels={})
+
     levels = {name: columns[name].cat.categories.tolist() for name in labelled}
     if treatment is not None:
         levels[treatment] = list(arms)
     with _blamed_on(terms):
-        formula = _parsed(terms)
-    _check_size(_width(formula, terms, columns, n), n, terms)
-    if len(formula) == 1:
-        empty = Terms(terms.text, "", (), {})
-        return np.empty((n, 0)), Encoder(empty, (), {})
-    frame = _aliased(terms, columns, levels, treatment)
+        formula = _formula_with_intercept(terms)
+    _check_size(_expanded_width(formula, terms, columns, n), n, terms)
+    is_intercept_only = len(formula) == 1
+    if is_intercept_only:
+        no_terms = Terms(text=terms.text, code="", columns=(), outside={})
+        return np.empty((n, 0)), Encoder(terms=no_terms, names=(), levels={})
+
+    frame = _aliased_frame(terms, columns, levels, treatment)
     with _blamed_on(terms):
         matrix = formula.get_model_matrix(
             frame, context=_context(terms), output="numpy", na_action="ignore"
         )
-    spec = matrix.model_spec
-    names = tuple(terms.readable(name) for name in spec.column_names[1:])
-    return _checked(matrix, names), Encoder(terms, names, levels, spec, treatment)
+    _intercept, *aliased_names = matrix.model_spec.column_names
+    encoder = Encoder(
+        terms=terms,
+        names=tuple(terms.readable(name) for name in aliased_names),
+        levels=levels,
+        spec=matrix.model_spec,
+        treatment=treatment,
+    )
+    return _without_intercept(matrix, encoder.names), encoder
 
 
 def evaluate(terms: Terms, columns: Columns) -> pd.Series:
     """The value of an outcome or treatment, which is a column or one expression."""
     if terms.is_plain:
         return columns[terms.columns[0]]
-    frame = _aliased(terms, columns, {}, None)
+    frame = _aliased_frame(terms, columns, levels={}, treatment=None)
     with _blamed_on(terms):
         value = eval(terms.code, {**_context(terms), **dict(frame.items())})
+        # Some of formulaic's functions return their values in a wrapper.
         value = getattr(value, "__wrapped__", value)
         if np.shape(value) != (len(frame),):
             raise FormulaError("it must give one value for each row")
@@ -88,47 +119,76 @@ def evaluate(terms: Terms, columns: Columns) -> pd.Series:
     return column
 
 
-def _context(terms: Terms) -> dict[str, Any]:
+def _context(terms: Terms) -> dict[str, object]:
+    """The names besides columns that the code may use. A built-in one hides the user's."""
     return {**terms.outside, **transforms.namespace()}
 
 
-def _parsed(terms: Terms) -> Any:
+def _formula_with_intercept(terms: Terms) -> "SimpleFormula":
     from formulaic import Formula
 
-    groups = re.findall(r"\(([^()]*)\) \*\* (\d+)", terms.code)
-    crossed = max(part.count("t_ *") for part in terms.code.split("+"))
-    sizes = [min(group.count("t_"), 1e3) ** min(int(power), 20) for group, power in groups]
-    # formulaic would itself take minutes to list so many terms.
-    _limits.check(max([2 ** (crossed + 1), *sizes]), 20_000, "Interactions", "Use fewer.")
+    _limits.check(_count_interactions(terms.code), _MOST_INTERACTIONS, "Interactions", "Use fewer.")
     formula = Formula(terms.code)
-    if "1" not in map(str, formula):
-        warn(f"Working models always have an intercept, so {terms.text!r} keeps its own.")
-        formula = Formula(f"{terms.code} + 1")
-    return formula
+    if any(str(term) == "1" for term in formula):
+        return formula
+    warn(f"Working models always have an intercept, so {terms.text!r} keeps its own.")
+    return Formula(f"{terms.code} + 1")
 
 
-def _width(formula: Any, terms: Terms, columns: Columns, n: int) -> int:
-    """Bound the number of columns before any is made."""
-    counts = {}
-    for name in terms.columns:
-        if is_categorical(columns[name]) or name in terms.factors:
-            counts[name] = count = columns[name].nunique()
-            if count > _limits.LEVELS or (count > 20 and count > n / 2):
-                raise DataError(
-                    f"{name!r} has {count:,} different values in {n:,} rows, so it looks like an "
-                    f"identifier (the limit is {_limits.LEVELS:,} levels, and half the rows). "
-                    f"Leave it out of the formula; if it marks groups, pass cluster={name!r}."
-                )
+def _count_interactions(code: str) -> float:
+    """About how many terms formulaic lists for the largest product or power in the code.
 
-    def width(factor: str) -> int:
-        used = [terms.columns[int(i)] for i in re.findall(r"pc(\d+)[tv]_", factor)]
-        if re.match(r"(bs|ns|cr|poly)\(", factor):
-            size = re.search(r",\s*(?:\w+\s*=\s*)?(\d+)", factor)
-            return int(size[1]) if size else 3
-        is_factor = re.match(r"pc\d+t_|C\(|relevel\(", factor)
-        return math.prod(counts.get(name, 1) for name in used) if is_factor else 1
+    A product x * z * ... of m columns gives 2^m, and (x + z + ...)^k gives m^k. A column is
+    recognised by the "t_" that ends its alias.
+    """
+    columns_crossed = 1 + max(summand.count("t_ *") for summand in code.split("+"))
+    counts = [2**columns_crossed]
+    for summands, power in re.findall(r"\(([^()]*)\) \*\* (\d+)", code):
+        columns_summed = min(summands.count("t_"), _MOST_COLUMNS_COUNTED)
+        counts.append(columns_summed ** min(int(power), _HIGHEST_POWER_COUNTED))
+    return max(counts)
 
-    return sum(math.prod(width(factor.expr) for factor in term.factors) for term in formula)
+
+def _expanded_width(formula: "SimpleFormula", terms: Terms, columns: Columns, n: int) -> int:
+    """Bound the number of columns before any is made.
+
+    An interaction such as x:g is as wide as the product of the widths of its parts.
+    """
+    level_counts = {
+        name: _count_levels(columns[name], name, n)
+        for name in terms.columns
+        if is_categorical(columns[name]) or name in terms.factors
+    }
+    return sum(
+        math.prod(_width_of_part(part.expr, terms, level_counts) for part in term.factors)
+        for term in formula
+    )
+
+
+def _count_levels(column: pd.Series, name: str, n: int) -> int:
+    count = column.nunique()
+    if count > _limits.LEVELS or (count > _FEW_LEVELS and count > n / 2):
+        raise DataError(
+            f"{name!r} has {count:,} different values in {n:,} rows, so it looks like an "
+            f"identifier (the limit is {_limits.LEVELS:,} levels, and half the rows). "
+            f"Leave it out of the formula; if it marks groups, pass cluster={name!r}."
+        )
+    return count
+
+
+def _width_of_part(code: str, terms: Terms, level_counts: Mapping[str, int]) -> int:
+    """A basis has the size in its call, a factor its number of levels, and all else one column."""
+    used = [terms.column_of(alias) for alias in ALIAS.finditer(code)]
+    is_basis = re.match(r"(bs|ns|cr|poly)\(", code)
+    if is_basis:
+        size = re.search(r",\s*(?:\w+\s*=\s*)?(\d+)", code)  # the 4 in ns(x, 4) or ns(x, df=4)
+        if size:
+            return int(size[1])
+        return _ASSUMED_BASIS_WIDTH
+    may_be_factor = re.match(r"pc\d+t_|C\(|relevel\(", code)
+    if may_be_factor:
+        return math.prod(level_counts.get(name, 1) for name in used)
+    return 1
 
 
 def _check_size(width: int, n: int, terms: Terms) -> None:
@@ -138,48 +198,57 @@ def _check_size(width: int, n: int, terms: Terms) -> None:
 
 
 def _stack(terms: Terms, columns: Columns, n: int) -> Floats:
+    """Numeric columns side by side. As in every design matrix, each column is contiguous."""
     matrix = np.empty((n, len(terms.columns)), order="F")
     for position, name in enumerate(terms.columns):
         matrix[:, position] = numbers_of(columns[name], "The covariate")
     return matrix
 
 
-def _aliased(
-    terms: Terms, columns: Columns, levels: dict[str, list[Any]], treatment: str | None
+def _aliased_frame(
+    terms: Terms, columns: Columns, levels: Mapping[str, list[Label]], treatment: str | None
 ) -> pd.DataFrame:
-    frame: dict[str, Any] = {}
-    for position, place in dict.fromkeys(re.findall(r"pc(\d+)([tv])_", terms.code)):
-        name = terms.columns[int(position)]
+    """The columns under their aliases, each as a factor or as numbers."""
+    frame = {}
+    for alias in ALIAS.finditer(terms.code):
+        if alias[0] in frame:
+            continue
+        name = terms.column_of(alias)
         column = columns[name]
         # Inside a call, a treatment with numeric labels is a number, as in I(treat * age).
-        as_number = name == treatment and place == "v" and not is_categorical(column)
+        as_number = name == treatment and alias["use"] == AS_VALUE and not is_categorical(column)
         if name in levels and not as_number:
-            value = _recoded(column, levels[name])
+            values = _recoded(column, levels[name])
         elif is_categorical(column) and not levels:
-            value = column
+            values = column
         else:
-            value = numbers_of(column, "The covariate")
-        frame[f"pc{position}{place}_"] = value
+            values = numbers_of(column, "The covariate")
+        frame[alias[0]] = values
     return pd.DataFrame(frame, copy=False)
 
 
-def _recoded(column: pd.Series, levels: list[Any]) -> pd.Categorical:
-    def key(label: Any) -> Any:
-        return label.casefold() if isinstance(label, str) else label
-
+def _recoded(column: pd.Series, levels: list[Label]) -> pd.Categorical:
+    """The column as a factor with these levels, whatever the case of its labels."""
     codes, labels = pd.factorize(column)
-    position = {key(level): place for place, level in enumerate(levels)}
-    unseen = [label for label in labels if key(label) not in position]
+    code_of = {_caseless(level): code for code, level in enumerate(levels)}
+    unseen = [label for label in labels if _caseless(label) not in code_of]
     if unseen:
         raise DataError(
             f"{column.name!r} holds {some(unseen)}, which the rows that the model was fitted on "
             f"do not. Recode to one of {some(levels)}."
         )
-    recode = np.array([position[key(label)] for label in labels])
-    return pd.Categorical.from_codes(recode[codes], levels)
+    new_codes = np.array([code_of[_caseless(label)] for label in labels])
+    return pd.Categorical.from_codes(new_codes[codes], levels)
 
 
-def _checked(matrix: Any, names: tuple[str, ...]) -> Floats:
+def _caseless(label: Label) -> Label:
+    if isinstance(label, str):
+        return label.casefold()
+    return label
+
+
+def _without_intercept(matrix: "ModelMatrix", names: tuple[str, ...]) -> Floats:
+    """The columns after formulaic's first, each contiguous and checked to be finite numbers."""
     try:
         values = np.array(np.asarray(matrix)[:, 1:], dtype=np.float64, order="F")
     except (TypeError, ValueError):
@@ -195,16 +264,34 @@ def _checked(matrix: Any, names: tuple[str, ...]) -> Floats:
 def _blamed_on(terms: Terms) -> Iterator[None]:
     """Report any failure of the user's code in the user's words."""
     try:
+        # A value such as log(0) is reported later, with the name of its term.
         with np.errstate(all="ignore"):
             yield
     except Exception as error:
-        cause = error.__cause__ or error
-        if type(cause) is PycausalError:
-            raise cause from None
-        term = re.search(r"factor `(.*?)`", str(error))
-        where = terms.readable(term[1]) if term else terms.text
-        reason = terms.readable(str(cause).split("\n")[0]).rstrip(".")
-        hints = [hint for mark, hint in _R_HINTS.items() if re.search(mark, where)]
-        remedy = " ".join(hints) or "Change the term."
-        kind = DataError if isinstance(cause, DataError) else FormulaError
-        raise kind(f"{where} cannot be computed: {reason}. {remedy}") from None
+        raise _reworded(error, terms) from None
+
+
+def _reworded(error: Exception, terms: Terms) -> PycausalError:
+    # formulaic wraps the error of a term in one of its own, which quotes the term.
+    cause: BaseException = error
+    if error.__cause__ is not None:
+        cause = error.__cause__
+    if type(cause) is PycausalError:
+        return cause  # a limit, whose message is complete
+    where = terms.text
+    quoted_term = re.search(r"factor `(.*?)`", str(error))
+    if quoted_term:
+        where = terms.readable(quoted_term[1])
+    first_line = str(cause).split("\n")[0]
+    reason = terms.readable(first_line).rstrip(".")
+    message = f"{where} cannot be computed: {reason}. {_remedy(where)}"
+    if isinstance(cause, DataError):
+        return DataError(message)
+    return FormulaError(message)
+
+
+def _remedy(term: str) -> str:
+    hints = [hint for pattern, hint in _R_HINTS.items() if re.search(pattern, term)]
+    if hints:
+        return " ".join(hints)
+    return "Change the term."

@@ -6,247 +6,351 @@ and the columns that a formula uses are known exactly.
 
 import keyword
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pycausal._errors import FormulaError, nearest, warn
 from pycausal.study import transforms
+from pycausal.study.tokens import EDGE, Token, has_outer_mark, split, with_neighbours
 
-_TOKEN = re.compile(
-    r"""(?P<quoted>`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\))
-      | (?P<string>"[^"]*"|'[^']*')
-      | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))
-      | (?P<name>[\w.]+)
-      | (?P<space>\s+)
-      | (?P<mark>\*\*|[=!<>]=|.)""",
-    re.VERBOSE | re.DOTALL,
-)
-_ALIAS = re.compile(r"pc(\d+)[tv]_")
-_CONSTANTS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "NULL": "None"}
+# Column i is `pc<i>t_` where it stands as a term, and `pc<i>v_` as a value inside a call.
+ALIAS = re.compile(r"pc(?P<position>\d+)(?P<use>[tv])_")
+AS_TERM = "t"
+AS_VALUE = "v"
+
+_SUM_OF_COLUMNS = re.compile(r"(\s*pc\d+t_\s*(\+(?=.)|$))*")
+_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "NULL": "None"}
 _SHAPE = 'A formula is "outcome ~ treatment | covariates", such as "y ~ treat | x1 + x2".'
+
+# With NumPy's elementwise functions, these are all the names that a saved formula may use.
+_BUILT_IN_NAMES = {*transforms.NAMES.values(), "True", "False", "None", "np.where", "np.pi"}
+_BUILT_IN_CONTRAST = re.compile(r"contr\.(treatment|sum|helmert|poly|diff)")
 
 
 @dataclass(frozen=True)
 class Terms:
     """One part of a formula.
 
-    In `code`, column i is `pc<i>t_` where it stands as a term and `pc<i>v_` inside a call.
+    Attributes
+    ----------
+    text
+        As the user wrote it.
+    code
+        As formulaic reads it, with an `ALIAS` for each column.
+    columns
+        The columns that it uses, in the order of their aliases.
+    outside
+        The user's own variables and functions that it uses.
+    factors
+        The columns that it wraps in C() or the like.
     """
 
     text: str
     code: str
     columns: tuple[str, ...]
-    outside: Mapping[str, Any]
+    outside: Mapping[str, object]
     factors: frozenset[str] = frozenset()
 
     @property
     def is_plain(self) -> bool:
         """Is it a sum of columns?"""
-        return bool(re.fullmatch(r"(\s*pc\d+t_\s*(\+(?=.)|$))*", self.code))
+        return bool(_SUM_OF_COLUMNS.fullmatch(self.code))
+
+    def column_of(self, alias: re.Match[str]) -> str:
+        """The column that a match of `ALIAS` stands for."""
+        return self.columns[int(alias["position"])]
 
     def readable(self, code: str) -> str:
-        """Put the user's names back."""
-        named = _ALIAS.sub(lambda match: self.columns[int(match[1])], code)
+        """Put the user's names back, and write formulaic's level [T.b] as [b]."""
+        named = ALIAS.sub(self.column_of, code)
         return re.sub(r"\[T\.(.*?)\]", r"[\1]", named)
 
 
 @dataclass(frozen=True)
 class Formula:
+    """The covariates stay as text, since a dot among them depends on the other columns' roles."""
+
     text: str
     outcomes: tuple[Terms, ...]
     treatment: Terms
     covariates: str | None
 
 
-def _tokens(text: str) -> Iterator[tuple[str, str]]:
-    for match in _TOKEN.finditer(text):
-        yield str(match.lastgroup), match[0]
-
-
-def split(text: str, separator: str) -> list[str]:
-    """Split at a mark that is outside brackets and quotes."""
-    parts, depth = [""], 0
-    for kind, token in _tokens(text):
-        if kind == "mark":
-            if token in "`\"'":
-                raise FormulaError(f"{text.strip()!r} has an unmatched {token}. Close it.")
-            depth += (token in "([{") - (token in ")]}")
-            if depth < 0:
-                break
-            if token == separator and not depth:
-                parts.append("")
-                continue
-        parts[-1] += token
-    if depth:
-        raise FormulaError(f"The brackets in {text.strip()!r} do not match. Close each one.")
-    return [part.strip() for part in parts]
-
-
 def quote(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
+    """A column's name as it must be written in a formula."""
+    if name.isidentifier():
+        return name
+    return f"`{name}`"
 
 
 def unwrap_factor(text: str) -> tuple[str, bool]:
-    """Strip C(...) or factor(...) from around a single name."""
+    """Strip C(...) or factor(...) from around a single name, and say whether it was there."""
     match = re.fullmatch(r"(?:C|factor|as\.factor)\(\s*(`[^`]*`|[\w.]+)\s*\)", text)
-    return (match[1], True) if match else (text, False)
+    if match:
+        return match[1], True
+    return text, False
 
 
-def parse_formula(text: str, names: Collection[str], context: Mapping[str, Any]) -> Formula:
+def parse_formula(text: str, names: Collection[str], context: Mapping[str, object]) -> Formula:
+    """Read a whole formula. `names` are the data's columns, and `context` the user's variables."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
     sides = split(text, "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"{text!r} needs one ~, with something on each side. {_SHAPE}")
-    treatment, *after = split(sides[1], "|")
-    if len(after) > 1 or not all([treatment, *after]):
-        raise FormulaError(
-            f"{text!r} may have one |, with terms on each side. {_SHAPE} For fixed effects, put "
-            "C(group) among the covariates; for clustered errors, pass cluster=."
-        )
-    if any(len(split(treatment, mark)) > 1 for mark in "+-*:/"):
-        first, *others = re.split(r"\s*[-+*:/]\s*", treatment)
-        rest = " + ".join([*others, *after])
-        raise FormulaError(
-            f"{treatment!r} is more than one treatment. Covariates go after a bar: "
-            f'"{sides[0]} ~ {first} | {rest}". Put backticks around a name with such marks in it.'
-        )
-    bound = re.fullmatch(r"cbind\((.*)\)", sides[0], re.DOTALL)
-    outcomes = split(bound[1], ",") if bound else split(sides[0], "+")
-    for outcome in outcomes:
-        if not outcome or any(len(split(outcome, mark)) > 1 for mark in "-*:/^|"):
-            raise FormulaError(
-                f"The outcome {sides[0]!r} is unclear. Wrap arithmetic as I({sides[0]}); "
-                "y1 + y2 is a vector outcome."
-            )
-    parsed = Formula(
-        text,
-        tuple(parse_terms(outcome, names, context) for outcome in outcomes),
-        parse_terms(unwrap_factor(treatment)[0], names, context),
-        after[0] if after else None,
+    left, right = sides
+    treatment, covariates = _split_at_bar(right, text)
+    _check_one_treatment(left, treatment, covariates)
+    bare_treatment, _ = unwrap_factor(treatment)
+    formula = Formula(
+        text=text,
+        outcomes=tuple(parse_terms(outcome, names, context) for outcome in _split_outcomes(left)),
+        treatment=parse_terms(bare_treatment, names, context),
+        covariates=covariates,
     )
-    parts = (*parsed.outcomes, parsed.treatment)
+    parts = (*formula.outcomes, formula.treatment)
     if not all(part.columns for part in parts):
         raise FormulaError(f"The outcome and the treatment in {text!r} must each name a column.")
     if len({(part.code, part.columns) for part in parts}) < len(parts):
         raise FormulaError(f"{text!r} uses one column twice as outcome or treatment.")
-    return parsed
+    return formula
+
+
+def _split_at_bar(right: str, text: str) -> tuple[str, str | None]:
+    """The treatment, and the covariates if there are any."""
+    parts = split(right, "|")
+    if len(parts) > 2 or not all(parts):
+        raise FormulaError(
+            f"{text!r} may have one |, with terms on each side. {_SHAPE} For fixed effects, put "
+            "C(group) among the covariates; for clustered errors, pass cluster=."
+        )
+    if len(parts) == 1:
+        return parts[0], None
+    return parts[0], parts[1]
+
+
+def _check_one_treatment(left: str, treatment: str, covariates: str | None) -> None:
+    if not has_outer_mark(treatment, "+-*:/"):
+        return
+    first, *others = re.split(r"\s*[-+*:/]\s*", treatment)
+    if covariates is not None:
+        others.append(covariates)
+    suggestion = f"{left} ~ {first} | {' + '.join(others)}"
+    raise FormulaError(
+        f"{treatment!r} is more than one treatment. Covariates go after a bar: "
+        f'"{suggestion}". Put backticks around a name with such marks in it.'
+    )
+
+
+def _split_outcomes(left: str) -> list[str]:
+    """The components of the outcome, written as y1 + y2 or cbind(y1, y2)."""
+    bound = re.fullmatch(r"cbind\((.*)\)", left, re.DOTALL)
+    if bound:
+        arguments = bound[1]
+        outcomes = split(arguments, ",")
+    else:
+        outcomes = split(left, "+")
+    for outcome in outcomes:
+        if not outcome or has_outer_mark(outcome, "-*:/^|"):
+            raise FormulaError(
+                f"The outcome {left!r} is unclear. Wrap arithmetic as I({left}); "
+                "y1 + y2 is a vector outcome."
+            )
+    return outcomes
 
 
 def parse_terms(
-    text: str, names: Collection[str], context: Mapping[str, Any], rest: Sequence[str] | None = None
+    text: str,
+    names: Collection[str],
+    context: Mapping[str, object],
+    rest: Sequence[str] | None = None,
 ) -> Terms:
     """Read a right-hand side. A dot stands for the columns in `rest`."""
     text = text.strip().removeprefix("~").strip()
-    if len(split(text, "~")) > 1 or len(split(text, "|")) > 1:
+    if has_outer_mark(text, "~|"):
         raise FormulaError(f'{text!r} must be terms alone, such as "x1 + x2", with no ~ or |.')
-    tokens = [(kind, token) for kind, token in _tokens(text) if kind != "space"]
-    columns: list[str] = []
-    outside: dict[str, Any] = {}
-    factors: set[str] = set()
-    calls: list[str] = []  # per open bracket: its function, or "" for a plain group
-    code: list[str] = []
+    translator = _Translator(text=text, names=names, context=context, rest=rest)
+    pieces = [
+        translator.translate(before, token, after) for before, token, after in with_neighbours(text)
+    ]
+    # formulaic takes a bracket as a call only if it touches the function's name.
+    code = re.sub(r"(?<=\w) \(", "(", " ".join(pieces))
+    return Terms(
+        text=text,
+        code=code,
+        columns=tuple(translator.columns),
+        outside=translator.outside,
+        factors=frozenset(translator.factors),
+    )
 
-    def alias(name: str) -> str:
-        if name not in names:
-            raise FormulaError(_unknown_column(name, text, names))
-        if name not in columns:
-            columns.append(name)
-        if calls and calls[-1] in transforms.FACTORS:
-            factors.add(name)
-        return f"pc{columns.index(name)}{'v' if any(calls) else 't'}_"
 
-    def from_outside(token: str, called: bool) -> str:
-        head, _, attribute = token.partition(".")
-        if head == "np" or (called and token in transforms.NAMES) or head == "contr":
-            return token if head in ("np", "contr") else transforms.NAMES[token]
-        if called and attribute and token.rpartition(".")[0] in names:
-            return f"{alias(token.rpartition('.')[0])}.{token.rpartition('.')[2]}"
-        if head in context:
-            outside[head] = context[head]
-            return token
-        if token == "Surv":
-            raise FormulaError("Censored outcomes are not supported. Use an outcome that is whole.")
-        if called:
+@dataclass
+class _Translator:
+    """Turns tokens into formulaic's code from left to right, and records what they use."""
+
+    text: str
+    names: Collection[str]
+    context: Mapping[str, object]
+    rest: Sequence[str] | None
+    columns: list[str] = field(default_factory=list)
+    outside: dict[str, object] = field(default_factory=dict)
+    factors: set[str] = field(default_factory=set)
+    # For each bracket that is open: its function, or "" if it only groups.
+    open_brackets: list[str] = field(default_factory=list)
+
+    @property
+    def in_call(self) -> bool:
+        """Inside a call the marks are arithmetic. Outside they combine terms."""
+        return any(self.open_brackets)
+
+    def translate(self, before: Token, token: Token, after: Token) -> str:
+        if not self.in_call:
+            self._check_between_terms(before, token, after)
+        if token.kind == "quoted":
+            return self._alias(_unquoted(token.text))
+        if token.kind == "name":
+            return self._name(before, token.text, after)
+        if token.kind == "mark":
+            return self._mark(before, token.text)
+        return token.text
+
+    def _check_between_terms(self, before: Token, token: Token, after: Token) -> None:
+        """Catch the slips that can be made only outside a call."""
+        if before != EDGE and before.kind != "mark" and token.kind != "mark":
+            both = f"{before.text} {token.text}"
             raise FormulaError(
-                f"{token}() in {text!r} is not a known function.{nearest(token, transforms.NAMES)} "
+                f"{both} in {self.text!r} needs a + between, or backticks if it is one "
+                f"name: `{both}`."
+            )
+        if token.text in ("^", "**") and before.kind in ("name", "quoted"):
+            warn(
+                f"{before.text}{token.text}{after.text} in a formula is just {before.text}, as "
+                f"in R. For a power, write I({before.text}^{after.text})."
+            )
+        if token.text == "|":
+            raise FormulaError(
+                f"{self.text!r} has a random effect, and there are none here. Put C(group) among "
+                'the covariates, or pass cluster="group".'
+            )
+        if token.text == "+" and (EDGE in (before, after) or before.text == "+"):
+            raise FormulaError(f"{self.text!r} has a + with no term beside it.")
+
+    def _mark(self, before: Token, mark: str) -> str:
+        if mark == "{":  # {x + z} is short for I(x + z)
+            self.open_brackets.append("I")
+            return "I("
+        if mark == "(":
+            if before.kind == "name":
+                self.open_brackets.append(before.text)
+            else:
+                self.open_brackets.append("")
+            return "("
+        if mark in (")", "}"):
+            self.open_brackets.pop()
+            return ")"
+        if mark == "^":
+            return "**"
+        return mark
+
+    def _name(self, before: Token, name: str, after: Token) -> str:
+        if name == "." and not self.in_call and self.rest is not None:
+            return self._sum_of(self.rest)
+        is_argument_name = after.text == "="  # as df in ns(x, df=3)
+        follows_bracket = before.text == ")"  # as .abs in I((x - z).abs())
+        if self.in_call and (is_argument_name or follows_bracket):
+            return name
+        is_called = after.text == "("
+        # A term must be a column. Inside a call, a column hides anything else of its name.
+        if not is_called and (name in self.names or not self.in_call):
+            return self._alias(name)
+        if name in _R_CONSTANTS:
+            return _R_CONSTANTS[name]
+        if keyword.iskeyword(name):
+            return name
+        return self._function_or_variable(name, is_called)
+
+    def _sum_of(self, columns: Sequence[str]) -> str:
+        if not columns:
+            return "(1)"
+        return f"({' + '.join(self._alias(name) for name in columns)})"
+
+    def _alias(self, name: str) -> str:
+        if name not in self.names:
+            raise self._unknown_column(name)
+        if name not in self.columns:
+            self.columns.append(name)
+        if self.open_brackets and self.open_brackets[-1] in transforms.FACTORS:
+            self.factors.add(name)
+        use = AS_VALUE if self.in_call else AS_TERM
+        return f"pc{self.columns.index(name)}{use}_"
+
+    def _function_or_variable(self, name: str, is_called: bool) -> str:
+        """Look among the built-in names, then a column's methods, then the user's own names."""
+        head, _, attribute = name.partition(".")
+        if head in ("np", "contr"):
+            return name
+        if is_called and name in transforms.NAMES:
+            return transforms.NAMES[name]
+        column, _, method = name.rpartition(".")
+        if is_called and attribute and column in self.names:
+            return f"{self._alias(column)}.{method}"
+        if head in self.context:
+            self.outside[head] = self.context[head]
+            return name
+        if name == "Surv":
+            raise FormulaError("Censored outcomes are not supported. Use an outcome that is whole.")
+        if is_called:
+            raise FormulaError(
+                f"{name}() in {self.text!r} is not a known function."
+                f"{nearest(name, transforms.NAMES)} "
                 "Define it before the call, or make the column beforehand."
             )
-        raise FormulaError(_unknown_column(token, text, names))
+        raise self._unknown_column(name)
 
-    for position, (kind, token) in enumerate(tokens):
-        before_kind, before = tokens[position - 1] if position else ("", "")
-        after = tokens[position + 1][1] if position + 1 < len(tokens) else ""
-        inside = any(calls)
-        if kind != "mark" and before_kind not in ("", "mark") and not inside:
-            raise FormulaError(
-                f"{before} {token} in {text!r} needs a + between, or backticks if it is one "
-                f"name: `{before} {token}`."
-            )
-        if kind == "quoted":
-            code.append(alias(token[1:-1] if token[0] == "`" else token[2:-1].strip()[1:-1]))
-        elif token == "." and not inside and rest is not None:
-            code.append(f"({' + '.join(map(alias, rest)) or '1'})")
-        elif kind == "name" and inside and (after == "=" or before == ")"):
-            code.append(token)
-        elif kind == "name" and after != "(" and (token in names or not inside):
-            code.append(alias(token))
-        elif kind == "name" and (token in _CONSTANTS or keyword.iskeyword(token)):
-            code.append(_CONSTANTS.get(token, token))
-        elif kind == "name":
-            code.append(from_outside(token, after == "("))
-        elif token in ("(", "{"):
-            calls.append("I" if token == "{" else before if before_kind == "name" else "")
-            code.append("I(" if token == "{" else "(")
-        elif token in (")", "}"):
-            calls.pop()
-            code.append(")")
-        elif token in ("^", "**"):
-            if not inside and before_kind in ("name", "quoted"):
-                warn(
-                    f"{before}{token}{after} in a formula is just {before}, as in R. "
-                    f"For a power, write I({before}^{after})."
-                )
-            code.append("**")
-        elif token == "|" and not inside:
-            raise FormulaError(
-                f"{text!r} has a random effect, and there are none here. Put C(group) among the "
-                'covariates, or pass cluster="group".'
-            )
-        elif token == "+" and not inside and (before in ("", "+") or not after):
-            raise FormulaError(f"{text!r} has a + with no term beside it.")
-        else:
-            code.append(token)
-    joined = re.sub(r"(?<=\w) \(", "(", " ".join(code))
-    return Terms(text, joined, tuple(columns), outside, frozenset(factors))
+    def _unknown_column(self, name: str) -> FormulaError:
+        hint = nearest(name, self.names)
+        for column in self.names:
+            if name in column and not column.isidentifier() and column in self.text:
+                hint = f" Put backticks around the whole name: `{column}`."
+        if name == self.text:
+            return FormulaError(f"{name!r} is not a column of the data.{hint}")
+        return FormulaError(f"{name!r} in {self.text!r} is not a column of the data.{hint}")
+
+
+def _unquoted(quoted: str) -> str:
+    """The name in `a b` or Q("a b")."""
+    if quoted.startswith("Q("):
+        quoted = quoted.removeprefix("Q(").removesuffix(")").strip()
+    return quoted[1:-1]
 
 
 def foreign_names(terms: Terms) -> list[str]:
-    """What the terms use besides columns, literals and the built-in functions."""
-    tokens = [(kind, token) for kind, token in _tokens(terms.code) if kind != "space"]
-    allowed = {*transforms.NAMES.values(), "True", "False", "None", "np.where", "np.pi"}
+    """What the terms use besides columns, literals and the built-in functions.
+
+    A saved monitor's formula is evaluated only if this is empty, so that a file cannot run code.
+    """
     foreign = list(terms.outside)
-    for (kind, token), (next_kind, after) in zip(tokens, [*tokens[1:], ("", "")], strict=True):
-        if kind == "name":
-            is_ufunc = token.startswith("np.") and isinstance(vars(np).get(token[3:]), np.ufunc)
-            is_contrast = re.fullmatch(r"contr\.(treatment|sum|helmert|poly|diff)", token)
-            known = token in allowed or _ALIAS.fullmatch(token) or is_ufunc or is_contrast
-            foreign += (
-                [] if known or (after == "=" and token.isidentifier()) else [terms.readable(token)]
-            )
-        # Python would read escapes, comments and adjoining quotes otherwise than we do.
-        elif kind == "quoted" or "\\" in token or token == "#" or kind == next_kind == "string":
-            foreign.append(token)
+    for _, token, after in with_neighbours(terms.code):
+        if token.kind == "name":
+            is_argument_name = after.text == "=" and token.text.isidentifier()
+            if not (is_argument_name or _is_built_in(token.text)):
+                foreign.append(terms.readable(token.text))
+        elif _python_may_read_otherwise(token, after):
+            foreign.append(token.text)
     return foreign
 
 
-def _unknown_column(name: str, text: str, names: Collection[str]) -> str:
-    hint = nearest(name, names)
-    for column in names:
-        if name in column and not column.isidentifier() and column in text:
-            hint = f" Put backticks around the whole name: `{column}`."
-    where = "" if name == text.strip() else f" in {text!r}"
-    return f"{name!r}{where} is not a column of the data.{hint}"
+def _is_built_in(name: str) -> bool:
+    if name in _BUILT_IN_NAMES or ALIAS.fullmatch(name) or _BUILT_IN_CONTRAST.fullmatch(name):
+        return True
+    return name.startswith("np.") and isinstance(vars(np).get(name.removeprefix("np.")), np.ufunc)
+
+
+def _python_may_read_otherwise(token: Token, after: Token) -> bool:
+    """Escapes, comments and adjoining quotes could hide a name from the tokens, not from Python."""
+    has_escape = "\\" in token.text
+    starts_comment = token.text == "#"
+    quotes_adjoin = token.kind == "string" and after.kind == "string"
+    return token.kind == "quoted" or has_escape or starts_comment or quotes_adjoin

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError, some
+from pycausal._types import Mask
 from pycausal.reading.columns import Columns, clean, is_categorical, numbers_of, raw_column
 
 
@@ -38,41 +39,72 @@ def complete_rows(
     weights: str | None = None,
     allow_none: bool = False,
 ) -> tuple[Columns, Sample]:
-    """Clean the named columns, then drop incomplete rows once, jointly, on the raw values."""
+    """Clean the named columns, then drop incomplete rows once, jointly, on the raw values.
+
+    `identifiers` are read as labels, even if they look like numbers. Rows whose sampling weight
+    is zero are left out too, but are not counted as dropped. With `allow_none`, it is no error
+    if no row remains.
+    """
     columns = {name: clean(raw_column(frame, name)) for name in dict.fromkeys(names)}
     for name in identifiers:
         if name not in columns:
             columns[name] = clean(raw_column(frame, name), as_labels=True)
     if not len(frame):
         raise DataError("The data have no rows.")
-    counted = np.ones(len(frame), dtype=bool)
-    if weights is not None:
-        known = columns[weights].notna().to_numpy()
-        values = numbers_of(columns[weights][known], "The sampling weight")
-        if (values < 0).any():
-            raise DataError(
-                f"Sampling weights cannot be negative, but {weights!r} holds "
-                f"{some(values[values < 0])}. Correct or remove those rows."
-            )
-        counted[known] = values > 0
-    incomplete, counts = np.zeros(len(frame), dtype=bool), {}
-    for name, column in columns.items():
-        gaps = column.isna().to_numpy() & counted
-        if gaps.any():
-            incomplete |= gaps
-            counts[name] = int(gaps.sum())
-    listed = ", ".join(f"{name!r} in {count:,} rows" for name, count in counts.items())
-    if counts and missing == "raise":
+
+    if weights is None:
+        counted = np.ones(len(frame), dtype=bool)
+    else:
+        counted = ~_has_zero_weight(columns[weights])
+    incomplete, missing_counts = _find_gaps(columns, counted)
+    listed = ", ".join(f"{name!r} in {count:,} rows" for name, count in missing_counts.items())
+    if missing_counts and missing == "raise":
         raise DataError(f'Values are missing: {listed}. Fill them, or pass missing="drop".')
     keep = counted & ~incomplete
     if not keep.any() and not allow_none:
-        cause = f"values are missing from {listed}" if counts else f"every {weights!r} is zero"
+        if missing_counts:
+            cause = f"values are missing from {listed}"
+        else:
+            cause = f"every {weights!r} is zero"
         raise DataError(f"None of the {len(frame):,} rows can be used: {cause}.")
+
     index = frame.index
-    if not keep.all():
+    if not keep.all():  # complete data are not copied
         columns = {name: column[keep].reset_index(drop=True) for name, column in columns.items()}
         index = index[keep]
     for name, column in columns.items():
         if is_categorical(column):
             columns[name] = column.cat.remove_unused_categories()
-    return columns, Sample(index, frame.index[incomplete], counts, int((~counted).sum()))
+    sample = Sample(
+        index=index,
+        dropped=frame.index[incomplete],
+        missing=missing_counts,
+        weightless=int((~counted).sum()),
+    )
+    return columns, sample
+
+
+def _has_zero_weight(weights: pd.Series) -> Mask:
+    """A missing weight is not zero: its row is dropped like any other with a gap."""
+    known = weights.notna().to_numpy()
+    values = numbers_of(weights[known], "The sampling weight")
+    if (values < 0).any():
+        raise DataError(
+            f"Sampling weights cannot be negative, but {weights.name!r} holds "
+            f"{some(values[values < 0])}. Correct or remove those rows."
+        )
+    is_zero = np.zeros(len(weights), dtype=bool)
+    is_zero[known] = values == 0
+    return is_zero
+
+
+def _find_gaps(columns: Columns, counted: Mask) -> tuple[Mask, dict[str, int]]:
+    """Among the counted rows: those that lack a value, and how many each column lacks."""
+    incomplete = np.zeros(len(counted), dtype=bool)
+    counts = {}
+    for name, column in columns.items():
+        gaps = column.isna().to_numpy() & counted
+        if gaps.any():
+            incomplete |= gaps
+            counts[name] = int(gaps.sum())
+    return incomplete, counts

@@ -1,93 +1,160 @@
 """The functions that a formula may call, under R's names and formulaic's."""
 
+from collections.abc import Iterable
 from functools import cache
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, some
+from pycausal._types import Floats, Label
 from pycausal.reading.columns import find_label, levels_of
 
+# The functions that make a factor of their argument.
 FACTORS = ("C", "factor", "as.factor", "relevel")
+
 _NUMPY = ("sqrt", "abs", "exp", "log2", "log10", "log1p", "sin", "cos", "floor", "round", "sign")
-_OTHERS = ("I", "log", "bs", "ns", "cr", "poly", "scale", "center", "ifelse", "pmin", "pmax", "c")
-# From the name that a user writes to the name in the namespace.
-NAMES = {name: name for name in (*_NUMPY, *_OTHERS, "relevel", "Treatment")} | {
-    **dict.fromkeys(("C", "factor", "as.factor"), "C"),
+_FORMULAIC = ("I", "scale", "center", "Treatment")
+_OWN = ("C", "relevel", "bs", "ns", "cr", "poly", "log", "ifelse", "pmin", "pmax", "c")
+_SYNONYMS = {
+    "factor": "C",
+    "as.factor": "C",
     "as.numeric": "as_numeric",
     "standardize": "scale",
 }
-_MOST_COLUMNS = 100
+# From the name that a user writes to the name in the namespace.
+NAMES = {name: name for name in _NUMPY + _FORMULAIC + _OWN} | _SYNONYMS
+
+_MOST_BASIS_COLUMNS = 100
 
 
-def _check_width(count: Any) -> None:
-    _limits.check(count or 0, _MOST_COLUMNS, "Columns in one spline or polynomial", "Use fewer.")
+class _State(TypedDict, total=False):
+    """What a term learns from the first rows that it sees, and applies to all later ones."""
+
+    levels: list[Label]
+    knots: Floats
 
 
-def _as_factor(x: Any, levels: Any, state: dict[str, Any]) -> pd.Series:
+def _check_width(count: int | None) -> None:
+    if count:
+        what = "Columns in one spline or polynomial"
+        _limits.check(count, _MOST_BASIS_COLUMNS, what, "Use fewer.")
+
+
+def _as_factor(x: ArrayLike, levels: Iterable[Label] | None, state: _State) -> pd.Series:
     """Code by the levels first seen, so that a new level is an error and never the reference."""
     codes, labels = levels_of(pd.Series(x))
-    known = state.setdefault("levels", labels if levels is None else list(levels))
+    if levels is None:
+        levels = labels
+    known = state.setdefault("levels", list(levels))
     unseen = [label for label in labels if label not in known]
     if unseen:
         raise DataError(f"the levels {some(unseen)} are not among {some(known)}")
-    position = {label: place for place, label in enumerate(known)}
-    recode = np.array([position[label] for label in labels])
-    return pd.Series(pd.Categorical.from_codes(recode[codes], known))
+    code_of = {label: code for code, label in enumerate(known)}
+    new_codes = np.array([code_of[label] for label in labels])
+    return pd.Series(pd.Categorical.from_codes(new_codes[codes], known))
+
+
+def _levels_with_reference_first(x: ArrayLike, reference: Label, state: _State) -> list[Label]:
+    levels = state.get("levels")
+    if not levels:
+        _, levels = levels_of(pd.Series(x))
+    first = levels.pop(find_label(reference, levels, "the level"))
+    levels.insert(0, first)
+    return levels
+
+
+def _natural_knots(x: Floats, df: int | None, inner: ArrayLike | None) -> Floats:
+    """R's knots: the ends of the range and, unless given, the quantiles 1/df, 2/df, ... between."""
+    if not df:
+        df = 1
+    if inner is None:
+        inner = np.quantile(x, np.linspace(0, 1, df + 1))
+    return np.unique([x.min(), *np.atleast_1d(inner), x.max()])
+
+
+def _natural_basis(x: Floats, knots: Floats) -> Floats:
+    """For each knot but the first, the natural cubic spline that is 1 there and 0 at the others.
+
+    Leaving out the first leaves out the intercept. Beyond an end knot e, a spline s is the line
+    s(e) + s'(e) (x - e).
+    """
+    from scipy.interpolate import CubicSpline
+
+    splines = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
+    return splines(inside) + splines(inside, nu=1) * (x - inside)[:, None]
 
 
 @cache
-def namespace() -> dict[str, Any]:
+def namespace() -> dict[str, object]:
+    """The built-in names of a formula. It is made on first use, so formulaic loads only then.
+
+    formulaic passes a stateful function the `_state` that it keeps for the term.
+    """
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_transform
 
-    def factor(x: Any, contrasts: Any = None, *, levels: Any = None, _state: Any = None) -> Any:
+    def factor(
+        x: ArrayLike,
+        contrasts: object = None,
+        *,
+        levels: Iterable[Label] | None = None,
+        _state: _State,
+    ) -> object:
         return TRANSFORMS["C"](_as_factor(x, levels, _state), contrasts)
 
-    def relevel(x: Any, ref: Any, _state: Any = None) -> Any:
-        labels = _state.get("levels") or levels_of(pd.Series(x))[1]
-        first = labels.pop(find_label(ref, labels, "the level"))
-        labels.insert(0, first)
-        return TRANSFORMS["C"](_as_factor(x, labels, _state))
+    def relevel(x: ArrayLike, ref: Label, _state: _State) -> object:
+        levels = _levels_with_reference_first(x, ref, _state)
+        return TRANSFORMS["C"](_as_factor(x, levels, _state))
 
-    def natural(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
-        """A natural cubic spline with R's knots, and without the intercept."""
-        from scipy.interpolate import CubicSpline
-
+    def natural(
+        x: ArrayLike,
+        df: int | None = None,
+        knots: ArrayLike | None = None,
+        _state: _State | None = None,
+    ) -> dict[int, Floats]:
+        assert _state is not None
         _check_width(df)
-        x = np.asarray(x, dtype=float)
+        values = np.asarray(x, dtype=float)
         if "knots" not in _state:
-            inner = np.quantile(x, np.linspace(0, 1, (df or 1) + 1)) if knots is None else knots
-            _state["knots"] = np.unique([x.min(), *np.atleast_1d(inner), x.max()])
-        at = _state["knots"]
-        spline = CubicSpline(at, np.eye(len(at))[:, 1:], bc_type="natural")
-        edge = np.clip(x, at[0], at[-1])
-        values = spline(edge) + spline(edge, 1) * (x - edge)[:, None]
-        return dict(enumerate(values.T, start=1))
+            _state["knots"] = _natural_knots(values, df, knots)
+        return dict(enumerate(_natural_basis(values, _state["knots"]).T, start=1))
 
-    def spline(x: Any, df: int | None = None, _state: Any = None, **settings: Any) -> Any:
+    def spline(
+        x: ArrayLike, df: int | None = None, _state: _State | None = None, **settings: object
+    ) -> object:
         _check_width(df)
-        return TRANSFORMS["bs"](x, df, _state=_state, **{"extrapolation": "extend", **settings})
+        settings.setdefault("extrapolation", "extend")
+        return TRANSFORMS["bs"](x, df, _state=_state, **settings)
 
-    def poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
+    def poly(
+        x: ArrayLike, degree: int = 1, raw: bool = False, _state: _State | None = None
+    ) -> object:
         _check_width(degree)
         return TRANSFORMS["poly"](x, degree, raw, _state=_state)
 
-    def as_numeric(x: Any) -> Any:
+    def as_numeric(x: ArrayLike) -> Floats:
         try:
             return np.asarray(x, dtype=float)
         except ValueError:
             raise FormulaError("as.numeric() was given labels") from None
 
-    stateful = {"C": factor, "relevel": relevel, "ns": natural, "bs": spline, "poly": poly}
-    stateful["cr"] = lambda x, df, _state=None: natural(x, df - 1, _state=_state)
     return {
-        **{name: TRANSFORMS[name] for name in ("I", "scale", "center", "contr", "Treatment")},
         **{name: getattr(np, name) for name in _NUMPY},
-        **{name: stateful_transform(function) for name, function in stateful.items()},
+        **{name: TRANSFORMS[name] for name in _FORMULAIC},
         "np": np,
+        "contr": TRANSFORMS["contr"],
+        "C": stateful_transform(factor),
+        "relevel": stateful_transform(relevel),
+        "bs": stateful_transform(spline),
+        "ns": stateful_transform(natural),
+        # The df of cr counts the intercept, and that of ns does not.
+        "cr": stateful_transform(lambda x, df, _state=None: natural(x, df - 1, _state=_state)),
+        "poly": stateful_transform(poly),
         "log": lambda x, base=np.e: np.log(x) / np.log(base),
         "ifelse": lambda test, yes, no: pd.Series(np.where(test, yes, no)),
         "pmin": np.minimum,

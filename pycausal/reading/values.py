@@ -1,0 +1,126 @@
+"""Give each column of raw cells its type: truth values, dates, numbers or text."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pycausal._errors import DataError, some, warn
+from pycausal.reading.dates import read_dates
+from pycausal.reading.options import Reading
+from pycausal.reading.text import MISSING_IN_FILES, TWO_READINGS, decimal_marks, read_numbers
+
+# The file's decimal mark is judged from this many first rows.
+_ROWS_FOR_DECIMAL_MARK = 2000
+# A float64 holds every whole number below 2^53, and so every one of up to 15 digits.
+_EXACT_BELOW = 2**53
+_EXACT_DIGITS = 15
+
+_TRUTH_VALUES = {"true": True, "false": False}
+# A code is a few capitals, such as a country's. These answers only look like one.
+_CODE = re.compile(r"[A-Z]{2,5}")
+_ANSWERS_IN_CAPITALS = frozenset({"TRUE", "FALSE", "YES", "NO"})
+
+
+def typed_columns(columns: Sequence[pd.Series], reading: Reading) -> pd.DataFrame:
+    """Type the columns together, since one may show the decimal mark that another leaves open."""
+    decimal = reading.decimal
+    if decimal is None:
+        decimal = _shared_decimal_mark(columns)
+    return pd.DataFrame({column.name: _typed(column, decimal, reading) for column in columns})
+
+
+def _shared_decimal_mark(columns: Sequence[pd.Series]) -> str | None:
+    """The file's decimal mark, or None if its numbers show neither mark or both."""
+    marks: set[str] = set()
+    for column in columns:
+        values = column[:_ROWS_FOR_DECIMAL_MARK].unique()
+        marks |= decimal_marks(value for value in values if isinstance(value, str))
+    if len(marks) == 1:
+        return marks.pop()
+    return None
+
+
+def _typed(column: pd.Series, decimal: str | None, reading: Reading) -> pd.Series:
+    distinct = column.unique()
+    gaps: Sequence[object]
+    if reading.na_values is None:
+        gaps = _usual_gaps(distinct, str(column.name))
+    else:
+        gaps = _declared_gaps(distinct, reading.na_values)
+    column = column.where(~column.isin(gaps), None)
+    values = [value for value in distinct if value not in gaps]
+
+    if values and all(str(value).casefold() in _TRUTH_VALUES for value in values):
+        return _as_truth_values(column)
+    dates = read_dates(column, values, reading.dayfirst)
+    if dates is not None:
+        return dates
+    if _are_long_identifiers(values):
+        return column
+    return _as_numbers_or_text(column, decimal, reading.sep)
+
+
+def _usual_gaps(values: Collection[object], name: str) -> list[str]:
+    """The values that are one of the usual spellings of a missing value."""
+    texts = (value for value in values if isinstance(value, str))
+    gaps = [text for text in texts if text.casefold() in MISSING_IN_FILES]
+    if "NA" in gaps and len(values) > 2 and all(_is_code(value) for value in values if value != ""):
+        warn(
+            f"In {name!r}, 'NA' was read as missing, beside codes such as {some(values, 3)}. "
+            "If it is a code too, pass na_values=[] to pycausal.read."
+        )
+    return gaps
+
+
+def _is_code(value: object) -> bool:
+    return bool(_CODE.fullmatch(str(value))) and value not in _ANSWERS_IN_CAPITALS
+
+
+def _declared_gaps(values: Collection[object], na_values: Sequence[str | float]) -> list[object]:
+    """The values that are empty or among `na_values`, which may also be a single value."""
+    declared = np.array(na_values, dtype=object).ravel()
+    spellings = {""} | {_spelling(value) for value in declared}
+    return [value for value in values if _spelling(value) in spellings]
+
+
+def _spelling(value: object) -> str:
+    """The value as text without zero decimals, so that -999 also matches "-999.0"."""
+    return re.sub(r"(?<=\d)[.,]0+$", "", str(value))
+
+
+def _as_truth_values(column: pd.Series) -> pd.Series:
+    truths = column.map(lambda value: _TRUTH_VALUES.get(str(value).casefold())).astype("boolean")
+    if truths.hasnans:
+        return truths
+    return truths.astype(bool)
+
+
+def _are_long_identifiers(values: Sequence[object]) -> bool:
+    """Are they runs of digits, some too long for a float to tell apart?"""
+    all_digits = all(str(value).isdecimal() for value in values)
+    return all_digits and any(len(str(value)) > _EXACT_DIGITS for value in values)
+
+
+def _as_numbers_or_text(column: pd.Series, decimal: str | None, sep: str | None) -> pd.Series:
+    # Where semicolons separate the fields, 1.234 may well be over a thousand.
+    point_is_plain = decimal == "." or (decimal is None and sep != ";")
+    try:
+        numbers = read_numbers(column, decimal, point_is_plain)
+    except DataError as error:
+        if TWO_READINGS in str(error):
+            raise
+        # Stray text among numbers is an error only once a fit uses the column.
+        return column
+    if numbers is None:
+        return column
+    if _are_whole(numbers):
+        return numbers.astype(np.int64)
+    return numbers
+
+
+def _are_whole(numbers: pd.Series) -> bool:
+    if numbers.hasnans:
+        return False
+    return bool(((numbers.abs() < _EXACT_BELOW) & (numbers.round() == numbers)).all())
