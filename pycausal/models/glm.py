@@ -3,8 +3,12 @@
 `share` is each row's weight in the fit, and is 0 for the rows that it leaves out. Where a design
 is singular on the fitted rows, the solution is the shortest one in whitened coordinates, which
 does not depend on the order or coding of the terms.
+
+Work on probabilities is done classes-by-n, so that each class's values are contiguous. Callers see
+the transpose, which costs no copy.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,134 +20,230 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.inference.first_stage import Stage
 from pycausal.inference.influence import Dense, Product
-from pycausal.models.newton import gram, maximise, pseudo_inverse
+from pycausal.models.newton import Evaluation, gram, maximise, pseudo_inverse
 
+# A large sample starts from the fit to about this many of its rows, to save passes over them all.
 _WARM_START_ROWS = 20_000
+_LARGEST_COLD_START = 4 * _WARM_START_ROWS
+# A subsample that takes this many steps may be separated, and its fit is not used as a start.
+_SLOW_STEPS = 10
+_LARGEST_EXPONENT = 700  # exp overflows a little past 709
+_TINY = 1e-300  # stands in for 0 under a logarithm or a division
+
+# A log likelihood, as a function of the design, the codes, the shares and the coefficients.
+_Likelihood = Callable[[Floats, Ints, Floats, Floats], Evaluation]
 
 
 def fit_linear(design: Floats, response: Floats, share: Floats) -> tuple[Floats, Floats]:
-    """Return the least-squares coefficients and the inverse of the weighted Gram matrix."""
+    """Return the least-squares coefficients (X'WX)⁻¹ X'Wy, and (X'WX)⁻¹.
+
+    The design's first column is the intercept. `response` is a vector, or has a column for each
+    regression.
+    """
     inverse = pseudo_inverse(gram(design, share))
     # Centred, so that the shortest solution does not depend on the response's origin.
     mean = share @ response / share.sum()
-    coefficients = inverse @ (design.T @ ((response - mean).T * share).T)
+    weighted_response = ((response - mean).T * share).T
+    coefficients = inverse @ (design.T @ weighted_response)
     coefficients[0] += mean
     return coefficients, inverse
 
 
 def linear_stage(design: Floats, weighted_residual: Floats, inverse: Floats) -> Stage:
-    return (Dense(Product(weighted_residual, design), inverse),)
+    """Each row's influence on least-squares coefficients: (X'WX)⁻¹ x_i w_i e_i."""
+    score = Product(weighted_residual, design)
+    return (Dense(score, inverse),)
 
 
 def class_probabilities(design: Floats, coefficients: Floats, probit: bool = False) -> Floats:
     """An n-by-classes matrix. The first class has no coefficients."""
     index = coefficients @ design.T
-    values = np.empty((len(coefficients) + 1, len(design)))
     if probit:
-        values[0], values[1] = special.ndtr(-index[0]), special.ndtr(index[0])
-        return values.T
-    top = index.max(axis=0, initial=0)
-    values[0], values[1:] = -top, index - top
+        return _probit_probabilities(index[0]).T
+    return _logit_probabilities(index).T
+
+
+def _probit_probabilities(index: Floats) -> Floats:
+    """Φ(-η) and Φ(η). The first is not taken as 1 - Φ(η), which would lose the tail's digits."""
+    values = np.empty((2, len(index)))
+    values[0] = special.ndtr(-index)
+    values[1] = special.ndtr(index)
+    return values
+
+
+def _logit_probabilities(index: Floats) -> Floats:
+    """exp(η_k) / Σ_j exp(η_j), with η_0 = 0. It works in place, since n may be large."""
+    others, n = index.shape
+    values = np.empty((1 + others, n))
+    largest = index.max(axis=0, initial=0)  # taken off, so that exp cannot overflow
+    values[0] = -largest
+    values[1:] = index - largest
     np.exp(values, out=values)
     values /= values.sum(axis=0)
-    return values.T
+    return values
 
 
 @dataclass(frozen=True)
 class ClassModel:
-    coefficients: Floats
-    inverse: Floats
+    """A fitted logit, multinomial logit or probit model."""
+
+    coefficients: Floats  # a row for each class but the first
+    inverse: Floats  # of the information matrix
     probit: bool
 
     def predict(self, design: Floats) -> Floats:
         return class_probabilities(design, self.coefficients, self.probit)
 
     def stage(self, design: Floats, codes: Ints, share: Floats, fitted: Floats) -> Stage:
+        """Each row's influence on the coefficients: the inverse information times its score."""
         if self.probit:
-            residual = _probit_score(design @ self.coefficients[0], codes)[None]
+            residual = _probit_residual(design @ self.coefficients[0], codes)[None]
         else:
-            residual = (codes == np.arange(1, fitted.shape[1])[:, None]) - fitted.T[1:]
-        return (Dense(Product((residual * share).T, design), self.inverse),)
+            residual = _logit_residuals(fitted.T, codes)
+        score = Product((residual * share).T, design)
+        return (Dense(score, self.inverse),)
 
     def slope(self, design: Floats, fitted: Floats, direction: Floats) -> Product:
-        """The derivative of each row's sum of direction * probabilities."""
+        """The derivative in the coefficients of each row's Σ_k d_k p_k, where d is `direction`.
+
+        For a probit it is φ(η) (d_1 - d_0) x. For class k of a logit it is
+        p_k (d_k - Σ_j d_j p_j) x.
+        """
         if self.probit:
-            height = np.exp(-((design @ self.coefficients[0]) ** 2) / 2) / np.sqrt(2 * np.pi)
-            return Product(height * (direction[..., 1] - direction[..., 0]), design)
+            density = _normal_density(design @ self.coefficients[0])
+            return Product(density * (direction[..., 1] - direction[..., 0]), design)
         terms = (fitted * direction).T
-        return Product((terms[1:] - fitted.T[1:] * terms.sum(axis=0)).T, design)
+        by_index = terms[1:] - fitted.T[1:] * terms.sum(axis=0)
+        return Product(by_index.T, design)
 
 
 def fit_classes(
     design: Floats, codes: Ints, classes: int, share: Floats, probit: bool = False
 ) -> ClassModel:
     """Maximum likelihood. Separated rows end with probabilities near 1e-11, not with an error."""
-    total = share.sum()
-    likelihood = _probit if probit else _logit if classes == 2 else _multinomial
+    likelihood = _likelihood_of(classes, probit)
     start = np.zeros((classes - 1) * design.shape[1])
-    if len(design) > 4 * _WARM_START_ROWS:
-        few = slice(None, None, len(design) // _WARM_START_ROWS)
-        part = share[few] / max(share[few].sum(), 1e-300)
-        rough = maximise(
-            partial(likelihood, np.asfortranarray(design[few]), codes[few], part), start
-        )
-        start = rough.point if rough.steps < 10 else start
+    if len(design) > _LARGEST_COLD_START:
+        start = _warm_start(likelihood, design, codes, share, start)
+    total = share.sum()
     solution = maximise(partial(likelihood, design, codes, share / total), start)
     if not solution.converged:
+        link = "probit" if probit else "logistic"
         raise ConvergenceError(
-            f"A {'probit' if probit else 'logistic'} model did not converge in {solution.steps} "
+            f"A {link} model did not converge in {solution.steps} "
             "steps. Look for extreme covariate values, or use fewer terms."
         )
-    return ClassModel(solution.point.reshape(classes - 1, -1), solution.inverse / total, probit)
+    return ClassModel(
+        coefficients=solution.point.reshape(classes - 1, -1),
+        inverse=solution.inverse / total,
+        probit=probit,
+    )
 
 
-def _logit(
-    design: Floats, codes: Ints, share: Floats, beta: Floats
-) -> tuple[float, Floats, Floats]:
-    value, gradient, curvature = 0.0, np.zeros(len(beta)), np.zeros((len(beta), len(beta)))
-    for rows in row_blocks(len(design), 2 * len(beta)):
-        x, sign = design[rows], 2.0 * codes[rows] - 1
-        margin = sign * (x @ beta)
-        odds = np.exp(-np.maximum(margin, -700))
-        own = 1 / (1 + odds)
-        miss = share[rows] * odds * own
-        value += share[rows] @ np.log(own)
-        gradient += (sign * miss) @ x
-        curvature += (x.T * (miss * own)) @ x
-    return value, gradient, curvature
+def _likelihood_of(classes: int, probit: bool) -> _Likelihood:
+    if probit:
+        return _probit_likelihood
+    if classes == 2:
+        return _logit_likelihood
+    return _multinomial_likelihood
 
 
-def _probit_score(index: Floats, codes: Ints) -> Floats:
-    sign = 2.0 * codes - 1
+def _warm_start(
+    likelihood: _Likelihood, design: Floats, codes: Ints, share: Floats, cold_start: Floats
+) -> Floats:
+    """The fit to evenly spaced rows, or `cold_start` if that fit is slow to converge."""
+    rows = slice(None, None, len(design) // _WARM_START_ROWS)
+    # Copied into contiguous columns, like the whole design's, because every step reads it.
+    few_design = np.asfortranarray(design[rows])
+    few_share = share[rows] / max(share[rows].sum(), _TINY)
+    rough = maximise(partial(likelihood, few_design, codes[rows], few_share), cold_start)
+    if rough.steps < _SLOW_STEPS:
+        return rough.point
+    return cold_start
+
+
+def _signs(codes: Ints) -> Floats:
+    """s = -1 for class 0, and +1 for class 1."""
+    return 2.0 * codes - 1
+
+
+def _normal_density(index: Floats) -> Floats:
+    return np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _logit_residuals(probabilities: Floats, codes: Ints) -> Floats:
+    """1(class = k) - p_k, with a row for each class k but the first."""
+    others = np.arange(1, len(probabilities))
+    return (codes == others[:, None]) - probabilities[1:]
+
+
+def _probit_residual(index: Floats, codes: Ints) -> Floats:
+    """The generalised residual s φ(η) / Φ(sη), through erfcx so that a far tail is not 0/0."""
+    sign = _signs(codes)
     return np.asarray(sign * np.sqrt(2 / np.pi) / special.erfcx(-sign * index / np.sqrt(2)))
 
 
-def _probit(
-    design: Floats, codes: Ints, share: Floats, beta: Floats
-) -> tuple[float, Floats, Floats]:
+def _logit_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
+    """Σ w log q, where q = 1 / (1 + exp(-sη)) is the probability of the row's own class.
+
+    The gradient is Σ w s (1 - q) x, and the curvature Σ w q (1 - q) x x'. All three are taken from
+    one block of rows while it is in the cache.
+    """
+    value = 0.0
+    gradient = np.zeros(len(beta))
+    curvature = np.zeros((len(beta), len(beta)))
+    for rows in row_blocks(len(design), 2 * len(beta)):
+        x = design[rows]
+        sign = _signs(codes[rows])
+        log_odds = sign * (x @ beta)
+        odds_against = np.exp(-np.maximum(log_odds, -_LARGEST_EXPONENT))
+        own = 1 / (1 + odds_against)
+        weighted_miss = share[rows] * odds_against * own  # w (1 - q), with no cancellation
+        value += share[rows] @ np.log(own)
+        gradient += (sign * weighted_miss) @ x
+        curvature += (x.T * (weighted_miss * own)) @ x
+    return Evaluation(value=value, gradient=gradient, curvature=curvature)
+
+
+def _probit_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
+    """Σ w log Φ(sη).
+
+    With λ the generalised residual, the gradient is Σ w λ x and the curvature Σ w λ (λ + η) x x'.
+    """
     index = design @ beta
-    score = _probit_score(index, codes)
-    value = share @ special.log_ndtr((2.0 * codes - 1) * index)
-    return value, (share * score) @ design, gram(design, share * score * (score + index))
+    residual = _probit_residual(index, codes)
+    return Evaluation(
+        value=share @ special.log_ndtr(_signs(codes) * index),
+        gradient=(share * residual) @ design,
+        curvature=gram(design, share * residual * (residual + index)),
+    )
 
 
-def _multinomial(
-    design: Floats, codes: Ints, share: Floats, beta: Floats
-) -> tuple[float, Floats, Floats]:
+def _multinomial_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
+    """Σ w log p of the row's own class. `beta` holds one class's coefficients after another's.
+
+    Class k's gradient is Σ w (1(class = k) - p_k) x, and block (k, l) of the curvature is
+    Σ w p_k (1(k = l) - p_l) x x'. All three are taken from one block of rows while it is in the
+    cache.
+    """
     size = design.shape[1]
     coefficients = beta.reshape(-1, size)
-    others = np.arange(1, len(coefficients) + 1)
-    value, gradient, curvature = 0.0, np.zeros(len(beta)), np.zeros((len(beta), len(beta)))
+    value = 0.0
+    gradient = np.zeros(len(beta))
+    curvature = np.zeros((len(beta), len(beta)))
     for rows in row_blocks(len(design), len(beta)):
-        x, part = design[rows], share[rows]
-        fitted = class_probabilities(x, coefficients).T
-        value += part @ np.log(np.maximum(fitted[codes[rows], np.arange(len(x))], 1e-300))
-        gradient += ((((codes[rows] == others[:, None]) - fitted[1:]) * part) @ x).ravel()
-        spread = (fitted[1:, None, :] * x.T).reshape(len(beta), -1)
-        weighted = spread * part
-        curvature -= weighted @ spread.T
-        for start, block in zip(
-            range(0, len(beta), size), np.split(weighted @ x, len(others)), strict=True
-        ):
-            curvature[start : start + size, start : start + size] += block
-    return value, gradient, curvature
+        x = design[rows]
+        weight = share[rows]
+        probabilities = class_probabilities(x, coefficients).T
+        own = probabilities[codes[rows], np.arange(len(x))]
+        value += weight @ np.log(np.maximum(own, _TINY))
+        gradient += ((_logit_residuals(probabilities, codes[rows]) * weight) @ x).ravel()
+
+        p_times_x = (probabilities[1:, None, :] * x.T).reshape(len(beta), -1)
+        weighted = p_times_x * weight
+        curvature -= weighted @ p_times_x.T
+        diagonal_blocks = weighted @ x
+        for start in range(0, len(beta), size):
+            block = slice(start, start + size)
+            curvature[block, block] += diagonal_blocks[block]
+    return Evaluation(value=value, gradient=gradient, curvature=curvature)

@@ -1,11 +1,12 @@
 """Kernel regression as a scikit-learn estimator."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pycausal._checks import check_choice, is_positive
@@ -67,11 +68,13 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
         check_choice("kernel", self.kernel, KERNELS)
         check_choice("order", self.order, ORDERS)
         check_choice("degree", self.degree, ("auto", 0, 1))
-        self._x, self._y, self._weight = training_rows(self, X, y, sample_weight, True)
+        rows = training_rows(self, X, y, sample_weight, multi_output=True)
+        self._x = rows.x
+        self._y = rows.y
+        self._weight = rows.weight
         self._kernel = Kernel(self.kernel, self.order)
-        response = self._y.reshape(len(self._y), -1)
-        flat = response.shape[1] > 1 or self.order > 2 or np.isin(response, (0, 1)).all()
-        self.degree_ = int(not flat) if self.degree == "auto" else int(self.degree)
+        response = self._response_columns()
+        self.degree_ = self._choose_degree(response)
         with running(self.n_jobs):
             self.bandwidth_ = self._choose_bandwidth(response)
         return self
@@ -80,30 +83,64 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
         """Predict. A point with no data within reach takes the nearest row's value, and warns."""
         check_is_fitted(self)
         query = validate_data(self, X, dtype=float, reset=False)
-        fitted = self._smoother(query, self._x, self._weight, self._y.reshape(len(self._y), -1))[1]
-        return fitted.reshape(len(query), *self._y.shape[1:])
+        _, fitted = self._smoother(query, self._x, self._weight, self._response_columns())
+        if self._y.ndim == 1:
+            return fitted[:, 0]
+        return fitted
+
+    def _response_columns(self) -> Floats:
+        """The training response as a matrix, even if it was given as a vector."""
+        return self._y.reshape(len(self._y), -1)
+
+    def _choose_degree(self, response: Floats) -> int:
+        if self.degree != "auto":
+            return int(self.degree)
+        several_responses = response.shape[1] > 1
+        higher_order = self.order > 2
+        if several_responses or higher_order or np.isin(response, (0, 1)).all():
+            return 0
+        return 1
 
     def _choose_bandwidth(self, response: Floats) -> Floats:
-        n, dim = self._x.shape
-        if isinstance(self.bandwidth, str):
-            if check_choice("bandwidth", self.bandwidth, ("cv", "silverman")) == "cv":
-                return search_bandwidth(self._x, response, self._weight, self._kernel, self.degree_)
-            return np.array([silverman(scale or 1.0, n, dim) for scale in self._x.std(axis=0)])
-        usable = is_positive(self.bandwidth) and not isinstance(self.bandwidth, Mapping)
-        if not usable or np.size(self.bandwidth) not in (1, dim):
-            raise PycausalError(
-                f"bandwidth must be positive: one number, or one for each of the {dim} columns."
-            )
-        return np.ones(dim) * np.asarray(self.bandwidth, dtype=float)
+        if not isinstance(self.bandwidth, str):
+            return _given_bandwidth(self.bandwidth, dim=self._x.shape[1])
+        rule = check_choice("bandwidth", self.bandwidth, ("cv", "silverman"))
+        if rule == "cv":
+            return search_bandwidth(self._x, response, self._weight, self._kernel, self.degree_)
+        return _silverman_bandwidth(self._x)
 
     def _smoother(
         self, query: Floats | None, source: Floats, weight: Floats, response: Floats | None = None
     ) -> tuple[LocalSmoother, Floats]:
-        with running(self.n_jobs):
-            settings = (self._kernel, self.bandwidth_, self.degree_)
-            return local_smoother(query, source, weight, *settings, response)
+        """The fitted kernel, bandwidth and degree as a smoother of any rows, and its fit.
 
-    def __sklearn_tags__(self) -> Any:
+        Standard errors use it to follow the noise of `source` into the predictions at `query`.
+        With no `query`, each source is fitted from all the others.
+        """
+        with running(self.n_jobs):
+            return local_smoother(
+                query, source, weight, self._kernel, self.bandwidth_, self.degree_, response
+            )
+
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _silverman_bandwidth(x: Floats) -> Floats:
+    """Silverman's rule for each column."""
+    n, dim = x.shape
+    scales = x.std(axis=0)
+    scales[scales == 0] = 1.0  # any positive bandwidth serves a constant column
+    return np.array([silverman(scale, n, dim) for scale in scales])
+
+
+def _given_bandwidth(bandwidth: ArrayLike, dim: int) -> Floats:
+    """Check the user's bandwidth, and repeat a single number for each column."""
+    usable = is_positive(bandwidth) and not isinstance(bandwidth, Mapping)
+    if not usable or np.size(bandwidth) not in (1, dim):
+        raise PycausalError(
+            f"bandwidth must be positive: one number, or one for each of the {dim} columns."
+        )
+    return np.ones(dim) * np.asarray(bandwidth, dtype=float)

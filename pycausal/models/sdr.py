@@ -1,5 +1,7 @@
 """Kernel regression on a few estimated directions, as a scikit-learn estimator."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,7 +20,8 @@ from pycausal.models.training import training_rows
 from pycausal.smoothing.regression import LocalSmoother
 from pycausal.study.design import Whitener
 
-_LARGEST_CHOSEN = 4
+_LARGEST_CHOSEN = 4  # the most directions that dim="auto" considers
+_STEPS_PER_BANDWIDTH = 10  # a numerical derivative steps by a tenth of the bandwidth
 
 
 class SDRRegressor(RegressorMixin, BaseEstimator):
@@ -66,20 +69,26 @@ class SDRRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate the directions, then fit the regression on them."""
         check_choice("method", self.method, ("mave", "sir", "save", "dr"))
-        x, response, weight = training_rows(self, X, y, sample_weight, False)
-        whitener = Whitener.fit(len(x), x.__getitem__, weight)
+        x, response, weight = training_rows(self, X, y, sample_weight, multi_output=False)
+        whitener = Whitener.fit(len(x), lambda rows: x[rows], weight)
         with running():
-            found = self._reduce(whitener(x)[:, 1:], response, weight / weight.sum())
-        self.dim_ = found.shape[1]
-        directions = np.linalg.qr(whitener.transform @ found)[0]
-        largest = directions[np.abs(directions).argmax(axis=0), np.arange(self.dim_)]
-        self.directions_ = directions * np.sign(largest)
-        # A searched bandwidth works on the whitened indices, which have no units.
-        searched = isinstance(self.bandwidth, str)
-        self._projection = whitener.transform @ found if searched else self.directions_
+            # The whitener's first column is the intercept.
+            white_directions = self._reduce(whitener(x)[:, 1:], response, weight / weight.sum())
+        directions = whitener.transform @ white_directions
+        self.dim_ = directions.shape[1]
+        self.directions_ = _orthonormal(directions)
+
         self._centre = whitener.centre
-        self._unused = whitener.transform @ (null_space(found.T) if self.dim_ else found)
-        bandwidth = self.bandwidth if self.dim_ else 1.0
+        self._unused = whitener.transform @ _complement(white_directions)
+        if isinstance(self.bandwidth, str):
+            # A searched bandwidth works on the whitened indices, which have no units.
+            self._projection = directions
+        else:
+            self._projection = self.directions_
+
+        bandwidth = self.bandwidth
+        if self.dim_ == 0:
+            bandwidth = 1.0  # the index is constant, so any bandwidth gives the mean
         self._regressor = KernelRegressor(bandwidth, order=self.order)
         self._regressor.fit(self._index(x), response, weight)
         lengths = np.linalg.norm(self._projection, axis=0)
@@ -89,44 +98,88 @@ class SDRRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Floats:
         """Predict from the reduced covariates."""
         check_is_fitted(self)
-        return self._regressor.predict(
-            self._index(validate_data(self, X, dtype=float, reset=False))
+        index = self._index(validate_data(self, X, dtype=float, reset=False))
+        return self._regressor.predict(index)
+
+    def _given_dim(self) -> int | None:
+        """The number of directions that the user asked for, or None if the data are to choose."""
+        if self.dim in ("auto", None):
+            return None
+        if is_count(self.dim, 0) and self.dim <= self.n_features_in_:
+            return int(self.dim)
+        raise PycausalError(
+            f'dim must be "auto" or a count from 0 to {self.n_features_in_}, not {self.dim!r}.'
         )
 
     def _reduce(self, z: Floats, y: Floats, share: Floats) -> Floats:
-        chosen, size = self.dim in ("auto", None), z.shape[1]
-        if not chosen and not (is_count(self.dim, 0) and int(self.dim or 0) <= self.n_features_in_):
-            raise PycausalError(
-                f'dim must be "auto" or a count from 0 to {self.n_features_in_}, not {self.dim!r}.'
-            )
-        largest = min(size, _LARGEST_CHOSEN if chosen else int(self.dim or 0))
-        none = np.empty((size, 0))
-        if not largest or y.min() == y.max():
-            return none
-        y = (y - share @ y) / y.std()
-        if self.method == "mave":
-            candidates = reduction.mave(z, y, share, largest)
-        else:
-            ranked = reduction.inverse_regression(self.method, z, y, share)
-            candidates = (ranked[:, :dim] for dim in range(largest, 0, -1))
-        if not chosen:
+        """The directions, in the coordinates of the whitened covariates z."""
+        size = z.shape[1]
+        given_dim = self._given_dim()
+        largest = min(size, _LARGEST_CHOSEN)
+        if given_dim is not None:
+            largest = min(size, given_dim)
+        no_directions = np.empty((size, 0))
+        if largest == 0 or y.min() == y.max():
+            return no_directions
+        standardised = (y - share @ y) / y.std()
+        candidates = self._candidates(z, standardised, share, largest)
+        if given_dim is not None:
             return next(candidates)
-        return min([none, *candidates], key=lambda b: reduction.penalised_error(z, y, share, b))
+        error = partial(reduction.penalised_error, z, standardised, share)
+        return min([no_directions, *candidates], key=error)
+
+    def _candidates(self, z: Floats, y: Floats, share: Floats, largest: int) -> Iterator[Floats]:
+        """The directions of dimension `largest`, then of each lower one, found as asked for."""
+        if self.method == "mave":
+            return reduction.mave(z, y, share, largest)
+        ranked = reduction.inverse_regression(self.method, z, y, share)
+        return (ranked[:, :dim] for dim in range(largest, 0, -1))
 
     def _index(self, x: Floats) -> Floats:
-        return (x - self._centre) @ self._projection if self.dim_ else np.zeros((len(x), 1))
+        """The reduced covariates. With no directions, they are one constant column."""
+        if self.dim_ == 0:
+            return np.zeros((len(x), 1))
+        return (x - self._centre) @ self._projection
 
     def _smoother(
         self, query: Floats | None, source: Floats, weight: Floats, response: Floats | None = None
     ) -> tuple[LocalSmoother, Floats]:
-        at = None if query is None else self._index(query)
-        return self._regressor._smoother(at, self._index(source), weight, response)
+        """As for `KernelRegressor`, on the reduced covariates, with the directions held fixed."""
+        query_index = None
+        if query is not None:
+            query_index = self._index(query)
+        return self._regressor._smoother(query_index, self._index(source), weight, response)
 
     def _direction_slopes(self, x: Floats) -> Floats:
-        """The derivative of the predictions as each direction tilts out of the subspace."""
-        index, unused = self._index(x), (x - self._centre) @ self._unused
+        """The derivative of the predictions as each direction tilts out of the subspace.
+
+        As direction k tilts towards an unused direction u, it is (∂m / ∂index_k) u'(x - centre).
+        There is a column for each pair of k and u.
+        """
+        index = self._index(x)
+        unused = (x - self._centre) @ self._unused
         slopes = [np.empty((len(x), 0))]
-        for step in np.diag(self._regressor.bandwidth_ / 10)[: self.dim_]:
-            change = self._regressor.predict(index + step) - self._regressor.predict(index - step)
-            slopes.append(change[:, None] / (2 * step.sum()) * unused)
+        for axis in range(self.dim_):
+            slopes.append(self._partial_derivative(index, axis)[:, None] * unused)
         return np.hstack(slopes)
+
+    def _partial_derivative(self, index: Floats, axis: int) -> Floats:
+        """∂m / ∂index_k of the fitted regression m, by a central difference."""
+        step = np.zeros(self.dim_)
+        step[axis] = self._regressor.bandwidth_[axis] / _STEPS_PER_BANDWIDTH
+        change = self._regressor.predict(index + step) - self._regressor.predict(index - step)
+        return change / (2 * step[axis])
+
+
+def _orthonormal(directions: Floats) -> Floats:
+    """An orthonormal basis of the same span, signed so that each largest loading is positive."""
+    basis, _ = np.linalg.qr(directions)
+    largest_loadings = basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])]
+    return basis * np.sign(largest_loadings)
+
+
+def _complement(directions: Floats) -> Floats:
+    """The orthogonal directions, which these can tilt towards. With none to tilt, it is empty."""
+    if directions.shape[1] == 0:
+        return directions
+    return null_space(directions.T)

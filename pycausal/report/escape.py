@@ -25,12 +25,34 @@ _LATEX = {
     "æ": r"\ae{}",
     "ł": r"\l{}",
 }
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+# Combining accents, and the LaTeX commands that put them on a letter.
+_LATEX_ACCENTS = {
+    "\N{COMBINING GRAVE ACCENT}": r"\`",
+    "\N{COMBINING ACUTE ACCENT}": r"\'",
+    "\N{COMBINING CIRCUMFLEX ACCENT}": r"\^",
+    "\N{COMBINING TILDE}": r"\~",
+    "\N{COMBINING DIAERESIS}": r"\"",
+    "\N{COMBINING RING ABOVE}": r"\r",
+    "\N{COMBINING CARON}": r"\v",
+    "\N{COMBINING CEDILLA}": r"\c",
+}
+# Unicode's categories of control characters, line separators and paragraph separators.
+_CONTROL_CATEGORIES = ("Cc", "Zl", "Zp")
+_MARKDOWN_MARKS = re.compile(r"([\\`*_\[\]|$#~])")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_LONGEST_PLOT_TEXT = 70  # characters
+_ELLIPSIS = " ..."
 
 
 def one_line(text: str) -> str:
     """Replace line breaks, terminal escapes and other control characters with spaces."""
-    return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in text)
+    return "".join(map(_space_if_control, text))
+
+
+def _space_if_control(character: str) -> str:
+    if unicodedata.category(character) in _CONTROL_CATEGORIES:
+        return " "
+    return character
 
 
 def for_html(text: str) -> str:
@@ -39,37 +61,47 @@ def for_html(text: str) -> str:
 
 
 def for_markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|$#~])", r"\\\1", html.escape(one_line(text), quote=False))
+    """Escape HTML, which Markdown lets through, and put a backslash before Markdown's own marks."""
+    without_html = html.escape(one_line(text), quote=False)
+    return _MARKDOWN_MARKS.sub(r"\\\1", without_html)
 
 
 def for_latex(text: str) -> str:
     """ASCII that any LaTeX engine compiles. A letter that it lacks is shown by its code point."""
+    composed = unicodedata.normalize("NFC", one_line(text))
+    return "".join(map(_latex_character, composed))
 
-    def character(mark: str) -> str:
-        if mark in _LATEX or mark.isascii():
-            return _LATEX.get(mark, mark)
-        base, *accents = list(unicodedata.normalize("NFD", mark))
-        if base.isascii() and base.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
-            return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
-        return f"(U+{ord(mark):04X})"
 
-    return "".join(map(character, unicodedata.normalize("NFC", one_line(text))))
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    if character.isascii():
+        return character
+    decomposed = unicodedata.normalize("NFD", character)
+    letter = decomposed[0]
+    accent = decomposed[1:]
+    if letter.isascii() and letter.isalpha() and accent in _LATEX_ACCENTS:
+        return _LATEX_ACCENTS[accent] + "{" + letter + "}"
+    return f"(U+{ord(character):04X})"
 
 
 def for_plot(text: object) -> str:
     """Keep matplotlib from reading mathematics, or hiding a legend entry that starts with _."""
     plain = one_line(str(text)).replace("$", r"\$")
-    plain = plain if len(plain) <= 70 else f"{plain[:66]} ..."
-    return f" {plain}" if plain.startswith("_") else plain
+    if len(plain) > _LONGEST_PLOT_TEXT:
+        plain = plain[: _LONGEST_PLOT_TEXT - len(_ELLIPSIS)] + _ELLIPSIS
+    if plain.startswith("_"):
+        return f" {plain}"
+    return plain
 
 
 def for_spreadsheet(table: pd.DataFrame) -> str:
     """CSV in which no label can be taken for a spreadsheet formula."""
+    safe = table.astype(object).map(_spreadsheet_cell).rename(columns=_spreadsheet_cell)
+    return str(safe.to_csv(index=False, lineterminator="\n"))
 
-    def cell(value: object) -> object:
-        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if risky else value
 
-    return str(
-        table.astype(object).map(cell).rename(columns=cell).to_csv(index=False, lineterminator="\n")
-    )
+def _spreadsheet_cell(value: object) -> object:
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value

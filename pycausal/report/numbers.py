@@ -1,41 +1,80 @@
 """Numbers as text, with digits that suit their scale."""
 
 import math
+import statistics
 from collections.abc import Callable, Iterable
+
+# A lone number is written without an exponent in this range of sizes.
+_SMALLEST_PLAIN = 1e-4
+_LARGEST_PLAIN = 1e12
+
+# A table is written without exponents if its typical scale has one of these powers of ten.
+_PLAIN_POWERS = range(-4, 8)
+_MOST_PLAIN_DECIMALS = 7
+_MOST_SCIENTIFIC_DECIMALS = 9
+
+_SMALLEST_P = 0.001  # a smaller p-value is shown as a bound, never as 0.000
+
+
+def _power_of_ten(value: float) -> int:
+    """The exponent of a finite number other than 0, in scientific notation."""
+    return math.floor(math.log10(abs(value)))
+
+
+def _clipped(count: int, least: int, most: int) -> int:
+    return min(max(count, least), most)
 
 
 def significant(value: float, digits: int = 3) -> str:
     """Round to `digits`, but keep every digit before the point."""
     if not math.isfinite(value) or value == 0:
         return f"{value:g}"
-    if not 1e-4 <= abs(value) < 1e12:
+    if not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
         return f"{value:.{digits - 1}e}"
-    text = f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
+    decimals = max(0, digits - 1 - _power_of_ten(value))
+    text = f"{value:,.{decimals}f}"
+    if decimals == 0:
+        return text
+    return text.rstrip("0").rstrip(".")
 
 
 def formatter(scales: Iterable[float], digits: int = 3) -> Callable[[float], str]:
     """One format for a table, which gives the median of `scales` this many digits."""
-    usable = sorted(scale for scale in scales if 0 < scale < math.inf)
-    power = math.floor(math.log10(usable[(len(usable) - 1) // 2])) if usable else 0
+    usable = [scale for scale in scales if 0 < scale < math.inf]
+    power = 0
+    if usable:
+        power = _power_of_ten(statistics.median_low(usable))
+    # Within the limits on decimals, every number is rounded at this power of ten.
+    last_place = power - (digits - 1)
 
     def write(value: float) -> str:
         if math.isnan(value):
             return "-"
-        if math.isinf(value) or (value and not -5 < power < 8):
-            size = math.floor(math.log10(abs(value))) if math.isfinite(value) else power
-            return f"{value:.{min(max(size - power + digits - 1, 1), 9)}e}"
-        return f"{value:z,.{min(max(0, digits - 1 - power), 7)}f}"
+        if math.isinf(value):
+            return f"{value:g}"
+        if value == 0 or power in _PLAIN_POWERS:
+            decimals = _clipped(-last_place, 0, _MOST_PLAIN_DECIMALS)
+            return f"{value:z,.{decimals}f}"  # z drops the sign of a number that rounds to 0
+        decimals = _clipped(_power_of_ten(value) - last_place, 1, _MOST_SCIENTIFIC_DECIMALS)
+        return f"{value:.{decimals}e}"
 
     return write
 
 
 def p_value(value: float) -> str:
-    return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+    """A p-value for a table's cell."""
+    if math.isnan(value):
+        return "-"
+    if value < _SMALLEST_P:
+        return f"<{_SMALLEST_P}"
+    return f"{value:.3f}"
 
 
 def p_phrase(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+    """A p-value for a sentence."""
+    if value < _SMALLEST_P:
+        return f"p < {_SMALLEST_P}"
+    return f"p = {value:.3f}"
 
 
 def percent(level: float) -> str:
@@ -43,4 +82,6 @@ def percent(level: float) -> str:
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    if count == 1:
+        return f"{count:,} {noun}"
+    return f"{count:,} {noun}s"

@@ -7,9 +7,17 @@ from itertools import zip_longest
 
 from pycausal.report.escape import for_html, for_latex, for_markdown, one_line
 
-_WIDTH = 80
-_LABEL = 13
-_GAP = 3
+# Widths in the text rendering, in characters.
+_PAGE_WIDTH = 80
+_FACT_LABEL_WIDTH = 13
+_COLUMN_GAP = 3
+_WIDEST_COLUMN = 38  # longer cells are wrapped
+_NARROWEST_WRAPPED_NAMES = 24  # the rows' names are not squeezed below this to fit the page
+
+_HTML_TABLE = "border-collapse:collapse;margin:.8em 0;"
+_HTML_RULES = "border-top:2px solid;border-bottom:2px solid;font-variant-numeric:tabular-nums"
+_HTML_CELL = "padding:.15em .7em;vertical-align:top;"
+_HTML_HEADER_CELL = _HTML_CELL + "border-bottom:1px solid;"
 
 
 @dataclass(frozen=True)
@@ -38,13 +46,15 @@ class Summary:
     _remarks: Sequence[str] = ()
 
     def __str__(self) -> str:
-        title = _wrap(self._title)
-        lines = [*title, "-" * max(map(len, title))]
+        lines = _wrap(self._title)
+        lines.append("-" * max(map(len, lines)))
         for label, text in self._facts:
-            lines += _wrap(text, f"{label:<{_LABEL}}", " " * _LABEL)
+            lines += _wrap(text, first=label.ljust(_FACT_LABEL_WIDTH), rest=" " * _FACT_LABEL_WIDTH)
         for table in self._tables:
-            lines += ["", *_text_table(table)]
-        lines += [""] * bool(self._remarks)
+            lines.append("")
+            lines += _text_table(table)
+        if self._remarks:
+            lines.append("")
         for remark in self._remarks:
             lines += _wrap(remark, rest="  ")
         return "\n".join(lines)
@@ -53,84 +63,143 @@ class Summary:
 
     def to_html(self) -> str:
         """Return an HTML fragment."""
-
-        def row(cells: Sequence[str], tag: str, extra: str = "", align: str = "right") -> str:
-            style = f"padding:.15em .7em;vertical-align:top;{extra}text-align:"
-            parts = [
-                f'<{tag} style="{style}{align if place else "left"}">{for_html(cell)}</{tag}>'
-                for place, cell in enumerate(cells)
-            ]
-            return f"<tr>{''.join(parts)}</tr>"
-
-        opening = '<table style="border-collapse:collapse;margin:.8em 0;{}">'
-        rule = "border-top:2px solid;border-bottom:2px solid;font-variant-numeric:tabular-nums"
         lines = ['<div style="max-width:50em">', f"<p><strong>{for_html(self._title)}</strong></p>"]
-        lines += [opening.format(""), *(row(fact, "td", align="left") for fact in self._facts)]
-        lines.append("</table>")
+        lines += _html_facts(self._facts)
         for table in self._tables:
-            lines += [opening.format(rule), row(table.header, "th", "border-bottom:1px solid;")]
-            lines += [*(row(cells, "td") for cells in table.rows), "</table>"]
-        lines += [f'<p style="margin:.3em 0">{for_html(remark)}</p>' for remark in self._remarks]
-        return "\n".join([*lines, "</div>"])
+            lines += _html_table(table)
+        for remark in self._remarks:
+            lines.append(f'<p style="margin:.3em 0">{for_html(remark)}</p>')
+        lines.append("</div>")
+        return "\n".join(lines)
 
     _repr_html_ = to_html
 
     def to_markdown(self) -> str:
         """Return Markdown, with pipe tables."""
-        facts = [f"- **{label}:** {for_markdown(text)}" for label, text in self._facts]
-        parts = [f"**{for_markdown(self._title)}**", "\n".join(facts)]
-        for table in self._tables:
-            lines = [f"| {' | '.join(map(for_markdown, r))} |" for r in (table.header, *table.rows)]
-            lines.insert(1, "|:--" + "|--:" * (len(table.header) - 1) + "|")
-            parts.append("\n".join(lines))
-        return "\n\n".join(filter(None, [*parts, *map(for_markdown, self._remarks)])) + "\n"
+        paragraphs = [f"**{for_markdown(self._title)}**"]
+        if self._facts:
+            facts = [f"- **{label}:** {for_markdown(text)}" for label, text in self._facts]
+            paragraphs.append("\n".join(facts))
+        paragraphs += [_markdown_table(table) for table in self._tables]
+        paragraphs += [for_markdown(remark) for remark in self._remarks if remark]
+        return "\n\n".join(paragraphs) + "\n"
 
     def to_latex(self) -> str:
         """Return a LaTeX fragment that needs no package."""
-
-        def row(cells: Sequence[str]) -> str:
-            return " & ".join(map(for_latex, cells)) + r" \\"
-
         lines = [rf"\noindent\textbf{{{for_latex(self._title)}}}", ""]
         if self._facts:
-            lines.append(r"\medskip\noindent\begin{tabular}{@{}lp{0.78\linewidth}@{}}")
-            lines += [*map(row, self._facts), r"\end{tabular}", ""]
+            lines += _latex_facts(self._facts)
         for table in self._tables:
-            lines.append(rf"\medskip\noindent\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}")
-            lines += [r"\hline", row(table.header), r"\hline", *map(row, table.rows)]
-            lines += [r"\hline", r"\end{tabular}", ""]
+            lines += _latex_table(table)
         for remark in self._remarks:
             lines += [rf"\smallskip\noindent {for_latex(remark)}", ""]
         return "\n".join(lines)
 
 
-def _wrap(text: str, first: str = "", rest: str = "", width: int = _WIDTH) -> list[str]:
+def _wrap(text: str, first: str = "", rest: str = "", width: int = _PAGE_WIDTH) -> list[str]:
+    """At least one line. `first` goes before the first line, and `rest` before each other."""
     lines = textwrap.wrap(
         one_line(text), width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
     )
-    return lines or [first]
+    if not lines:
+        return [first]
+    return lines
 
 
 def _text_table(table: Table) -> list[str]:
     """Wrap long labels, and continue below with the columns that do not fit."""
-    grid = [table.header, *table.rows]
-    widths = [min(max(map(len, column)), 38) for column in zip(*grid, strict=True)]
-    widths[0] = min(widths[0], max(24, _WIDTH - sum(widths[1:]) - _GAP * len(widths[1:])))
-    groups: list[list[int]] = []
-    for column in range(1, len(widths)):
-        used = sum(widths[c] + _GAP for c in groups[-1]) if groups else _WIDTH
-        if used + widths[column] > _WIDTH:
-            groups.append([0])
-        groups[-1].append(column)
+    rows = [table.header, *table.rows]
+    widths = _column_widths(rows)
     lines: list[str] = []
-    for group in groups:
-        lines += [""] * bool(lines)
-        for cells in grid:
-            wrapped = [_wrap(cells[c], width=max(widths[c], 1)) for c in group]
-            for parts in zip_longest(*wrapped, fillvalue=""):
-                padded = [
-                    part.rjust(widths[c]) if c else part.ljust(widths[c])
-                    for c, part in zip(group, parts, strict=True)
-                ]
-                lines.append((" " * _GAP).join(padded).rstrip())
+    for columns in _columns_that_fit(widths):
+        if lines:
+            lines.append("")
+        for cells in rows:
+            lines += _text_row([cells[c] for c in columns], [widths[c] for c in columns])
     return lines
+
+
+def _column_widths(rows: Sequence[Sequence[str]]) -> list[int]:
+    """Each column's longest cell, up to a limit. The names give way to the other columns."""
+    names, *others = [
+        min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*rows, strict=True)
+    ]
+    room_for_names = _PAGE_WIDTH - sum(others) - _COLUMN_GAP * len(others)
+    names = min(names, max(_NARROWEST_WRAPPED_NAMES, room_for_names))
+    return [names, *others]
+
+
+def _columns_that_fit(widths: Sequence[int]) -> list[list[int]]:
+    """Cut the columns into blocks that each fit the page, and that each start with the names."""
+    blocks: list[list[int]] = []
+    used = 0
+    for column in range(1, len(widths)):
+        needed = _COLUMN_GAP + widths[column]
+        if not blocks or used + needed > _PAGE_WIDTH:
+            blocks.append([0])
+            used = widths[0]
+        blocks[-1].append(column)
+        used += needed
+    return blocks
+
+
+def _text_row(cells: Sequence[str], widths: Sequence[int]) -> list[str]:
+    """One row, on as many lines as its cells need: the name to the left, the rest to the right."""
+    wrapped = [_wrap(cell, width=max(width, 1)) for cell, width in zip(cells, widths, strict=True)]
+    lines = []
+    for name, *others in zip_longest(*wrapped, fillvalue=""):
+        padded = [name.ljust(widths[0])]
+        padded += [text.rjust(width) for text, width in zip(others, widths[1:], strict=True)]
+        lines.append((" " * _COLUMN_GAP).join(padded).rstrip())
+    return lines
+
+
+def _html_facts(facts: Sequence[tuple[str, str]]) -> list[str]:
+    rows = [_html_row(fact, "td", _HTML_CELL, align="left") for fact in facts]
+    return [f'<table style="{_HTML_TABLE}">', *rows, "</table>"]
+
+
+def _html_table(table: Table) -> list[str]:
+    header = _html_row(table.header, "th", _HTML_HEADER_CELL, align="right")
+    rows = [_html_row(cells, "td", _HTML_CELL, align="right") for cells in table.rows]
+    return [f'<table style="{_HTML_TABLE}{_HTML_RULES}">', header, *rows, "</table>"]
+
+
+def _html_row(cells: Sequence[str], tag: str, style: str, align: str) -> str:
+    """The row's name is set to the left, and its other cells as `align` says."""
+    sides = ["left"] + [align] * (len(cells) - 1)
+    parts = [
+        f'<{tag} style="{style}text-align:{side}">{for_html(cell)}</{tag}>'
+        for cell, side in zip(cells, sides, strict=True)
+    ]
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _markdown_table(table: Table) -> str:
+    alignment = "|:--" + "|--:" * (len(table.header) - 1) + "|"
+    rows = [_markdown_row(cells) for cells in table.rows]
+    return "\n".join([_markdown_row(table.header), alignment, *rows])
+
+
+def _markdown_row(cells: Sequence[str]) -> str:
+    return "| " + " | ".join(map(for_markdown, cells)) + " |"
+
+
+def _latex_facts(facts: Sequence[tuple[str, str]]) -> list[str]:
+    return _latex_tabular(r"@{}lp{0.78\linewidth}@{}", [_latex_row(fact) for fact in facts])
+
+
+def _latex_table(table: Table) -> list[str]:
+    alignment = "l" + "r" * (len(table.header) - 1)
+    header = _latex_row(table.header)
+    rows = [_latex_row(cells) for cells in table.rows]
+    return _latex_tabular(alignment, [r"\hline", header, r"\hline", *rows, r"\hline"])
+
+
+def _latex_tabular(alignment: str, body: Sequence[str]) -> list[str]:
+    """A tabular as a paragraph of its own."""
+    return [r"\medskip\noindent\begin{tabular}{" + alignment + "}", *body, r"\end{tabular}", ""]
+
+
+def _latex_row(cells: Sequence[str]) -> str:
+    return " & ".join(map(for_latex, cells)) + r" \\"

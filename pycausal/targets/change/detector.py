@@ -1,16 +1,25 @@
 """What a detector takes and gives, and how simulated paths become a threshold."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from pycausal._types import Floats, Ints
 
-CALIBRATION_PERIODS = 120
+CALIBRATION_PERIODS = 120  # the most periods, from the baseline's end, that set the threshold
+
+# The most random signs for the rows of one period, and for the units of a panel.
 _GROUPS_PER_PERIOD = 64
 _UNIT_GROUPS = 256
+
+# The replays together last about this many mean run lengths, and so raise about as many alarms.
+_RUN_LENGTHS_REPLAYED = 400
+_FEWEST_REPLAYS = 500
+_REPLAYS_PER_BATCH = 1_000  # bounds the memory
+_BISECTIONS = 20  # finds the threshold to a millionth of the largest statistic
 
 
 @dataclass(frozen=True)
@@ -44,12 +53,14 @@ class Detector(Protocol):
     @property
     def bandwidth(self) -> Floats: ...
 
-    def step(self, period: Period) -> Self: ...
+    def step(self, period: Period) -> Self:
+        """The detector after one more period."""
 
     def finding(self, threshold: float) -> Finding:
         """The statistic now and, if it reaches the threshold, the change that it points to."""
 
-    def restarted(self) -> Self: ...
+    def restarted(self) -> Self:
+        """The detector with every period so far forgotten, as after an alarm."""
 
     def threshold(
         self,
@@ -57,10 +68,26 @@ class Detector(Protocol):
         units: Sequence[Ints] | None,
         arl: float,
         rng: np.random.Generator,
-    ) -> float: ...
+    ) -> float:
+        """The threshold for a mean run length of `arl` periods to a false alarm.
 
-    def arrays(self) -> dict[str, Any]:
+        In a panel, `units` holds the unit of each row of each period.
+        """
+
+    def arrays(self) -> dict[str, Floats]:
         """The state, for saving."""
+
+
+@dataclass(frozen=True)
+class GroupTerms:
+    """Some sums over rows, split into the terms that each sign group adds."""
+
+    groups: Ints  # those that have rows here
+    table: Floats  # sums by groups
+
+    def replayed(self, multipliers: Floats) -> Floats:
+        """The sums in each replay, given a float32 multiplier for every group in every replay."""
+        return self.table.astype(np.float32, copy=False) @ multipliers[self.groups]
 
 
 def sign_groups(periods: Sequence[Period], units: Sequence[Ints] | None) -> tuple[list[Ints], int]:
@@ -69,16 +96,23 @@ def sign_groups(periods: Sequence[Period], units: Sequence[Ints] | None) -> tupl
     A unit has one sign for its whole series, which keeps its dependence over time. Beyond a few
     dozen rows a period, rows share signs: that keeps the variance, and bounds the cost.
     """
-    if units is not None:
-        groups = [unit % _UNIT_GROUPS for unit in units]
+    if units is None:
+        groups = _groups_within_periods(periods)
     else:
-        sizes = [min(len(period.y), _GROUPS_PER_PERIOD) for period in periods]
-        starts = np.cumsum([0, *sizes])
-        groups = [
-            s + np.arange(len(p.y)) % _GROUPS_PER_PERIOD
-            for s, p in zip(starts, periods, strict=False)
-        ]
-    return groups, max(int(group.max(initial=0)) for group in groups) + 1
+        groups = [unit % _UNIT_GROUPS for unit in units]
+    last_group = max(int(group.max(initial=0)) for group in groups)
+    return groups, last_group + 1
+
+
+def _groups_within_periods(periods: Sequence[Period]) -> list[Ints]:
+    """Deal each period's rows in turn to groups that no other period has."""
+    groups = []
+    first_group = 0
+    for period in periods:
+        rows = len(period.y)
+        groups.append(first_group + np.arange(rows) % _GROUPS_PER_PERIOD)
+        first_group += min(rows, _GROUPS_PER_PERIOD)
+    return groups
 
 
 def watched(count: int) -> range:
@@ -87,7 +121,9 @@ def watched(count: int) -> range:
 
 
 def random_signs(rng: np.random.Generator, groups: int, replays: int) -> Floats:
-    return (2 * rng.integers(2, size=(groups, replays), dtype=np.int8) - 1).astype(np.float32)
+    """-1 or +1 for each group in each replay, as float32, the type that replays work in."""
+    coins = rng.integers(2, size=(groups, replays), dtype=np.int8)
+    return (2 * coins - 1).astype(np.float32)
 
 
 def calibrated(
@@ -99,22 +135,54 @@ def calibrated(
     come at the rate of its second half. If the statistics are `persistent`, that half meets the
     same slow swings again and raises too few alarms, so the first half's rate is used.
     """
-    total = int(max(500, 400 * arl / periods))
-    counts = [len(part) for part in np.array_split(np.arange(total), -(-total // 1000))]
-    highest = np.sort(
-        np.maximum.accumulate(np.hstack([replay(c) for c in counts], dtype=float), axis=0), axis=1
-    )
+    replays = int(max(_FEWEST_REPLAYS, _RUN_LENGTHS_REPLAYED * arl / periods))
+    maxima = _running_maxima(replay, replays)
+    halfway = periods // 2
 
     def run_length(threshold: float) -> float:
-        alive = np.array([total, *(row.searchsorted(threshold) for row in highest)]) / total
-        alive = alive[: periods // 2 + 1] if persistent else alive
-        late = alive[1 if persistent else periods // 2 :]
-        if late[0] == late[-1]:
-            return float(np.inf if late[-1] else alive.sum())
-        return float(alive[:-1].sum() + alive[-1] * late[:-1].sum() / (late[0] - late[-1]))
+        survival = _survival(maxima, threshold)
+        if persistent:
+            return _mean_run_length(survival[: halfway + 1], steady_from=1)
+        return _mean_run_length(survival, steady_from=halfway)
 
-    low, high = 0.0, float(highest.max()) * 1.001
-    for _ in range(20):
+    low = 0.0
+    high = float(maxima.max()) * 1.001  # just above every statistic
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if run_length(middle) < arl else (low, middle)
+        if run_length(middle) < arl:
+            low = middle
+        else:
+            high = middle
     return high
+
+
+def _running_maxima(replay: Callable[[int], Floats], replays: int) -> Floats:
+    """For each period, the replays' largest statistics so far, in rising order."""
+    batches = np.array_split(np.arange(replays), math.ceil(replays / _REPLAYS_PER_BATCH))
+    maxima = np.hstack([replay(len(batch)) for batch in batches], dtype=float)
+    # In place, since a long mean run length needs many replays.
+    np.maximum.accumulate(maxima, axis=0, out=maxima)
+    maxima.sort(axis=1)
+    return maxima
+
+
+def _survival(maxima: Floats, threshold: float) -> Floats:
+    """S(t), the share of replays with no alarm in their first t periods, from S(0) = 1."""
+    replays = maxima.shape[1]
+    without_alarm = [period.searchsorted(threshold) for period in maxima]
+    return np.array([replays, *without_alarm]) / replays
+
+
+def _mean_run_length(survival: Floats, steady_from: int) -> float:
+    """Σ_t S(t), with a geometric tail past the last period T: Σ_{t<T} S(t) + S(T) / hazard.
+
+    The hazard is the alarms per period at risk, from period `steady_from` on.
+    """
+    steady = survival[steady_from:]
+    if steady[0] == 0:  # every replay had ended by then
+        return float(survival.sum())
+    alarms = steady[0] - steady[-1]
+    if alarms == 0:
+        return math.inf
+    at_risk = steady[:-1].sum()
+    return float(survival[:-1].sum() + survival[-1] * at_risk / alarms)

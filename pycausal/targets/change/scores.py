@@ -5,186 +5,112 @@ their K-weighted means, the score is the sum of K e r. An effect that differs fr
 d gives it the mean d * (the sum of K e A), and a drift that is common to the arms gives it none.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from pycausal._ext import binning
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Mask
 from pycausal.smoothing.kernels import Kernel
-from pycausal.smoothing.search import spaced
+from pycausal.targets.change.anchors import choose_anchors
 from pycausal.targets.change.detector import (
     Finding,
+    GroupTerms,
     Period,
     calibrated,
     random_signs,
     sign_groups,
     watched,
 )
+from pycausal.targets.change.score_sums import (
+    PeriodScores,
+    baseline_noise_variance,
+    compare,
+    no_sums,
+    period_scores,
+)
 
-WINDOWS = np.array([1, 2, 4, 8, 16])
-_MEMORY = 16
-_PRIOR_ROWS = 60.0
+WINDOWS = np.array([1, 2, 4, 8, 16])  # the numbers of latest periods that are tested
+_MEMORY = int(WINDOWS.max())
+_FLAT = 0  # the first kernel, which weighs every row alike
+# A kernel's statistic is multiplied by this if it uses one column, and by its square if several.
 _DISCOUNT = 0.88
-_LEAST_SLOPE = 0.01  # one row of each arm at the anchor gives 0.5
-_JOINT_ANCHORS = 16
-_MOST_SINGLE_COLUMNS = 40
+# A shorter baseline is repeated, with new signs, so that the longest window fits in a replay.
 _SHORTEST_REPLAY = 24
-# A period's sums: the score, its mean per unit effect, its variance per unit noise, three terms
-# of the squared contributions as a quadratic in the effect, their mean per unit noise, and the
-# effective number of rows.
-_SCORE, _SLOPE, _UNIT_VARIANCE, _RR, _RA, _AA, _UNIT_SQUARES, _ROWS = range(8)
 
-
-def choose_anchors(
-    x: Floats, kernel: Kernel, given: Floats | None
-) -> tuple[Floats, Floats, Floats]:
-    """Anchors, their bandwidths (infinite in a column that one ignores), and the joint bandwidth.
-
-    The first kernel is flat. Then each column has a low and a high anchor of its own, and the rest
-    are k-means centres whose kernels weigh a quarter of the rows, on average.
-    """
-    from scipy.cluster.vq import vq
-
-    mean, scale, dim = x.mean(axis=0), x.std(axis=0), x.shape[1]
-    anchors, widths = [mean], [np.full(dim, np.inf)]
-    for axis in range(min(dim, _MOST_SINGLE_COLUMNS)):
-        ends = np.quantile(x[:, axis], [0.1, 0.9], method="inverted_cdf")
-        for value in ends if ends[0] < ends[1] else (x[:, axis].min(), x[:, axis].max()):
-            own = np.arange(dim) == axis
-            anchors.append(np.where(own, value, mean))
-            widths.append(np.where(own, 0.7 * scale if given is None else given, np.inf))
-    if not dim:
-        return np.array(anchors), np.array(widths), scale
-    z = (x[np.lexsort(x.T)][spaced(len(x), 2000)] - mean) / scale
-    centres = np.unique(z[spaced(len(z), _JOINT_ANCHORS)], axis=0)
-    for _ in range(10):
-        nearest = vq(z, centres)[0]
-        centres = np.array([z[nearest == k].mean(axis=0) for k in np.unique(nearest)])
-    factors = np.geomspace(0.3, 3 * np.sqrt(dim), 16)
-    reach = [kernel.product(z, centres, np.full(dim, factor)).mean() for factor in factors]
-    joint = np.interp(0.25, reach, factors) * scale if given is None else given
-    return (
-        np.vstack([anchors, mean + centres * scale]),
-        np.vstack([widths, [joint] * len(centres)]),
-        joint,
-    )
-
-
-def _squares(sums: Floats, effect: Floats | float) -> Floats:
-    square = sums[..., _RR, :] - 2 * effect * sums[..., _RA, :] + effect**2 * sums[..., _AA, :]
-    return np.asarray(np.maximum(square, 0))
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.asarray(top / np.where(bottom > 1e-12, bottom, np.inf))
-
-
-def _noise(sums: Floats, effect: Floats | float, prior: Floats) -> Floats:
-    """The noise variance of some periods, shrunk towards `prior` where their rows are few."""
-    own, rows = _ratio(_squares(sums, effect), sums[..., _UNIT_SQUARES, :]), sums[..., _ROWS, :]
-    return np.asarray((rows * own + _PRIOR_ROWS * prior) / (rows + _PRIOR_ROWS))
-
-
-def _comparison(
-    late: Floats, total: Floats, recent: Floats, prior: Floats
-) -> tuple[Floats, Floats]:
-    """The multiple of the earlier score that the late one should equal, and 1 / sd of the gap."""
-    early = total - late
-    comparable = (
-        (early[..., _ROWS, :] >= 1) & (early[..., _SLOPE, :] > 1e-6) & (late[..., _ROWS, :] > 0.1)
-    )
-    effect = _ratio(early[..., _SCORE, :], early[..., _SLOPE, :]) * comparable
-    multiple = _ratio(late[..., _SLOPE, :], early[..., _SLOPE, :]) * comparable
-    usual = _noise(recent, effect, prior)
-    variance = _noise(late, effect, usual) * late[..., _UNIT_VARIANCE, :]
-    variance += _noise(early, effect, usual) * early[..., _UNIT_VARIANCE, :] * multiple**2
-    return multiple, comparable / np.sqrt(np.where(variance > 0, variance, np.inf))
+# Draws a float32 multiplier for each sign group (rows) in each replay (columns).
+_Multipliers = Callable[[np.random.Generator, int, int], Floats]
 
 
 @dataclass(frozen=True)
 class ScoreDetector:
-    """`total` sums the periods since any restart; `recent` holds the last 16, newest first."""
+    """The running sums under each kernel, stored as `score_sums.Sums` describes."""
 
     kernel: Kernel
-    anchors: Floats
-    widths: Floats
-    bandwidth: Floats
-    prior: Floats
-    total: Floats
-    recent: Floats
+    anchors: Floats  # kernels by columns
+    widths: Floats  # their bandwidths, infinite in a column that a kernel ignores
+    bandwidth: Floats  # that of the kernels in all the columns
+    prior: Floats  # the baseline's noise variance under each kernel
+    total: Floats  # the sums of all the periods since any restart
+    recent: Floats  # the sums of each of the last 16 of them, newest first
 
     @classmethod
     def fit(cls, baseline: Sequence[Period], kernel: Kernel, bandwidth: Floats | None) -> Self:
-        anchors, widths, joint = choose_anchors(
-            np.vstack([p.x for p in baseline]), kernel, bandwidth
+        anchors = choose_anchors(np.vstack([period.x for period in baseline]), kernel, bandwidth)
+        kernels = len(anchors.points)
+        total = no_sums(kernels)
+        detector = cls(
+            kernel=kernel,
+            anchors=anchors.points,
+            widths=anchors.widths,
+            bandwidth=anchors.joint_bandwidth,
+            prior=np.zeros(kernels),
+            total=total,
+            recent=np.empty((0, *total.shape)),
         )
-        empty = np.zeros((8, len(anchors)))
-        detector = cls(kernel, anchors, widths, joint, empty[0], empty, empty[None][:0])
         for period in baseline:
             detector = detector.step(period)
-        noise = _ratio(detector.total[_RR], detector.total[_UNIT_SQUARES])
-        return replace(detector, prior=_noise(detector.total, 0.0, noise[0]))
-
-    def _sums(self, period: Period) -> tuple[Floats, Floats]:
-        """A period's sums under each kernel, and each row's contribution to the score."""
-        weight = np.ones((len(period.y), len(self.anchors)))
-        if not 0 < period.treated.sum() < len(period.y):
-            return np.zeros((8, len(self.anchors))), 0 * weight
-        for x, at, unit in zip(
-            period.x.T, self.anchors.T, self.widths.T * self.kernel.width(), strict=True
-        ):
-            weight *= self.kernel.profile(((x[:, None] - at) / unit) ** 2)
-        share = _ratio(weight, weight.sum(axis=0))
-        values = np.array(
-            [period.treated - period.chance, period.y - period.fitted, period.treated]
-        )
-        e, r, a = values[:, :, None] - (values @ share)[:, None, :]
-        e *= weight
-        squared, left = e * e, 1 - 2 * share + (share * share).sum(axis=0)
-        er, ea = e * r, e * a
-        sums = np.array(
-            [er, ea, squared, er * er, er * ea, ea * ea, squared * left, squared**2]
-        ).sum(axis=1)
-        rows = sums[_UNIT_VARIANCE] * sums[_UNIT_SQUARES] / np.maximum(sums[_ROWS], 1e-200)
-        sums[_ROWS] = rows * np.minimum(weight.sum(axis=0), 1)
-        # A kernel that does not reach both arms holds only its tails' residue, which studentising
-        # would blow up to the size of real evidence.
-        sums *= (sums[_SLOPE] > _LEAST_SLOPE) & (sums[_UNIT_SQUARES] > _LEAST_SLOPE**2)
-        return sums, er * np.sqrt(_ratio(sums[_UNIT_VARIANCE], sums[_UNIT_SQUARES]))
+        return replace(detector, prior=baseline_noise_variance(detector.total))
 
     def step(self, period: Period) -> Self:
-        sums = self._sums(period)[0]
-        return replace(
-            self, total=self.total + sums, recent=np.vstack([sums[None], self.recent])[:_MEMORY]
-        )
-
-    @property
-    def _emphasis(self) -> Floats:
-        """Narrower kernels are many, so they count for less and leave the threshold lower."""
-        return np.asarray(_DISCOUNT ** np.minimum(np.isfinite(self.widths).sum(axis=1), 2))
+        sums = self._scores(period).sums
+        recent = np.vstack([sums[None], self.recent])[:_MEMORY]
+        return replace(self, total=self.total + sums, recent=recent)
 
     def restarted(self) -> Self:
         return replace(self, total=0 * self.total, recent=self.recent[:0])
 
     def finding(self, threshold: float) -> Finding:
+        """The largest studentised gap over the windows and kernels, and where it points."""
+        # Row k of `late`, and so of `gaps`, is for the span of the last k + 1 periods.
         late = np.cumsum(self.recent, axis=0)
-        multiple, precision = _comparison(late, self.total, late[-1], self.prior)
-        gaps = (late[:, _SCORE] - multiple * (self.total[_SCORE] - late[:, _SCORE])) * precision
-        gaps *= self._emphasis
-        tested = gaps[WINDOWS[len(late) >= WINDOWS] - 1]
+        comparison = compare(late, self.total, recent=late[-1], prior=self.prior)
+        gaps = comparison.studentised_gap * self._emphasis
+        windows = WINDOWS[len(late) >= WINDOWS]
+        tested = gaps[windows - 1]
         statistic = float(np.abs(tested).max())
         if statistic < threshold:
-            return Finding(statistic)
-        window, best = np.unravel_index(np.abs(tested).argmax(), tested.shape)
-        sign = np.sign(tested[window, best])
-        age = int((sign * gaps[:, best]).argmax())
-        local = 1 + int((sign * gaps[age, 1:]).argmax()) if len(self.anchors) > 1 else 0
-        place = best or local
-        focus = tuple(np.flatnonzero(np.isfinite(self.widths[best])).tolist())
-        return Finding(statistic, age + 1, bool(sign > 0), self.anchors[place], focus)
+            return Finding(statistic=statistic)
+
+        window, strongest = np.unravel_index(np.abs(tested).argmax(), tested.shape)
+        sign = np.sign(tested[window, strongest])
+        evidence = sign * gaps
+        # The change is dated by the best span of any length, not only of the lengths tested.
+        span = int(evidence[:, strongest].argmax())
+        place = int(strongest)
+        if strongest == _FLAT and len(self.anchors) > 1:
+            # The flat kernel has no place, so the local kernel that agrees most gives one.
+            place = 1 + int(evidence[span, 1:].argmax())
+        return Finding(
+            statistic=statistic,
+            age=span + 1,
+            increase=bool(sign > 0),
+            where=self.anchors[place],
+            focus=tuple(np.flatnonzero(np.isfinite(self.widths[strongest])).tolist()),
+        )
 
     def threshold(
         self,
@@ -194,48 +120,145 @@ class ScoreDetector:
         rng: np.random.Generator,
     ) -> float:
         """Replay the baseline with random signs and, in case periods grow, with normal scores."""
-        groups, count = sign_groups(baseline, units)
-        sums, shares = [], []
+        replay = self._replay(baseline, units)
+        with_signs = replay.threshold(replay.inverse_sd, random_signs, arl, rng)
+        inverse_sd = replay.inverse_sd
+        if units is None:  # periods are independent, so each gap's variance is known
+            inverse_sd = replay.exact_inverse_sd()
+        with_normals = replay.threshold(inverse_sd, _standard_normals, arl, rng)
+        return max(with_signs, with_normals)
+
+    def arrays(self) -> dict[str, Floats]:
+        return {
+            "anchors": self.anchors,
+            "widths": self.widths,
+            "bandwidth": self.bandwidth,
+            "prior": self.prior,
+            "total": self.total,
+            "recent": self.recent,
+        }
+
+    @property
+    def _emphasis(self) -> Floats:
+        """Narrower kernels are many, so they count for less and leave the threshold lower."""
+        columns_used = np.isfinite(self.widths).sum(axis=1)
+        return np.asarray(_DISCOUNT ** np.minimum(columns_used, 2))
+
+    def _kernel_weights(self, x: Floats) -> Floats:
+        """Each row's weight under each product kernel, built in place a column at a time."""
+        weight = np.ones((len(x), len(self.anchors)))
+        units = self.widths * self.kernel.width()
+        for column, anchor, unit in zip(x.T, self.anchors.T, units.T, strict=True):
+            weight *= self.kernel.profile(((column[:, None] - anchor) / unit) ** 2)
+        return weight
+
+    def _scores(self, period: Period) -> PeriodScores:
+        """A period's sums and contributions, which are all 0 unless it has both arms."""
+        rows = len(period.y)
+        if 0 < period.treated.sum() < rows:
+            return period_scores(period, self._kernel_weights(period.x))
+        kernels = len(self.anchors)
+        return PeriodScores(sums=no_sums(kernels), contributions=np.zeros((rows, kernels)))
+
+    def _replay(self, baseline: Sequence[Period], units: Sequence[Ints] | None) -> "_Replay":
+        groups, group_count = sign_groups(baseline, units)
+        sums = []
+        terms = []
         for period, group in zip(baseline, groups, strict=True):
-            (total, rows), (used, slots) = self._sums(period), np.unique(group, return_inverse=True)
-            table = np.zeros((len(used), len(self.anchors)))
-            binning.add_by_group(slots, np.ones(len(slots)), rows, table)
-            sums.append(total)
-            shares.append((used, table))
-        # A short baseline is repeated, with new signs, until the longest window fits.
-        laps = -(-_SHORTEST_REPLAY // len(baseline))
-        shares = [(used + lap * count, table) for lap in range(laps) for used, table in shares]
-        stacked, ends = np.array(sums * laps), np.array(watched(len(baseline) * laps))
-        back = (ends[:, None, None] - np.arange(len(stacked))) % len(stacked)
-        inside = back < WINDOWS[:, None]
-        late = np.tensordot(inside, stacked, 1)
-        multiple, precision = _comparison(late, stacked.sum(axis=0), late[:, -1:], self.prior)
-        # Per kernel, each statistic is a linear form in the periods' scores.
-        forms = np.where(inside[..., None], 1.0, -multiple[:, :, None]).transpose(3, 0, 1, 2)
-        forms = forms.reshape(len(self.anchors), -1, len(stacked))
+            scores = self._scores(period)
+            sums.append(scores.sums)
+            terms.append(_by_group(scores.contributions, group))
 
-        def limit(scale: Floats, multipliers: Any) -> float:
-            scaled = (forms * scale * self._emphasis[:, None, None]).astype(np.float32)
+        laps = math.ceil(_SHORTEST_REPLAY / len(baseline))
+        repeated_sums = np.array(sums * laps)
+        repeated_terms = [
+            GroupTerms(groups=each.groups + lap * group_count, table=each.table)
+            for lap in range(laps)
+            for each in terms
+        ]
 
-            def replay(replays: int) -> Floats:
-                draws = multipliers(replays)
-                scores = np.stack(
-                    [table.T.astype(np.float32) @ draws[used] for used, table in shares], axis=1
-                )
-                gaps = np.abs(scaled @ scores).max(axis=0)
-                return np.asarray(gaps.reshape(len(ends), len(WINDOWS), -1).max(axis=1))
-
-            return calibrated(replay, len(ends), arl, persistent=units is not None)
-
-        scale = precision.reshape(-1, len(self.anchors)).T[:, :, None]
-        found = limit(scale, lambda replays: random_signs(rng, count * laps, replays))
-        if units is None:  # periods are independent, so each statistic's variance is known
-            spread = np.array([(table**2).sum(axis=0) for _, table in shares]).T[:, :, None]
-            scale = (scale > 0) / np.sqrt(np.maximum(forms**2 @ spread, 1e-300))
-        return max(
-            found, limit(scale, lambda k: rng.standard_normal((count * laps, k), np.float32))
+        inside = _window_membership(len(repeated_sums))
+        late = np.tensordot(inside, repeated_sums, 1)
+        longest_window = late[:, -1:]
+        comparison = compare(
+            late, repeated_sums.sum(axis=0), recent=longest_window, prior=self.prior
+        )
+        return _Replay(
+            terms=repeated_terms,
+            group_count=group_count * laps,
+            coefficients=_gap_coefficients(inside, comparison.multiple),
+            inverse_sd=comparison.inverse_sd.reshape(-1, len(self.anchors)).T,
+            emphasis=self._emphasis,
+            persistent=units is not None,
         )
 
-    def arrays(self) -> dict[str, Any]:
-        names = ("anchors", "widths", "bandwidth", "prior", "total", "recent")
-        return {name: getattr(self, name) for name in names}
+
+@dataclass(frozen=True)
+class _Replay:
+    """The baseline, ready to be replayed with a random multiplier on each sign group's terms.
+
+    A test is one window at one watched period. Under each kernel, its gap is a linear form in the
+    periods' scores, so a batch of replays is two matrix products.
+    """
+
+    terms: Sequence[GroupTerms]  # of each period's score
+    group_count: int
+    coefficients: Floats  # of the linear forms: kernels by tests by periods
+    inverse_sd: Floats  # of the gaps, as monitoring estimates it: kernels by tests
+    emphasis: Floats
+    persistent: bool
+
+    def exact_inverse_sd(self) -> Floats:
+        """1 / √(Σ_t coefficient_t² Var(score_t)), for periods whose multipliers are independent."""
+        score_variance = np.array([(each.table**2).sum(axis=1) for each in self.terms]).T
+        gap_variance = (self.coefficients**2 @ score_variance[:, :, None])[:, :, 0]
+        comparable = self.inverse_sd > 0
+        return comparable / np.sqrt(np.maximum(gap_variance, 1e-300))
+
+    def threshold(
+        self, inverse_sd: Floats, multipliers: _Multipliers, arl: float, rng: np.random.Generator
+    ) -> float:
+        """The threshold for these multipliers, when the gaps are studentised by `inverse_sd`."""
+        periods = len(watched(len(self.terms)))
+        # float32 halves the memory of the replays, and its rounding is far below their own error.
+        forms = (self.coefficients * inverse_sd[:, :, None] * self.emphasis[:, None, None]).astype(
+            np.float32
+        )
+
+        def statistics(replays: int) -> Floats:
+            draws = multipliers(rng, self.group_count, replays)
+            scores = np.stack([each.replayed(draws) for each in self.terms], axis=1)
+            over_kernels = np.abs(forms @ scores).max(axis=0)
+            return np.asarray(over_kernels.reshape(periods, len(WINDOWS), replays).max(axis=1))
+
+        return calibrated(statistics, periods, arl, persistent=self.persistent)
+
+
+def _standard_normals(rng: np.random.Generator, groups: int, replays: int) -> Floats:
+    return rng.standard_normal((groups, replays), np.float32)
+
+
+def _by_group(contributions: Floats, group: Ints) -> GroupTerms:
+    """Add up the rows' contributions within each sign group."""
+    groups, slots = np.unique(group, return_inverse=True)
+    table = np.zeros((len(groups), contributions.shape[1]))
+    binning.add_by_group(slots, np.ones(len(slots)), contributions, table)
+    return GroupTerms(groups=groups, table=table.T)
+
+
+def _window_membership(periods: int) -> Mask:
+    """Is a period in a window? Watched periods by windows by periods, wrapping round the start."""
+    ends = np.array(watched(periods))
+    periods_back = (ends[:, None, None] - np.arange(periods)) % periods
+    return periods_back < WINDOWS[:, None]
+
+
+def _gap_coefficients(inside: Mask, multiple: Floats) -> Floats:
+    """A gap takes 1 of each score inside its window, and -multiple of each outside.
+
+    `multiple` is watched periods by windows by kernels. The result is kernels by tests by periods.
+    """
+    periods = inside.shape[-1]
+    kernels = multiple.shape[-1]
+    coefficients = np.where(inside[..., None], 1.0, -multiple[:, :, None])
+    return np.moveaxis(coefficients, -1, 0).reshape(kernels, -1, periods)
