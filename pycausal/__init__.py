@@ -4,7 +4,7 @@ The names in `__all__`, here and in `datasets` and `models`, are the public inte
 module is internal, and may change in any release.
 """
 
-from pycausal import _stored, datasets, models
+from pycausal import datasets, models
 from pycausal._compare import compare
 from pycausal._errors import (
     ConvergenceError,
@@ -20,11 +20,12 @@ from pycausal._monitor import Monitor
 from pycausal._version import __version__
 from pycausal.reading.files import read
 from pycausal.report.summary import Summary
-from pycausal.targets.change.result import ChangeResult
-from pycausal.targets.curves.result import CurveResult, DoseResult
-from pycausal.targets.l1.result import L1Result
-from pycausal.targets.mean import MeanResult
-from pycausal.targets.result import Result
+from pycausal.results.base import Result
+from pycausal.results.change import ChangeResult
+from pycausal.results.curves import CurveResult, DoseResult
+from pycausal.results.l1 import L1Result
+from pycausal.results.mean import MeanResult
+from pycausal.storage import pickles as _pickles
 
 __all__ = [
     "ChangeResult",
@@ -50,4 +51,4 @@ __all__ = [
     "read",
 ]
 
-_stored.install()
+_pickles.install()

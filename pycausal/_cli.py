@@ -1,25 +1,26 @@
 """The command line: a thin layer over `read` and `fit`."""
 
 import argparse
-import inspect
-import json
 import re
 import sys
 import textwrap
 import warnings
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 from pycausal._errors import PycausalError, PycausalWarning
 from pycausal._fit import fit_with_names
+from pycausal._flags import READ_FLAGS, add_flags, flag_of, values_of
 from pycausal._methods import methods
-from pycausal._options import CHOICES, Keywords
+from pycausal._settings import OPTIONS
+from pycausal._types import Unchecked
 from pycausal._version import __version__
 from pycausal.reading.files import read
 from pycausal.report.escape import for_spreadsheet, one_line
-from pycausal.targets.result import Result
+from pycausal.report.record import describe_rows
+from pycausal.results.base import Result
 
-_FORMATS = {
+_FORMATS: dict[str, Callable[[Result], str]] = {
     "text": str,
     "json": Result.to_json,
     "csv": lambda result: for_spreadsheet(result.tidy()),
@@ -27,42 +28,12 @@ _FORMATS = {
     "latex": lambda result: result.summary().to_latex(),
     "html": lambda result: result.summary().to_html(),
 }
-_READING = [name for name in inspect.signature(read).parameters if name != "path"]
-_TEXT = (
-    *("reference", "focal", "sampling_weights", "cluster", "site", "time", "unit", "missing"),
-    *("propensity_formula", "propensity_model", "outcome_model", "encoding", "sep", "decimal"),
-)
-_LISTS = ("by", "bounds", "atoms", "grid", "bandwidth", "na_values")
-_WORDS = {"true": True, "false": False, "none": None}
+_INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"pycausal: {message}\nSee: pycausal fit --help\n")
-
-
-def _scalar(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            pass
-    return _WORDS.get(text.casefold(), text)
-
-
-def _value(name: str, text: str) -> Any:
-    """A number, a word, a comma-separated list, or JSON for {arm: value}."""
-    if name in _TEXT:
-        return text
-    if text.lstrip().startswith(("{", "[")):
-        try:
-            return json.loads(text)
-        except json.JSONDecodeError as error:
-            raise PycausalError(f"--{name.replace('_', '-')} is not valid JSON: {error}.") from None
-    convert = str if name in ("by", "outcome_formula") else _scalar
-    if name in _LISTS and "," in text:
-        return [convert(part.strip()) for part in text.split(",")]
-    return convert(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -73,68 +44,70 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser(
         "fit",
         help="fit a method to a data file",
+        usage="pycausal fit FORMULA DATA --method METHOD [flags]",
         allow_abbrev=False,
         epilog="Lists take commas, as in --by age,sex or --bounds=-1,1. Values by arm take JSON, "
-        'as in --propensity \'{"a": 0.3, "b": 0.7}\'. Switches take true or false. '
-        "The manual's page of options, docs/options.md, explains each one.",
+        'as in --propensity \'{"a": 0.3, "b": 0.7}\'. '
+        "To see which method takes which flag, run: pycausal methods",
     )
     command.add_argument("formula", help='such as "y ~ treat | x1 + x2"')
     command.add_argument("data", help="a CSV, Excel, Parquet, Stata, SPSS, SAS or R file")
-    command.add_argument("--method", required=True, help="such as dr_l1; see: pycausal methods")
-    command.add_argument("--format", choices=_FORMATS, default="text")
-    command.add_argument("--plot", metavar="FILE", help="save the plot as .png, .pdf or .svg")
-    command.add_argument("--plot-kind", metavar="KIND", help="such as balance or overlap")
-    for title, names in (
-        ("options of fit", Keywords.__annotations__),
-        ("options of read", _READING),
-    ):
-        group = command.add_argument_group(title)
-        for name in names:
-            shown = "|".join(
-                str(c).lower() if isinstance(c, bool) else str(c) for c in CHOICES.get(name, ())
-            )
-            switch: dict[str, Any] = {}
-            if name in ("normalize", "progress", "dayfirst", "labels"):
-                switch, shown = {"nargs": "?", "const": "true"}, "true|false"
-            group.add_argument(f"--{name.replace('_', '-')}", metavar=shown or "VALUE", **switch)
+    command.add_argument("--method", required=True, help="Such as dr_l1 (default: required)")
+    command.add_argument(
+        "--format", choices=_FORMATS, default="text", help="What to print (default: text)"
+    )
+    command.add_argument(
+        "--plot", metavar="FILE", help="Save the plot as .png, .pdf or .svg (default: no plot)"
+    )
+    command.add_argument(
+        "--plot-kind", metavar="KIND", help="Such as balance or overlap (default: the main plot)"
+    )
+    add_flags(command)
     return parser
 
 
 def _fit(arguments: argparse.Namespace) -> str:
-    given = vars(arguments)
-
-    def options(names: Any) -> dict[str, Any]:
-        return {name: _value(name, given[name]) for name in names if given[name] is not None}
-
     if arguments.plot_kind and not arguments.plot:
         raise PycausalError("--plot-kind needs --plot FILE.")
-    data = read(arguments.data, **options(_READING))
-    result = fit_with_names(
-        arguments.formula, data, arguments.method, options(Keywords.__annotations__), {}
-    )
+    reading: Unchecked = values_of(arguments, READ_FLAGS)
+    data = read(arguments.data, **reading)
+    options = values_of(arguments, {name: option.flag for name, option in OPTIONS.items()})
+    result = fit_with_names(arguments.formula, data, arguments.method, options, context={})
     if arguments.format in ("json", "csv"):
+        # A program reads these two, so what a person must see goes to the terminal.
         for note in result.notes:
             warnings.warn(note, PycausalWarning, stacklevel=1)
         if len(result.dropped):
-            print(f"pycausal: rows: {result._record.sample.describe()}", file=sys.stderr)
+            print(f"pycausal: rows: {describe_rows(result._record.sample)}", file=sys.stderr)
     if arguments.plot:
         result.plot(arguments.plot_kind).savefig(arguments.plot, dpi=200)
-    return str(_FORMATS[arguments.format](result))  # type: ignore[operator]
+    return _FORMATS[arguments.format](result)
 
 
 def _methods() -> str:
-    return "\n".join(
-        f"{row.method}: {row.target}, {row.adjustment}\n"
-        + textwrap.fill(", ".join(row.options), 80, initial_indent="    ", subsequent_indent="    ")
-        for row in methods().itertuples()
-    )
+    lines = []
+    for row in methods().itertuples():
+        lines.append(f"{row.method}: {row.target}, {row.adjustment}")
+        lines.append(textwrap.indent(textwrap.fill(", ".join(row.options), 76), "    "))
+    return "\n".join(lines)
 
 
-def _in_flags(message: str) -> str:
+def _with_flags(message: str) -> str:
     """Add the flags for the options that a message names."""
-    named = [n for n in (*Keywords.__annotations__, *_READING) if re.search(rf"\b{n}=", message)]
-    flags = ", ".join(f"--{name.replace('_', '-')}" for name in named)
-    return message + f" (As flags: {flags}.)" * bool(named)
+    flags = [flag_of(name) for name in (*OPTIONS, *READ_FLAGS) if re.search(rf"\b{name}=", message)]
+    if not flags:
+        return message
+    return f"{message} (As flags: {', '.join(flags)}.)"
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"pycausal: warning: {message}", file=sys.stderr)
+
+
+def _print(output: str) -> None:
+    """Print, with an escape for any character that the terminal lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(output.rstrip("\n").encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -142,19 +115,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", PycausalWarning)
-        warnings.showwarning = lambda text, *_, **__: print(
-            f"pycausal: warning: {text}", file=sys.stderr
-        )
+        warnings.showwarning = _show_warning
         try:
-            output = _fit(arguments) if arguments.command == "fit" else _methods()
-            encoding = sys.stdout.encoding or "utf-8"
-            print(
-                output.rstrip("\n").encode(encoding, "backslashreplace").decode(encoding),
-                flush=True,
-            )
+            if arguments.command == "fit":
+                _print(_fit(arguments))
+            else:
+                _print(_methods())
         except (OSError, TypeError, ValueError) as error:
-            print(f"pycausal: {_in_flags(one_line(str(error)))}", file=sys.stderr)
+            print(f"pycausal: {_with_flags(one_line(str(error)))}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
-            return 130
+            return _INTERRUPTED
     return 0

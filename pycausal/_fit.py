@@ -2,32 +2,20 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
 from pycausal._errors import collect_notes, explained_by, raise_notes
 from pycausal._methods import find_method
-from pycausal._options import Keywords, Options
 from pycausal._runtime import running
+from pycausal._settings import Keywords
 from pycausal.reading.frames import as_frame
-from pycausal.study.build import build_study, make_plan
-from pycausal.study.study import Study
-from pycausal.targets.change.baseline import run_stream
-from pycausal.targets.change.result import ChangeResult, change_result
-from pycausal.targets.curves.cate import fit_cate
-from pycausal.targets.curves.dose import fit_dose
-from pycausal.targets.curves.result import CurveResult, DoseResult
-from pycausal.targets.l1.analysis import fit_l1
-from pycausal.targets.l1.result import L1Result
-from pycausal.targets.mean import MeanResult, fit_mean
-from pycausal.targets.result import Result
+from pycausal.results.base import Result
+from pycausal.results.change import ChangeResult
+from pycausal.results.curves import CurveResult, DoseResult
+from pycausal.results.l1 import L1Result
+from pycausal.results.mean import MeanResult
 
-_ESTIMATORS: dict[str, Callable[[Study, Options], Result]] = {
-    "mean": fit_mean,
-    "l1": fit_l1,
-    "cate": fit_cate,
-    "dose": fit_dose,
-}
 _Mean = Literal["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"]
 _L1 = Literal["rct_l1", "ipw_l1", "cb_l1", "dr_l1"]
 _Cate = Literal["or_cate", "ipw_cate", "dr_cate"]
@@ -81,24 +69,24 @@ def fit(formula: str, data: Any, *, method: str, **options: Unpack[Keywords]) ->
 
 
 def fit_with_names(
-    formula: str, data: Any, method: str, keywords: Mapping[str, Any], context: Mapping[str, Any]
+    formula: str,
+    data: object,
+    name: str,
+    keywords: Mapping[str, object],
+    context: Mapping[str, object],
 ) -> Result:
     """Fit without raising the notes. `context` holds the names that the formula may use."""
-    chosen = find_method(method)
-    options = chosen.options_from(keywords)
-    with running(options.n_jobs, options.progress), collect_notes() as notes, explained_by(notes):
+    method = find_method(name)
+    settings = method.read(keywords)
+    run = settings.run
+    with running(run.n_jobs, run.progress), collect_notes() as notes, explained_by(notes):
         frame = as_frame(data)
-        if chosen.target == "changepoint":
-            result: Result = change_result(run_stream(formula, frame, options, context))
-        else:
-            plan = make_plan(formula, frame, options, context)
-            result = _ESTIMATORS[chosen.target](
-                build_study(plan, frame, options, chosen.target), options
-            )
-    return result._labelled(method, formula, notes)
+        plan = method.plan(formula, frame, settings, context)
+        estimates = method.target.estimate(plan, frame, method.adjust(settings), settings)
+    return method.target.result(estimates, method.call(formula, notes))
 
 
-def callers_names() -> Mapping[str, Any]:
+def callers_names() -> Mapping[str, object]:
     """The names in reach where the public function that calls this was itself called."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)

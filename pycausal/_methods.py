@@ -1,77 +1,245 @@
-"""The method table. It drives dispatch, the checking of options, and `methods()`."""
+"""The method table: a method is an adjustment times a target.
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+It drives dispatch, the checking of options, and `methods()`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import pandas as pd
 
 from pycausal._errors import PycausalError, nearest
-from pycausal._options import Keywords, Options, make_options
-from pycausal.targets.result import ADJUSTMENTS
+from pycausal._settings import OPTIONS, Settings, read_settings
+from pycausal._types import Unchecked
+from pycausal.adjustments.balancing import CovariateBalancing
+from pycausal.adjustments.base import OUTCOME_OPTIONS, Adjustment
+from pycausal.adjustments.doubly_robust import DoublyRobust
+from pycausal.adjustments.randomised import Randomised
+from pycausal.adjustments.regression import OutcomeRegression
+from pycausal.adjustments.weighting import InverseProbability
+from pycausal.report.record import Call
+from pycausal.results.base import Result
+from pycausal.results.change import change_result
+from pycausal.results.curves import cate_result, dose_result
+from pycausal.results.l1 import l1_result
+from pycausal.results.mean import mean_result
+from pycausal.study.build import build_study
+from pycausal.study.plan import Needs, Plan, Request, make_plan
+from pycausal.targets.change.analysis import ChangeEstimates, estimate_changes
+from pycausal.targets.change.baseline import Watch, run_stream
+from pycausal.targets.curves.cate import CateEstimates, estimate_cate
+from pycausal.targets.curves.dose import DoseEstimates, estimate_dose_response
+from pycausal.targets.l1.analysis import DistanceEstimates, estimate_distances
+from pycausal.targets.mean.analysis import MeanEstimates, estimate_means
 
-_RUNNING = "seed n_jobs progress missing"
-_SAMPLING = "sampling_weights cluster level bootstrap n_boot"
-_PROPENSITY = "propensity_model propensity_formula propensity folds clip"
-_OUTCOME = "outcome_model outcome_formula outcome_predictions folds"
-_BY_ADJUSTMENT = {
-    "rct": "",
-    "or": _OUTCOME,
-    "ipw": f"{_PROPENSITY} normalize",
-    "cb": f"{_PROPENSITY} outcome_formula normalize balance",
-    "dr": f"{_PROPENSITY} {_OUTCOME}",
-}
-_SMOOTHING = "bandwidth kernel order"
-# Per target: what it estimates, the kind of treatment, its options, and its adjustments, each
-# with the options that it adds (+) or lacks (-).
-_TARGETS = {
-    "mean": (
-        "mean effect",
-        "arms",
-        f"reference {_SAMPLING} estimand focal scale",
-        {"rct": "-estimand -focal", "or": "", "ipw": "", "cb": "", "dr": ""},
-    ),
-    "l1": (
-        "L1 distance between distributions",
-        "arms",
-        f"reference {_SAMPLING} {_SMOOTHING} grid bounds interval site atoms",
-        {"rct": "", "ipw": "", "cb": "", "dr": ""},
-    ),
-    "cate": (
-        "effect by covariate",
-        "arms",
-        f"reference {_SAMPLING} {_SMOOTHING} degree grid by",
-        {"or": "", "ipw": "", "dr": ""},
-    ),
-    "dose": (
-        "dose-response curve",
-        "dose",
-        f"{_SAMPLING} {_SMOOTHING} degree grid bounds -outcome_predictions",
-        {
-            "or": "-bandwidth -kernel -order -degree",
-            "ipw": "",
-            "cb": "+balance_bandwidth",
-            "dr": "",
-        },
-    ),
-    "changepoint": (
-        "change in effect over time",
-        "two arms",
-        "reference time baseline arl threshold unit bandwidth kernel",
-        {
-            "or": "+window -outcome_model -outcome_formula -outcome_predictions -folds",
-            "ipw": "+window -folds",
-            "dr": "",
-        },
-    ),
-}
-_REQUIRED = {
-    "cate": {"by": "the columns that the effect may vary with"},
-    "changepoint": {
+Estimates = TypeVar("Estimates")
+
+
+@dataclass(frozen=True)
+class Target(Generic[Estimates]):
+    """What is estimated. `required` says, for each option that must be given, what it is."""
+
+    name: str  # the second half of a method's name
+    title: str
+    treatment: str
+    options: Set[str]
+    estimate: Callable[[Plan, pd.DataFrame, Adjustment, Settings], Estimates]
+    result: Callable[[Estimates, Call], Result]
+    required: Mapping[str, str] = field(default_factory=dict)
+    is_distribution: bool = False
+    expects_covariates: bool = True
+
+
+def _means(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> MeanEstimates:
+    study = build_study(plan, frame).study
+    return estimate_means(study, how, settings.estimand.scale, settings.inference)
+
+
+def _l1(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> DistanceEstimates:
+    study = build_study(plan, frame).study
+    return estimate_distances(study, how, settings.smoothing, settings.inference)
+
+
+def _cate(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> CateEstimates:
+    study = build_study(plan, frame).study
+    return estimate_cate(study, how, settings.smoothing, settings.inference)
+
+
+def _dose(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> DoseEstimates:
+    study = build_study(plan, frame).study
+    return estimate_dose_response(study, how, settings.smoothing, settings.inference)
+
+
+def _change(
+    plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings
+) -> ChangeEstimates:
+    watch = watch_of(how, settings)
+    return estimate_changes(run_stream(plan, frame, watch), watch)
+
+
+def watch_of(adjustment: Adjustment, settings: Settings) -> Watch:
+    return Watch(adjustment, settings.smoothing, settings.detector)
+
+
+_ALWAYS = {"seed", "n_jobs", "progress", "missing"}
+_SAMPLING = {"sampling_weights", "cluster", "level", "bootstrap", "n_boot"}
+_KERNEL = {"bandwidth", "kernel", "order"}
+
+MEAN = Target(
+    name="mean",
+    title="mean effect",
+    treatment="arms",
+    options=_SAMPLING | {"reference", "estimand", "focal", "scale"},
+    estimate=_means,
+    result=mean_result,
+)
+L1 = Target(
+    name="l1",
+    title="L1 distance between distributions",
+    treatment="arms",
+    options=_SAMPLING | _KERNEL | {"reference", "grid", "bounds", "interval", "site", "atoms"},
+    estimate=_l1,
+    result=l1_result,
+    is_distribution=True,
+)
+CATE = Target(
+    name="cate",
+    title="effect by covariate",
+    treatment="arms",
+    options=_SAMPLING | _KERNEL | {"reference", "degree", "grid", "by"},
+    estimate=_cate,
+    result=cate_result,
+    required={"by": "the columns that the effect may vary with"},
+)
+DOSE = Target(
+    name="dose",
+    title="dose-response curve",
+    treatment="dose",
+    options=_SAMPLING | _KERNEL | {"degree", "grid", "bounds"},
+    estimate=_dose,
+    result=dose_result,
+)
+CHANGE = Target(
+    name="changepoint",
+    title="change in effect over time",
+    treatment="two arms",
+    options={"reference", "time", "baseline", "arl", "threshold", "unit", "bandwidth", "kernel"},
+    estimate=_change,
+    result=change_result,
+    required={
         "time": "the column of periods",
         "baseline": "how many first periods are free of change",
     },
-}
+    expects_covariates=False,
+)
+
+
+@dataclass(frozen=True)
+class Method:
+    """It takes its adjustment's options and its target's, with those that it `adds` or `lacks`."""
+
+    adjustment: type[Adjustment]
+    target: Target[Unchecked]
+    adds: Set[str] = frozenset()
+    lacks: Set[str] = frozenset()
+
+    @property
+    def name(self) -> str:
+        return f"{self.adjustment.name}_{self.target.name}"
+
+    @property
+    def options(self) -> set[str]:
+        return {*_ALWAYS, *self.adjustment.options, *self.target.options, *self.adds} - {
+            *self.lacks
+        }
+
+    def read(self, keywords: Mapping[str, object], optional: str = "") -> Settings:
+        """Raise a TypeError for an option that is unknown, of no use here, or missing."""
+        for name in keywords:
+            if name not in OPTIONS:
+                hint = nearest(_OTHER_OPTIONS.get(name, name), OPTIONS)
+                raise TypeError(f"There is no option {name!r}.{hint}")
+            if name not in self.options:
+                raise TypeError(
+                    f"{self.name} does not take {name}=. It is an option of {self._takers(name)}."
+                )
+        for name, what in self.target.required.items():
+            if keywords.get(name) is None and name != optional:
+                raise TypeError(f"{self.name} needs {name}=, {what}.")
+        return read_settings(keywords)
+
+    def _takers(self, option: str) -> str:
+        """A few methods that take the option: of the same target, if there are any."""
+        takers = [method for method in _TABLE if option in method.options]
+        alike = [method for method in takers if method.target is self.target]
+        names = [method.name for method in alike or takers]
+        if len(names) > 5:
+            names[5:] = ["..."]
+        return ", ".join(names)
+
+    def plan(
+        self, formula: str, frame: pd.DataFrame, settings: Settings, context: Mapping[str, object]
+    ) -> Plan:
+        adjustment, target = self.adjustment, self.target
+        adjusts = adjustment.uses_propensity or adjustment.uses_outcome_terms
+        dose_method = f"{adjustment.name}_dose"
+        needs = Needs(
+            treatment_is_dose=target is DOSE,
+            outcome_is_distribution=target.is_distribution,
+            propensity_terms=adjustment.uses_propensity,
+            outcome_terms=adjustment.uses_outcome_terms,
+            expects_covariates=adjusts and target.expects_covariates,
+            method_for_arms=f"{adjustment.name}_mean",
+            method_for_dose=dose_method if dose_method in METHODS else "dr_dose",
+        )
+        request = Request(
+            needs=needs,
+            data=settings.data,
+            models=settings.models,
+            estimand=settings.estimand,
+            bounds=settings.smoothing.bounds,
+        )
+        return make_plan(formula, frame, request, context)
+
+    def adjust(self, settings: Settings) -> Adjustment:
+        return self.adjustment(
+            models=settings.models,
+            weights=settings.weights,
+            estimand=settings.estimand,
+            bootstrap=settings.inference.bootstrap,
+        )
+
+    def call(self, formula: str, notes: Sequence[str]) -> Call:
+        return Call(
+            method=self.name, adjustment=self.adjustment.title, formula=formula, notes=notes
+        )
+
+
+_TABLE = [
+    Method(Randomised, MEAN, lacks={"estimand", "focal"}),
+    Method(OutcomeRegression, MEAN),
+    Method(InverseProbability, MEAN),
+    Method(CovariateBalancing, MEAN),
+    Method(DoublyRobust, MEAN),
+    Method(Randomised, L1),
+    Method(InverseProbability, L1),
+    Method(CovariateBalancing, L1),
+    Method(DoublyRobust, L1),
+    Method(OutcomeRegression, CATE),
+    Method(InverseProbability, CATE),
+    Method(DoublyRobust, CATE),
+    Method(OutcomeRegression, DOSE, lacks=_KERNEL | {"degree", "outcome_predictions"}),
+    Method(InverseProbability, DOSE),
+    Method(CovariateBalancing, DOSE, adds={"balance_bandwidth"}),
+    Method(DoublyRobust, DOSE, lacks={"outcome_predictions"}),
+    Method(OutcomeRegression, CHANGE, adds={"window"}, lacks=OUTCOME_OPTIONS),
+    Method(InverseProbability, CHANGE, adds={"window"}, lacks={"folds"}),
+    Method(DoublyRobust, CHANGE),
+]
+METHODS = {method.name: method for method in _TABLE}
+
+# What users of other programs may type, for the hints in errors.
 _OTHER_NAMES = {
     **dict.fromkeys(("aipw", "aiptw", "dml", "tmle", "dr", "ipwra", "ate"), "dr_mean"),
     **dict.fromkeys(("cbps", "ebal", "entropy", "cb"), "cb_mean"),
@@ -82,7 +250,7 @@ _OTHER_NAMES = {
     "adrf": "cb_dose",
     "drlearner": "dr_cate",
     "cusum": "dr_changepoint",
-    **{target: f"dr_{target}" for target in _TARGETS},
+    **{method.target.name: method.name for method in _TABLE if method.adjustment is DoublyRobust},
 }
 _OTHER_OPTIONS = {
     "weights": "sampling_weights",
@@ -91,46 +259,6 @@ _OTHER_OPTIONS = {
     "alpha": "level",
     "conf_level": "level",
     "bw": "bandwidth",
-}
-
-
-@dataclass(frozen=True)
-class Method:
-    adjustment: str
-    target: str
-    options: frozenset[str]
-
-    @property
-    def name(self) -> str:
-        return f"{self.adjustment}_{self.target}"
-
-    def options_from(self, keywords: Mapping[str, Any], optional: str = "") -> Options:
-        """Raise a TypeError for an option that is unknown, of no use here, or missing."""
-        for name in (name for name in keywords if name not in self.options):
-            if name not in Keywords.__annotations__:
-                hint = nearest(_OTHER_OPTIONS.get(name, name), Keywords.__annotations__)
-                raise TypeError(f"There is no option {name!r}.{hint}")
-            takers = [other for other in METHODS.values() if name in other.options]
-            takers = [other for other in takers if other.target == self.target] or takers
-            listed = ", ".join(other.name for other in takers[:5]) + ", ..." * (len(takers) > 5)
-            raise TypeError(f"{self.name} does not take {name}=. It is an option of {listed}.")
-        for name, what in _REQUIRED.get(self.target, {}).items():
-            if keywords.get(name) is None and name != optional:
-                raise TypeError(f"{self.name} needs {name}=, {what}.")
-        return make_options(self.adjustment, keywords)
-
-
-def _method(adjustment: str, target: str) -> Method:
-    _, _, options, changes = _TARGETS[target]
-    words = f"{_RUNNING} {_BY_ADJUSTMENT[adjustment]} {options} {changes[adjustment]}".split()
-    lacking = {word[1:] for word in words if word[0] == "-"}
-    return Method(adjustment, target, frozenset({word.lstrip("+-") for word in words} - lacking))
-
-
-METHODS = {
-    f"{adjustment}_{target}": _method(adjustment, target)
-    for target, (*_, adjustments) in _TARGETS.items()
-    for adjustment in adjustments
 }
 
 
@@ -149,13 +277,13 @@ def methods() -> pd.DataFrame:
     >>> methods().set_index("method").loc["dr_l1", "adjustment"]
     'doubly robust'
     """
-    rows = [
-        (
-            method.name,
-            ADJUSTMENTS[method.adjustment],
-            *_TARGETS[method.target][:2],
-            tuple(name for name in Keywords.__annotations__ if name in method.options),
-        )
-        for method in METHODS.values()
-    ]
-    return pd.DataFrame(rows, columns=["method", "adjustment", "target", "treatment", "options"])
+    return pd.DataFrame(
+        {
+            "method": method.name,
+            "adjustment": method.adjustment.title,
+            "target": method.target.title,
+            "treatment": method.target.treatment,
+            "options": tuple(name for name in OPTIONS if name in method.options),
+        }
+        for method in _TABLE
+    )

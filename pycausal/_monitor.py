@@ -8,13 +8,15 @@ import pandas as pd
 
 from pycausal._errors import PycausalError, collect_notes, explained_by, raise_notes
 from pycausal._fit import callers_names
-from pycausal._methods import find_method
-from pycausal._options import Keywords
+from pycausal._methods import CHANGE, find_method, watch_of
 from pycausal._runtime import running
+from pycausal._settings import Keywords
 from pycausal.reading.frames import as_frame
-from pycausal.targets.change import archive, storage
+from pycausal.results.change import ChangeResult, change_result
+from pycausal.storage import archive
+from pycausal.storage.monitors import MonitorState, from_content, to_content
+from pycausal.targets.change.analysis import estimate_changes
 from pycausal.targets.change.baseline import run_stream
-from pycausal.targets.change.result import ChangeResult, change_result
 
 
 class Monitor:
@@ -48,36 +50,36 @@ class Monitor:
         **options: Unpack[Keywords],
     ) -> None:
         chosen, context = find_method(method), callers_names()
-        if chosen.target != "changepoint":
+        if chosen.target is not CHANGE:
             raise PycausalError(
                 f'A Monitor runs a detector, such as "dr_changepoint", not {method!r}.'
             )
-        settings = chosen.options_from(options, optional="baseline")
-        working = running(settings.n_jobs, settings.progress)
-        with working, collect_notes() as notes, explained_by(notes):
-            self._stream = run_stream(formula, as_frame(baseline_frame), settings, context)
+        settings = chosen.read(options, optional="baseline")
+        run = settings.run
+        with running(run.n_jobs, run.progress), collect_notes() as notes, explained_by(notes):
+            frame = as_frame(baseline_frame)
+            plan = chosen.plan(formula, frame, settings, context)
+            stream = run_stream(plan, frame, watch_of(chosen.adjust(settings), settings))
         raise_notes(notes)
-        self._stream.notes += notes
+        self._state = MonitorState(chosen, settings, stream, notes)
 
     def update(self, frame: Any) -> pd.DataFrame:
         """Take one or more whole periods, later than all before, and return their tidy rows.
 
         If any of them is refused, the monitor is left as it was.
         """
-        stream, options = self._stream, self._stream.reader.options
-        with running(options.n_jobs, options.progress), collect_notes() as notes:
-            count = stream.update(as_frame(frame))
-        stream.notes += [note for note in notes if note not in stream.notes]
+        state, run = self._state, self._state.settings.run
+        with running(run.n_jobs, run.progress), collect_notes() as notes:
+            count = state.stream.update(as_frame(frame))
+        state.notes.extend(note for note in notes if note not in state.notes)
         raise_notes(notes)
-        return stream.table(count)
+        return state.stream.tidy(count)
 
     def result(self) -> ChangeResult:
         """Return the report of all the periods so far."""
-        reader = self._stream.reader
-        method = f"{reader.options.adjustment}_changepoint"
-        return change_result(self._stream)._labelled(
-            method, reader.plan.formula.text, self._stream.notes
-        )
+        state = self._state
+        call = state.method.call(state.stream.encoder.plan.formula.text, state.notes)
+        return change_result(estimate_changes(state.stream, state.watch), call)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the monitor to a file, atomically and with no pickle.
@@ -85,15 +87,16 @@ class Monitor:
         This supports "glm", "probit" and "kernel" working models, known values, and formulas
         that call only the built-in functions. The file may hold rows of the data.
         """
-        archive.write(Path(path), storage.to_content(self._stream))
+        archive.write(Path(path), to_content(self._state))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a saved monitor. A damaged file, or one in a newer format, is a `DataError`."""
-        content, monitor = archive.read(Path(path)), cls.__new__(cls)
+        content = archive.read(Path(path))
+        monitor = cls.__new__(cls)
         try:
             with running():
-                monitor._stream = storage.from_content(content)
+                monitor._state = from_content(content)
         except (AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise archive.damaged(Path(path), error) from None
         return monitor

@@ -13,3 +13,13 @@ Rows: TypeAlias = slice | NDArray[Any]
 
 # The name of an arm, a level, a site or a period, as it stands in the user's data.
 Label: TypeAlias = Hashable
+
+# A working model as the user names it: a word such as "glm", or any scikit-learn estimator.
+Model: TypeAlias = Any
+
+# A value whose form only its own check knows, such as the points of `grid=`.
+Unchecked: TypeAlias = Any
+
+
+class Fact:
+    """Something that a report should say about a fit, held as data. `report.facts` words it."""

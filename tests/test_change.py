@@ -12,7 +12,7 @@ import statsmodels.api as sm
 
 import pycausal
 from pycausal import DataError, Monitor, datasets, fit
-from pycausal.targets.change import archive
+from pycausal.storage import archive
 from tests.support import frame, over, run
 from validation import changes
 
@@ -284,5 +284,5 @@ def test_the_state_does_not_grow_with_age():
     monitor, sizes = Monitor(formula, data[data.time <= 30], time="time", threshold=99), []
     for rows in (data[data.time.between(31, 40)], data[data.time > 40]):
         monitor.update(rows)
-        sizes.append(sum(array.size for array in monitor._stream.detector.arrays().values()))
+        sizes.append(sum(array.size for array in monitor._state.stream.detector.arrays().values()))
     assert sizes[0] == sizes[1]

@@ -10,14 +10,14 @@ import pytest
 from scipy import integrate, stats
 
 from pycausal._ext import balancing, binning, kernel_sums
-from pycausal._options import make_options
+from pycausal._methods import METHODS
 from pycausal._runtime import running
-from pycausal.balancing.dose import DoseObjective
+from pycausal.balancing.dose_gmm import DoseObjective
 from pycausal.balancing.gmm import updated_objective
 from pycausal.models.dose_density import fit_dose_model
 from pycausal.smoothing import sums
 from pycausal.smoothing.kernels import Kernel
-from pycausal.study.build import build_study, make_plan
+from pycausal.study.build import build_study
 from tests import twins
 from tests.support import frame
 
@@ -173,9 +173,10 @@ def test_balancing_moments_and_gradients(focal):
 @pytest.mark.parametrize("model", ["glm", "lognormal", "beta"])
 def test_dose_moments_and_gradient(model):
     data = frame(150).assign(dose=lambda d: d.dose + 5)
-    options = make_options("cb", {"propensity_model": model, "bounds": (0, 10)})
-    study = build_study(make_plan("y ~ dose | x", data, options, {}), data, options, "dose")
-    fitted = fit_dose_model(study, options)
+    method = METHODS["cb_dose"]
+    plan = method.plan("y ~ dose | x", data, method.read({"bounds": (0, 10)}), context={})
+    study = build_study(plan, data).study
+    fitted = fit_dose_model(study, model)
     objective, point = DoseObjective.of(study, fitted, 0.6), fitted.parameters + 0.05
     index, spread, knots = fitted.design @ point[:-1], np.exp(point[-1]), objective.knots[:, None]
     if model == "beta":

@@ -6,6 +6,7 @@ from pathlib import Path
 import pycausal
 from pycausal import _limits, datasets
 from tests.support import METHODS, TABLE
+from tools import options
 
 ROOT = Path(__file__).parents[1]
 
@@ -29,6 +30,10 @@ def test_every_method_option_and_design_is_documented():
         ("docs/datasets.md", datasets._DESIGNS),
     ):
         assert [word for word in words if f"`{word}`" not in page(name)] == []
+
+
+def test_the_tables_of_options_are_the_declarations():
+    assert options.tables() in page("docs/options.md"), "run: python -m tools.options"
 
 
 def test_the_stated_limits_are_the_real_ones():

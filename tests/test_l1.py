@@ -9,6 +9,7 @@ import pycausal
 from pycausal import fit
 from pycausal.inference import influence
 from pycausal.targets.l1 import grid as lattice
+from pycausal.targets.l1.influence import density_influence
 from tests import twins
 from tests.support import NHEFS, frame, least_coverage, noted, numerical_error, run
 from validation import designs, distances
@@ -56,7 +57,9 @@ def test_density_errors_are_the_sandwich_of_every_stage(method, zeros):
     grid = lattice.make_grid(kept.space, kept.fits)
     nodes = grid.nodes_at(grid.lattice.position(np.array([[0.8], [1.5], [3.0]])))
     arms = pycausal.targets.l1.density.arm_densities(kept.space, kept.fits[0], grid)
-    ours = np.concatenate([influence.variances(each.influence(nodes), 70, None) for each in arms])
+    ours = np.concatenate(
+        [influence.variances(density_influence(each, nodes), 70, None) for each in arms]
+    )
     np.testing.assert_allclose(np.sqrt(ours), brute, rtol=0.02)
 
 

@@ -1,97 +1,127 @@
-"""Covariate balancing for two or more arms (Lee, Ma and de Luna, section 2)."""
+"""Exact covariate balance for two or more arms (Lee, Ma and de Luna, section 2).
 
-from dataclasses import replace
+Their equation 5 asks that each arm's weighted mean of the basis be the target population's.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pycausal._errors import PycausalError, warn
-from pycausal._options import Options
-from pycausal._types import Floats
-from pycausal.balancing.calibration import calibrate, unreachable
-from pycausal.balancing.gmm import gmm_weights
-from pycausal.balancing.weighting import Weighting, fixed_target, focal_arm, inverse_probability
-from pycausal.inference.first_stage import Parametric, as_stage, first_stage
+from pycausal._types import Floats, Ints
+from pycausal.balancing.calibration import linear_propensity, tilt, unreachable
+from pycausal.balancing.facts import ExactBalance
+from pycausal.balancing.weighting import Weighting
+from pycausal.inference.first_stage import Parametric, Tracked, as_stage, first_stage
 from pycausal.inference.influence import Dense, Product
 from pycausal.models.newton import gram, pseudo_inverse
 from pycausal.smoothing.descriptive import effective_size
-from pycausal.study.design import Design, take_rows
+from pycausal.study.design import take_rows
+from pycausal.study.population import Population
 from pycausal.study.study import Study
 
+# A row of leverage 1 has no residual left to enlarge, so the correction stops at tenfold.
 _MOST_LEVERAGE = 0.9
 
 
-def balancing_weights(study: Study, options: Options) -> Weighting:
-    kind, focal = options.balance, focal_arm(study, options)
-    if kind == "exact":
-        return _calibrated(study, inverse_probability(study, options), focal, linear=False)
-    reason = f'balance="{kind}" fits its own propensity model'
-    options.refuse("propensity clip folds", reason)
-    if not (isinstance(options.propensity_model, str) and options.propensity_model == "glm"):
-        options.refuse("propensity_model", reason)
-    if options.estimand == "ATO":
-        raise PycausalError('The ATO needs balance="exact".')
-    if kind != "linear":
-        return gmm_weights(study, options, focal)
-    if focal is not None:
-        raise PycausalError(
-            f'balance="linear" is for the ATE. The {options.estimand} takes "exact".'
-        )
-    options.refuse("propensity_formula", "the linear propensity uses the terms of outcome_formula")
-    plain = Weighting(np.ones(study.n), (), fixed_target(study, focal), None)
-    return _calibrated(study, plain, focal, linear=True)
+@dataclass(frozen=True)
+class _BalancedArm:
+    """The `factor` on the weight of each of the arm's `rows`, and the dependence of its log."""
+
+    rows: Ints
+    factor: Floats
+    coefficients: Floats
+    dependence: Parametric
+    inflation: Floats
 
 
-def _calibrated(study: Study, base: Weighting, focal: int | None, linear: bool) -> Weighting:
-    """Adjust each arm's weights until equation 5 holds, and stack the adjustment's equations."""
-    weights, inflation = base.values.copy(), np.ones(study.n)
-    dependences, chances = list(base.dependences), np.ones((study.n, len(study.arms)))
-    target = study.share * base.target.values
-    for arm, design in enumerate(study.outcome_designs):
-        if arm == focal:
-            continue
-        basis, rows = design.white, np.flatnonzero(study.treatment == arm)
-        local, mass = take_rows(basis, rows), (study.share * base.values)[rows]
-        factor, coefficients, exact = calibrate(local, mass, target @ basis, linear)
-        if not exact:
-            raise _out_of_reach(study, design, arm, target, coefficients)
-        weights[rows] *= factor
-        chances[:, arm] = basis @ coefficients
-        own, slope = np.zeros(study.n), np.zeros(study.n)
-        own[rows], slope[rows] = mass * factor, factor if linear else 1.0
-        inverse = pseudo_inverse(gram(local, (own * slope)[rows]))
-        leverage = (own * slope)[rows] * ((local @ inverse) * local).sum(axis=1)
-        inflation[rows] = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+def tilted_weights(study: Study, start: Weighting, population: Population) -> Weighting:
+    """Multiply each arm's weights by exp(basis @ λ), until equation 5 holds."""
+    arms = [arm for arm in range(len(study.arms)) if arm != population.focal]
+    balanced = [_balance_arm(study, start, arm, linear=False) for arm in arms]
+    return _combined(study, start, balanced, linear=False)
 
-        identity = np.eye(basis.shape[1])
-        equations = [
-            Dense(Product(own * inflation - target, basis), identity),
-            *first_stage(base.dependences, [Dense(Product(own, basis), identity)]),
-            *first_stage(base.target.dependences, [Dense(Product(-study.share, basis), identity)]),
-        ]
-        dependences.append(Parametric(as_stage(equations, -inverse), Product(slope, basis)))
-        _warn_if_thin(study, arm, own[rows])
 
+def linear_weights(study: Study) -> Weighting:
+    """Invert the linear propensity basis @ λ of equation 7, for which equation 5 holds."""
+    everyone = Tracked(Population().members(study))
+    start = Weighting(values=np.ones(study.n), dependences=(), target=everyone, propensity=None)
+    balanced = [_balance_arm(study, start, arm, linear=True) for arm in range(len(study.arms))]
+    propensity = [
+        design.white @ arm.coefficients
+        for design, arm in zip(study.outcome_designs, balanced, strict=True)
+    ]
+    weighting = _combined(study, start, balanced, linear=True)
+    return replace(weighting, propensity=np.column_stack(propensity))
+
+
+def _combined(
+    study: Study, start: Weighting, balanced: list[_BalancedArm], linear: bool
+) -> Weighting:
+    weights, inflation = start.values.copy(), np.ones(study.n)
+    for arm in balanced:
+        weights[arm.rows] *= arm.factor
+        inflation[arm.rows] = arm.inflation
     terms = max(len(design.names) for design in study.outcome_designs)
-    how = "linear propensity" if linear else "exponential tilting"
     return replace(
-        base,
+        start,
         values=weights,
-        dependences=tuple(dependences),
-        propensity=chances if linear else base.propensity,
-        facts=(*base.facts, ("Balance", f"exact, by {how}; {terms} terms")),
+        dependences=(*start.dependences, *(arm.dependence for arm in balanced)),
+        facts=(*start.facts, ExactBalance(terms, linear)),
         inflation=inflation,
     )
 
 
-def _out_of_reach(
-    study: Study, design: Design, arm: int, target: Floats, coefficients: Floats
-) -> PycausalError:
-    wanted, own = target @ design.raw / target.sum(), design.raw[study.treatment == arm]
-    slack = 1e-9 * design.raw.std(axis=0)
-    outside = (wanted < own.min(axis=0) - slack) | (wanted > own.max(axis=0) + slack)
-    pull = design.whitener.transform @ coefficients[1:] * design.raw.std(axis=0)
-    who = f"the {len(own):,} rows with {study.arms.describe(arm)}"
-    return unreachable(who, design.names, outside, pull)
+def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _BalancedArm:
+    basis = study.outcome_designs[arm].white
+    rows = np.flatnonzero(study.treatment == arm)
+    arm_basis = take_rows(basis, rows)
+    mass = (study.share * start.values)[rows]
+    target = study.share * start.target.values
+    calibrate = linear_propensity if linear else tilt
+    found = calibrate(arm_basis, mass, target @ basis)
+    if not found.is_exact:
+        raise _out_of_reach(study, arm, target, found.coefficients)
+
+    # The log weight's derivative in λ is slope * basis, up to a sign that cancels below.
+    weight, slope = np.zeros(study.n), np.zeros(study.n)
+    weight[rows] = mass * found.factor
+    slope[rows] = found.factor if linear else 1.0
+    curvature = (weight * slope)[rows]
+    inverse = pseudo_inverse(gram(arm_basis, curvature))
+    leverage = curvature * ((arm_basis @ inverse) * arm_basis).sum(axis=1)
+    inflation = np.ones(study.n)
+    inflation[rows] = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+
+    # λ solves sum((weight - target) * basis) = 0, in which both sides may rest on earlier fits.
+    identity = np.eye(basis.shape[1])
+    equations = [
+        Dense(Product(weight * inflation - target, basis), identity),
+        *first_stage(start.dependences, [Dense(Product(weight, basis), identity)]),
+        *first_stage(start.target.dependences, [Dense(Product(-study.share, basis), identity)]),
+    ]
+    _warn_if_thin(study, arm, weight[rows])
+    return _BalancedArm(
+        rows=rows,
+        factor=found.factor,
+        coefficients=found.coefficients,
+        dependence=Parametric(as_stage(equations, -inverse), Product(slope, basis)),
+        inflation=inflation[rows],
+    )
+
+
+def _out_of_reach(study: Study, arm: int, target: Floats, coefficients: Floats) -> PycausalError:
+    design = study.outcome_designs[arm]
+    wanted = target @ design.raw / target.sum()
+    own = design.raw[study.treatment == arm]
+    scale = design.raw.std(axis=0)
+    slack = 1e-9 * scale
+    return unreachable(
+        who=f"the {len(own):,} rows with {study.arms.describe(arm)}",
+        names=design.names,
+        pull=design.whitener.transform @ coefficients[1:] * scale,
+        outside=(wanted < own.min(axis=0) - slack) | (wanted > own.max(axis=0) + slack),
+    )
 
 
 def _warn_if_thin(study: Study, arm: int, weights: Floats) -> None:

@@ -1,54 +1,101 @@
-"""Weights that balance a basis exactly: exponential tilting, and the linear propensity."""
+"""Weights that balance a basis exactly: exponential tilting, and the linear propensity.
+
+Both find factors f for which the sum of mass * f * basis is `wanted`, by maximising a concave
+function whose gradient is the imbalance. The first column of the basis is 1.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pycausal._errors import OverlapError, some
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats
+from pycausal._types import Floats, Mask
 from pycausal.models.newton import maximise
 
-_EXACT = 1e-9
+_EXACT = 1e-9  # the largest imbalance, in standard deviations, that counts as none
+_TOLERANCE = 1e-16  # of Newton's method, whose gain is about the squared imbalance
 
 
-def calibrate(
-    basis: Floats, mass: Floats, wanted: Floats, linear: bool
-) -> tuple[Floats, Floats, bool]:
-    """Find factors f for which the sum of mass * f * basis is `wanted`.
+@dataclass(frozen=True)
+class Calibration:
+    factor: Floats
+    coefficients: Floats
+    is_exact: bool
 
-    f is exp(basis @ λ) or, if `linear`, 1 / (basis @ λ) as in equation 7 of Lee, Ma and de Luna.
-    The first column of the basis is 1. Returns f, λ, and whether the balance is exact.
-    """
-    mass, wanted, ratio = mass / wanted[0], wanted / wanted[0], wanted[0] / mass.sum()
 
-    def objective(coefficients: Floats) -> tuple[float, Floats, Floats]:
-        value, total = 0.0, np.zeros(len(wanted))
-        curvature = np.zeros((len(wanted), len(wanted)))
-        for rows in row_blocks(*basis.shape):
-            index = basis[rows] @ coefficients
-            weight = mass[rows] / index if linear else mass[rows] * np.exp(index)
-            value += mass[rows] @ np.log(index) if linear else weight.sum()
-            total += weight @ basis[rows]
-            curvature += (basis[rows].T * (weight / index if linear else weight)) @ basis[rows]
-        sign = 1 if linear else -1
-        return sign * (value - wanted @ coefficients), sign * (total - wanted), curvature
-
+def tilt(basis: Floats, mass: Floats, wanted: Floats) -> Calibration:
+    """f = exp(basis @ λ), where λ maximises wanted @ λ - the sum of mass * f."""
     start = np.zeros(len(wanted))
-    start[0] = 1 / ratio if linear else np.log(ratio)
-    coefficients = maximise(objective, start, tolerance=1e-16).point
+    start[0] = np.log(wanted[0] / mass.sum())
+    mass, wanted = mass / wanted[0], wanted / wanted[0]
+    objective = partial(_tilting_objective, basis, mass, wanted)
+    coefficients = maximise(objective, start, tolerance=_TOLERANCE).point
     with np.errstate(all="ignore"):
-        index = basis @ coefficients
-        factor = 1 / index if linear else np.exp(index)
-        exact = np.abs((mass * factor) @ basis - wanted).max() < _EXACT and factor.min() >= 0
-    return factor, coefficients, bool(exact)
+        factor = np.exp(basis @ coefficients)
+        return Calibration(factor, coefficients, _balances(basis, mass, factor, wanted))
 
 
-def unreachable(who: str, names: Sequence[str], outside: Floats, pull: Floats) -> OverlapError:
-    """Name the terms whose target is outside the rows' range, or else those that pull hardest."""
-    ranked = np.flatnonzero(outside) if outside.any() else np.argsort(-np.abs(pull))[:3]
+def linear_propensity(basis: Floats, mass: Floats, wanted: Floats) -> Calibration:
+    """f = 1 / (basis @ λ), where λ maximises the sum of mass * log(basis @ λ) - wanted @ λ.
+
+    This is equation 7 of Lee, Ma and de Luna.
+    """
+    start = np.zeros(len(wanted))
+    start[0] = 1 / (wanted[0] / mass.sum())
+    mass, wanted = mass / wanted[0], wanted / wanted[0]
+    objective = partial(_linear_objective, basis, mass, wanted)
+    coefficients = maximise(objective, start, tolerance=_TOLERANCE).point
+    with np.errstate(all="ignore"):
+        factor = 1 / (basis @ coefficients)
+        return Calibration(factor, coefficients, _balances(basis, mass, factor, wanted))
+
+
+def _tilting_objective(
+    basis: Floats, mass: Floats, wanted: Floats, coefficients: Floats
+) -> tuple[float, Floats, Floats]:
+    total_weight, reached = 0.0, np.zeros(len(wanted))
+    curvature = np.zeros((len(wanted), len(wanted)))
+    for rows in row_blocks(len(basis), len(wanted)):
+        weight = mass[rows] * np.exp(basis[rows] @ coefficients)
+        total_weight += weight.sum()
+        reached += weight @ basis[rows]
+        curvature += (basis[rows].T * weight) @ basis[rows]
+    return wanted @ coefficients - total_weight, wanted - reached, curvature
+
+
+def _linear_objective(
+    basis: Floats, mass: Floats, wanted: Floats, coefficients: Floats
+) -> tuple[float, Floats, Floats]:
+    log_sum, reached = 0.0, np.zeros(len(wanted))
+    curvature = np.zeros((len(wanted), len(wanted)))
+    for rows in row_blocks(len(basis), len(wanted)):
+        propensity = basis[rows] @ coefficients
+        weight = mass[rows] / propensity
+        log_sum += mass[rows] @ np.log(propensity)
+        reached += weight @ basis[rows]
+        curvature += (basis[rows].T * (weight / propensity)) @ basis[rows]
+    return log_sum - wanted @ coefficients, reached - wanted, curvature
+
+
+def _balances(basis: Floats, mass: Floats, factor: Floats, wanted: Floats) -> bool:
+    imbalance = np.abs((mass * factor) @ basis - wanted).max()
+    return bool(imbalance < _EXACT and factor.min() >= 0)
+
+
+def unreachable(
+    who: str, names: Sequence[str], pull: Floats, outside: Mask | None = None
+) -> OverlapError:
+    """Name the terms whose target is `outside` the rows' range, or else those that pull hardest."""
+    if outside is not None and outside.any():
+        blamed = np.flatnonzero(outside)
+    else:
+        blamed = np.argsort(-np.abs(pull))[:3]
+    terms = some(names[j] for j in blamed.tolist())
     return OverlapError(
         f"Overlap is too poor for exact balance: no positive weights give {who} the target's "
-        f"means of {some(names[j] for j in ranked)}. Remove or coarsen these terms, restrict the "
+        f"means of {terms}. Remove or coarsen these terms, restrict the "
         'data to where there is overlap, or for a mean effect try estimand="ATT" or "ATO".'
     )

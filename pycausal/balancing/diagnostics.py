@@ -1,20 +1,22 @@
 """How alike the arms, or the doses, are before and after weighting."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pycausal._types import Floats
+from pycausal._types import Floats, Ints
+from pycausal.balancing.weighting import Weighting
 from pycausal.smoothing.descriptive import effective_size, variance
-from pycausal.study.design import Design
 from pycausal.study.study import Arms, Study
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """`before` holds the sampling weights, and `after` those times the method's weights."""
+    """`before` holds the sampling weights, and `after` those times the method's weights.
+
+    For a dose, `propensity` is a column of densities. `adjusts` is false for a trial's weights.
+    """
 
     arms: Arms
     treatment: Floats
@@ -23,80 +25,159 @@ class Diagnostics:
     after: Floats
     propensity: Floats | None
     focal: int | None = None
+    adjusts: bool = True
 
     @classmethod
-    def of(
-        cls, study: Study, weights: Floats, propensity: Floats | None, focal: int | None = None
-    ) -> "Diagnostics":
-        designs: Sequence[Design] = [study.covariates, study.propensity_design]
-        if study.pooled_design is None:
-            designs = [*designs, *study.outcome_designs]
-        covariates = {n: x for d in designs for n, x in zip(d.names, d.raw.T, strict=True)}
+    def of_arms(cls, study: Study, weighting: Weighting, focal: int | None = None) -> "Diagnostics":
         before = study.weight * study.weight_scale
         return cls(
-            study.arms, study.treatment, covariates, before, before * weights, propensity, focal
+            arms=study.arms,
+            treatment=study.treatment,
+            covariates=_covariates(study),
+            before=before,
+            after=before * weighting.values,
+            propensity=weighting.propensity,
+            focal=focal,
+            adjusts=weighting.adjusts,
+        )
+
+    @classmethod
+    def of_doses(cls, study: Study, weights: Floats, density: Floats | None) -> "Diagnostics":
+        before = study.weight * study.weight_scale
+        if density is not None:
+            density = density[:, None]
+        return cls(
+            arms=study.arms,
+            treatment=study.treatment,
+            covariates=_covariates(study),
+            before=before,
+            after=before * weights,
+            propensity=density,
         )
 
     def effective_sizes(self) -> list[float]:
+        """Of each arm or, for a dose, of all the rows."""
         if not self.arms:
             return [effective_size(self.after)]
-        return [effective_size(self.after[self.treatment == k]) for k in range(len(self.arms))]
+        return [effective_size(self.after[self._members(arm)]) for arm in range(len(self.arms))]
 
-    @property
-    def denominator(self) -> str:
-        if self.focal is not None:
-            return (
-                f"the standard deviation where {self.arms.describe(self.focal)}, before weighting"
-            )
-        return "the root mean of the two arms' variances, before weighting"
+    def extreme_weights(self) -> tuple[float, list[float]]:
+        """The smallest weight, and the three largest."""
+        largest = np.sort(np.partition(self.after, -3)[-3:])[::-1]
+        return float(self.after.min()), largest.tolist()
+
+    def largest_imbalance(self) -> tuple[float, float]:
+        """The largest standardised difference, or correlation with the dose, before and after."""
+        measure = "smd" if self.arms else "correlation"
+        sizes = self.table(distances=False)[[f"{measure}_before", f"{measure}_after"]].abs()
+        before, after = sizes.max()
+        return before, after
 
     def table(self, distances: bool = True) -> pd.DataFrame:
         """The balance table. `distances` adds the Kolmogorov-Smirnov columns, which need a sort."""
-        measures = (
-            ["smd", "variance_ratio", "ks"][: 2 + distances] if self.arms else ["correlation"]
-        )
-        rows = self._arm_rows(distances) if self.arms else self._dose_rows()
-        names = [f"{measure}_{when}" for measure in measures for when in ("before", "after")]
-        table = pd.DataFrame(rows, columns=["term", "covariate", *names])
-        if self.arms:
-            table.attrs["smd_denominator"] = self.denominator
-        return table
+        if not self.arms:
+            measures, rows = ["correlation"], self._dose_rows()
+        else:
+            measures, rows = ["smd", "variance_ratio"], self._arm_rows(distances)
+            if distances:
+                measures.append("ks")
+        columns = [f"{measure}_{when}" for measure in measures for when in ("before", "after")]
+        return pd.DataFrame(rows, columns=["term", "covariate", *columns])
 
-    def _arm_rows(self, distances: bool) -> Iterator[tuple[object, ...]]:
-        members = [np.flatnonzero(self.treatment == arm) for arm in range(len(self.arms))]
+    def _members(self, arm: int) -> Ints:
+        return np.flatnonzero(self.treatment == arm)
+
+    def _dose_rows(self) -> list[list[object]]:
+        rows: list[list[object]] = []
+        for name, x in self.covariates.items():
+            before = _correlation(x, self.treatment, self.before)
+            after = _correlation(x, self.treatment, self.after)
+            rows.append([self.arms.name, name, before, after])
+        return rows
+
+    def _arm_rows(self, distances: bool) -> list[list[object]]:
+        rows = []
+        reference = self._members(self.arms.reference)
         for arm in self.arms.others:
-            pair = (members[arm], members[self.arms.reference])
+            members = self._members(arm)
             for name, x in self.covariates.items():
-                x = x - x[0]
-                gaps, spreads = [], []
-                for weight in (self.before, self.after):
-                    means = [np.average(x[rows], weights=weight[rows]) for rows in pair]
-                    gaps.append(means[0] - means[1])
-                    spreads.append([float(variance(x[rows], weight[rows])) for rows in pair])
-                unit = float(np.mean(spreads[0]))
-                if self.focal is not None:
-                    rows = members[self.focal]
-                    unit = float(variance(x[rows], self.before[rows])) or unit
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    ratios = [np.divide(a, b) if a or b else 1.0 for a, b in spreads]
-                    differences = [np.divide(gap, np.sqrt(unit)) if gap else 0.0 for gap in gaps]
-                tests = self._distances(x, *pair) if distances else ()
-                yield (self.arms.term(arm), name, *differences, *ratios, *tests)
+                x = x - x[0]  # a far origin would cost digits
+                before = _Moments.of(x, self.before, members, reference)
+                after = _Moments.of(x, self.after, members, reference)
+                unit = self._unit_variance(x, before)
+                row: list[object] = [self.arms.term(arm), name]
+                row += [before.standardised_gap(unit), after.standardised_gap(unit)]
+                row += [before.variance_ratio(), after.variance_ratio()]
+                if distances:
+                    row += self._kolmogorov_smirnov(x, members, reference)
+                rows.append(row)
+        return rows
 
-    def _distances(self, x: Floats, first: Floats, second: Floats) -> list[float]:
+    def _unit_variance(self, x: Floats, before: "_Moments") -> float:
+        """The focal arm's variance if it has any, else the mean of the two arms'."""
+        if self.focal is not None:
+            rows = self._members(self.focal)
+            in_focal_arm = float(variance(x[rows], self.before[rows]))
+            if in_focal_arm:
+                return in_focal_arm
+        return (before.variance + before.reference_variance) / 2
+
+    def _kolmogorov_smirnov(self, x: Floats, members: Ints, reference: Ints) -> list[float]:
+        """The largest gap between two arms' distribution functions, before and after."""
         values, codes = np.unique(x, return_inverse=True)
 
-        def cumulative(rows: Floats, weight: Floats) -> Floats:
-            return (
-                np.cumsum(np.bincount(codes[rows], weight[rows], len(values))) / weight[rows].sum()
-            )
+        def distribution(rows: Ints, weight: Floats) -> Floats:
+            masses = np.bincount(codes[rows], weight[rows], len(values))
+            return np.cumsum(masses) / weight[rows].sum()
 
         return [
-            float(np.abs(cumulative(first, weight) - cumulative(second, weight)).max())
+            float(np.abs(distribution(members, weight) - distribution(reference, weight)).max())
             for weight in (self.before, self.after)
         ]
 
-    def _dose_rows(self) -> Iterator[tuple[object, ...]]:
-        for name, x in self.covariates.items():
-            moments = [np.cov(x, self.treatment, aweights=w) for w in (self.before, self.after)]
-            yield (self.arms.name, name, *(m[0, 1] / np.sqrt(m[0, 0] * m[1, 1]) for m in moments))
+
+@dataclass(frozen=True)
+class _Moments:
+    """One covariate in an arm and in the reference arm, under one set of weights."""
+
+    gap: float
+    variance: float
+    reference_variance: float
+
+    @classmethod
+    def of(cls, x: Floats, weight: Floats, members: Ints, reference: Ints) -> "_Moments":
+        mean = np.average(x[members], weights=weight[members])
+        reference_mean = np.average(x[reference], weights=weight[reference])
+        return cls(
+            gap=float(mean - reference_mean),
+            variance=float(variance(x[members], weight[members])),
+            reference_variance=float(variance(x[reference], weight[reference])),
+        )
+
+    def standardised_gap(self, unit_variance: float) -> float:
+        if not self.gap:
+            return 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.divide(self.gap, np.sqrt(unit_variance)))
+
+    def variance_ratio(self) -> float:
+        if not self.variance and not self.reference_variance:
+            return 1.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.divide(self.variance, self.reference_variance))
+
+
+def _correlation(x: Floats, dose: Floats, weight: Floats) -> float:
+    covariance = np.cov(x, dose, aweights=weight)
+    return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
+
+
+def _covariates(study: Study) -> dict[str, Floats]:
+    """Every term of any model, except those of a pooled one, which hold the treatment."""
+    designs = [study.covariates, study.propensity_design]
+    if study.pooled_design is None:
+        designs += study.outcome_designs
+    covariates: dict[str, Floats] = {}
+    for design in designs:
+        covariates.update(zip(design.names, design.raw.T, strict=True))
+    return covariates

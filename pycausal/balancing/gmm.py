@@ -1,123 +1,116 @@
-"""A multinomial logit fitted to the balancing moments of Lee, Ma and de Luna."""
+"""A multinomial logit fitted to the balancing moments of Lee, Ma and de Luna.
 
-from collections.abc import Callable
+The moments of equation 5 are g = mean((1(A = k) / propensity_k - 1) * basis), for every arm k. Each
+kind minimises g' W g: "gmm" with W the identity, "contrast" on differences between arms (equation
+4), and "cue" with W the inverse of the moments' covariance at the same coefficients (equation 6).
+"""
+
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from pycausal import _limits
-from pycausal._errors import ConvergenceError, PycausalError, warn
+from pycausal._errors import PycausalError, warn
 from pycausal._ext import balancing as compiled
-from pycausal._options import Options
 from pycausal._types import Floats
-from pycausal.balancing.weighting import Weighting, fixed_target, from_propensity
+from pycausal.balancing.facts import GmmBalance, JTest
+from pycausal.balancing.least_squares import least_squares, stalled
+from pycausal.balancing.weighting import Weighting, inverse_probability
 from pycausal.inference.influence import Dense, Product
 from pycausal.models import glm
+from pycausal.models.facts import ModelUsed, PropensityFit
 from pycausal.models.newton import pseudo_inverse
-from pycausal.models.propensity import check_overlap, describe_model, describe_range
-from pycausal.models.regression import Probabilities
+from pycausal.models.overlap import check_overlap, propensity_range
+from pycausal.models.probabilities import Probabilities
 from pycausal.study.design import Whitener
+from pycausal.study.population import Population
 from pycausal.study.study import Study
 
-_NAMES = {
-    "gmm": "one-step GMM on each arm's moments",
-    "cue": "continuously updated GMM on each arm's moments",
-    "contrast": "GMM on contrasts: the arms match each other, not the population, so it needs a "
-    "right propensity model or a constant effect",
-}
+# An arm's weights should add up to the population. Past this multiple of it they are inflated.
 _INFLATED = 1.1
+_NO_FOCAL_ARM = -1  # as the compiled code takes it
 
 
-def gmm_weights(study: Study, options: Options, focal: int | None) -> Weighting:
-    count, design, kind = len(study.arms), study.propensity_design.white, options.balance
-    raw = np.hstack([each.raw for each in dict.fromkeys(study.outcome_designs)])
-    basis = Whitener.fit(study.n, raw.__getitem__, study.weight)(raw)
-    size = basis.shape[1]
-    _limits.check(count * size, _limits.PARAMETERS, "Balancing moments", "Use fewer terms.")
-    informative = size * (count if kind != "contrast" and focal is None else count - 1)
-    if informative < (count - 1) * design.shape[1]:
+def gmm_weights(study: Study, kind: str, population: Population) -> Weighting:
+    arms, design = len(study.arms), study.propensity_design.white
+    basis = _joint_basis(study)
+    spare_moments = _count_spare_moments(study, kind, population, basis.shape[1])
+    likelihood = glm.fit_classes(design, study.treatment, arms, study.share)
+    check_overlap(study, likelihood.predict(design), population, clip=0.0, parametric=True)
+    problem = compiled.Arms(
+        np.ascontiguousarray(design),
+        np.ascontiguousarray(basis),
+        study.treatment,
+        study.share,
+        arms,
+        _NO_FOCAL_ARM if population.focal is None else population.focal,
+    )
+    if kind == "cue":
+        coefficients = _continuously_updated(problem, likelihood.coefficients)
+        weight_matrix = _inverse(problem.second_moments(coefficients)[1])
+    else:
+        root = _root_of_weight_matrix(study, kind, basis.shape[1])
+        coefficients = _one_step(problem, likelihood.coefficients, root)
+        weight_matrix = root.T @ root
+
+    model = replace(likelihood, coefficients=coefficients)
+    propensity = model.predict(design)
+    weights = inverse_probability(study, Probabilities(propensity), population, facts=()).values
+    weights_by_arm = (study.treatment == np.arange(arms)[:, None]) * weights
+    members = population.members(study)
+
+    # Theorem 1, with the weight matrix that was really used.
+    moments, jacobian = problem.moments(coefficients)
+    bread = -weight_matrix @ jacobian @ pseudo_inverse(jacobian.T @ weight_matrix @ jacobian)
+    row_moments = Product(((weights_by_arm - members) * study.share).T, basis)
+    stage = (Dense(row_moments, bread),)
+
+    test = None
+    if kind == "cue":
+        _warn_if_inflated(study, weights_by_arm @ study.share / (members @ study.share))
+        test = _j_test(study, moments, weight_matrix, spare_moments)
+    low, high = propensity_range(propensity)
+    facts = (
+        PropensityFit(ModelUsed("logit" if arms == 2 else "multinomial"), low, high),
+        GmmBalance(kind, terms=basis.shape[1] - 1, test=test),
+    )
+    fitted = Probabilities(propensity, parametric=(model, stage, design))
+    return inverse_probability(study, fitted, population, facts)
+
+
+def _joint_basis(study: Study) -> Floats:
+    """Every arm's terms, whitened: the objectives are not invariant to the basis's scale."""
+    raw = np.hstack([design.raw for design in dict.fromkeys(study.outcome_designs)])
+    return Whitener.fit(study.n, raw.__getitem__, study.weight)(raw)
+
+
+def _count_spare_moments(study: Study, kind: str, population: Population, terms: int) -> int:
+    """The moments less the coefficients. A focal or reference arm's own moments say nothing."""
+    arms = len(study.arms)
+    _limits.check(arms * terms, _limits.PARAMETERS, "Balancing moments", "Use fewer terms.")
+    moments = terms * arms
+    if kind == "contrast" or population.focal is not None:
+        moments = terms * (arms - 1)
+    coefficients = (arms - 1) * study.propensity_design.white.shape[1]
+    if moments < coefficients:
         raise PycausalError(
-            f'balance="{kind}" has {informative} moments for {(count - 1) * design.shape[1]} '
+            f'balance="{kind}" has {moments} moments for {coefficients} '
             'coefficients. Add terms to outcome_formula, or use balance="exact".'
         )
-    likelihood = glm.fit_classes(design, study.treatment, count, study.share)
-    check_overlap(study, likelihood.predict(design), options, focal, 0.0)
-    arrays = (np.ascontiguousarray(design), np.ascontiguousarray(basis), study.treatment)
-    problem = compiled.Arms(*arrays, study.share, count, -1 if focal is None else focal)
+    return moments - coefficients
 
-    root = np.eye(count * size)
+
+def _root_of_weight_matrix(study: Study, kind: str, terms: int) -> Floats:
+    by_arm = np.eye(len(study.arms))
     if kind == "contrast":
-        contrasts = np.eye(count)[study.arms.others] - np.eye(count)[study.arms.reference]
-        root = np.kron(contrasts, np.eye(size))
-    if kind == "cue":
-        beta = _continuously_updated(problem, likelihood.coefficients)
-        matrix = _inverse(problem.second_moments(beta)[1])
-    else:
-        beta, matrix = _one_step(problem, likelihood.coefficients, root), root.T @ root
-
-    model = replace(likelihood, coefficients=beta)
-    chances = model.predict(design)
-    weights = from_propensity(study, Probabilities(chances), "", focal, ()).values
-    own = (study.treatment == np.arange(count)[:, None]) * weights
-    target = fixed_target(study, focal).values
-    moments, jacobian = problem.moments(beta)
-    # Theorem 1, with the weight matrix that was really used.
-    table = -matrix @ jacobian @ pseudo_inverse(jacobian.T @ matrix @ jacobian)
-    stage = (Dense(Product(((own - target) * study.share).T, basis), table),)
-
-    balance = _NAMES[kind]
-    if kind == "cue":
-        _warn_if_inflated(study, own @ study.share / (target @ study.share))
-        spare = informative - beta.size
-        if spare and study.cluster is None and study.weight.min() == study.weight.max():
-            statistic = study.n * moments @ matrix @ moments
-            balance += (
-                f"; J = {statistic:.2f} on {spare} df, p = {special.chdtrc(spare, statistic):.3g}"
-            )
-    facts = (
-        ("Propensity", f"{describe_model('glm', count)}, {describe_range(chances)}"),
-        ("Balance", f"{balance}; {size - 1} terms"),
-    )
-    return from_propensity(study, Probabilities(chances, (model, stage, design)), "", focal, facts)
-
-
-def least_squares(residuals: Callable[[Floats], tuple[Floats, Floats]], start: Floats) -> Floats:
-    """Minimise a sum of squares, given a function that returns the terms and their Jacobian."""
-    from scipy import optimize
-
-    latest: dict[bytes, tuple[Floats, Floats]] = {}
-
-    def both(point: Floats) -> tuple[Floats, Floats]:
-        if point.tobytes() not in latest:
-            latest.clear()
-            latest[point.tobytes()] = residuals(point)
-        return latest[point.tobytes()]
-
-    found = optimize.least_squares(
-        lambda point: both(point)[0],
-        start,
-        lambda point: both(point)[1],
-        ftol=1e-13,
-        xtol=1e-11,
-        gtol=1e-11,
-        max_nfev=1000,
-    )
-    if not found.success:
-        raise _stalled(found.nfev)
-    return np.asarray(found.x)
-
-
-def _stalled(steps: int) -> ConvergenceError:
-    return ConvergenceError(
-        f"The balancing objective was not minimised in {steps:,} steps. Use fewer terms, or "
-        'balance="exact".'
-    )
+        by_arm = by_arm[study.arms.others] - by_arm[study.arms.reference]
+    return np.kron(by_arm, np.eye(terms))
 
 
 def _one_step(problem: compiled.Arms, start: Floats, root: Floats) -> Floats:
-    def residuals(beta: Floats) -> tuple[Floats, Floats]:
-        moments, jacobian = problem.moments(beta.reshape(start.shape))
+    def residuals(coefficients: Floats) -> tuple[Floats, Floats]:
+        moments, jacobian = problem.moments(coefficients.reshape(start.shape))
         return root @ moments, root @ jacobian
 
     return least_squares(residuals, start.ravel()).reshape(start.shape)
@@ -128,27 +121,28 @@ def _inverse(second_moments: Floats) -> Floats:
     return pseudo_inverse(second_moments, 1e-11)
 
 
-def updated_objective(problem: compiled.Arms, beta: Floats) -> tuple[float, Floats]:
+def updated_objective(problem: compiled.Arms, coefficients: Floats) -> tuple[float, Floats]:
     """Equation 6 over n², and its gradient."""
-    moments, second = problem.second_moments(beta)
-    solved = _inverse(second) @ moments
-    return float(moments @ solved), problem.updated_gradient(
-        beta, solved.reshape(len(beta) + 1, -1)
-    )
+    moments, second_moments = problem.second_moments(coefficients)
+    solved = _inverse(second_moments) @ moments
+    arms = len(coefficients) + 1
+    return float(moments @ solved), problem.updated_gradient(coefficients, solved.reshape(arms, -1))
 
 
 def _continuously_updated(problem: compiled.Arms, start: Floats) -> Floats:
     from scipy import optimize
 
-    # In these coordinates the Gauss-Newton Hessian at the start is the identity.
+    # The search runs in coordinates where the Gauss-Newton Hessian at the start is the identity.
     jacobian = problem.moments(start)[1]
-    values, vectors = np.linalg.eigh(
-        2 * jacobian.T @ _inverse(problem.second_moments(start)[1]) @ jacobian
-    )
+    hessian = 2 * jacobian.T @ _inverse(problem.second_moments(start)[1]) @ jacobian
+    values, vectors = np.linalg.eigh(hessian)
     scale = vectors / np.sqrt(np.maximum(values, 1e-6 * values.max()))
 
+    def coefficients_at(step: Floats) -> Floats:
+        return start + (scale @ step).reshape(start.shape)
+
     def objective(step: Floats) -> tuple[float, Floats]:
-        value, gradient = updated_objective(problem, start + (scale @ step).reshape(start.shape))
+        value, gradient = updated_objective(problem, coefficients_at(step))
         return value, gradient @ scale
 
     settings = {"gtol": 1e-8, "maxiter": 2000}
@@ -156,8 +150,16 @@ def _continuously_updated(problem: compiled.Arms, start: Floats) -> Floats:
         objective, np.zeros(start.size), jac=True, method="BFGS", options=settings
     )
     if not np.abs(found.jac).max() < 1e-5:
-        raise _stalled(found.nit)
-    return np.asarray(start + (scale @ found.x).reshape(start.shape))
+        raise stalled(found.nit)
+    return coefficients_at(found.x)
+
+
+def _j_test(study: Study, moments: Floats, weight_matrix: Floats, df: int) -> JTest | None:
+    """n g' W g, which is chi-squared only for independent rows of equal weight."""
+    if not df or study.cluster is not None or study.weight.min() < study.weight.max():
+        return None
+    statistic = study.n * moments @ weight_matrix @ moments
+    return JTest(float(statistic), df, float(special.chdtrc(df, statistic)))
 
 
 def _warn_if_inflated(study: Study, totals: Floats) -> None:

@@ -1,14 +1,37 @@
 """The refit bootstrap: resample rows or clusters, and compute the estimates again."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from pycausal._errors import DataError, PycausalError, collect_notes, warn
-from pycausal._options import Options
+from pycausal._options import InferenceOptions
 from pycausal._types import Floats, Ints
 from pycausal.inference.parallel import run_tasks
+
+
+class Resamplable(Protocol):
+    """Rows that can be drawn with replacement, as a study's can."""
+
+    @property
+    def n(self) -> int: ...
+
+    @property
+    def cluster(self) -> Ints | None: ...
+
+    def take(self, rows: Ints, cluster: Ints | None = None) -> Self: ...
+
+
+Data = TypeVar("Data", bound=Resamplable)
+
+
+@dataclass(frozen=True)
+class _Bootstrap(Generic[Data]):
+    statistic: Callable[[Data], Floats]
+    data: Data
+    inference: InferenceOptions
 
 
 def resample(n: int, cluster: Ints | None, rng: np.random.Generator) -> tuple[Ints, Ints]:
@@ -23,10 +46,11 @@ def resample(n: int, cluster: Ints | None, rng: np.random.Generator) -> tuple[In
 
 
 def refit_draws(
-    statistic: Callable[[Any, Options], Floats], study: Any, options: Options
+    statistic: Callable[[Data], Floats], data: Data, inference: InferenceOptions
 ) -> Floats:
-    """One row of estimates per draw. Draws that fail are counted and reported."""
-    draws = run_tasks(_one_draw, (statistic, study, options), options.n_boot, "Refits")
+    """The statistic in each draw, along the first axis. Draws that fail are reported."""
+    bootstrap = _Bootstrap(statistic, data, inference)
+    draws = run_tasks(_one_draw, bootstrap, inference.n_boot, "Refits")
     failures = [draw for draw in draws if isinstance(draw, str)]
     if failures:
         text = f"{len(failures):,} of {len(draws):,} bootstrap draws failed"
@@ -38,12 +62,15 @@ def refit_draws(
     return np.array([draw for draw in draws if not isinstance(draw, str)])
 
 
-def _one_draw(payload: tuple[Any, Any, Options], index: int) -> Floats | str:
-    statistic, study, options = payload
-    rows, units = resample(study.n, study.cluster, options.rng("refit", index))
+def _one_draw(bootstrap: _Bootstrap[Data], index: int) -> Floats | str:
+    """The statistic, or the reason that there is none."""
+    data = bootstrap.data
+    rows, units = resample(data.n, data.cluster, bootstrap.inference.rng("refit", index))
     try:
         with collect_notes():
-            values: Floats = statistic(study.take(rows, units), options)
+            values = bootstrap.statistic(data.take(rows, units))
     except PycausalError as error:
         return str(error)
-    return values if np.isfinite(values).all() else "An estimate was not defined."
+    if not np.isfinite(values).all():
+        return "An estimate was not defined."
+    return values

@@ -1,15 +1,17 @@
 """Standard errors, intervals, bands and tests, from a covariance or from bootstrap draws."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pycausal._options import Options
+from pycausal._options import InferenceOptions
 from pycausal._types import Floats, Ints
 
+# SciPy's Student functions need finite degrees of freedom, and at this many they are normal.
 _NORMAL_DF = 1e9
+# Added to a correlation matrix's diagonal, so that a singular one has a Cholesky root.
+_JITTER = 1e-7
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,10 @@ class Confidence:
 
     @classmethod
     def of(cls, level: float, cluster: Ints | None) -> "Confidence":
-        return cls(level, np.inf if cluster is None else float(cluster.max()))
+        """C clusters leave C - 1 degrees of freedom."""
+        if cluster is None:
+            return cls(level)
+        return cls(level, df=float(cluster.max()))
 
     @property
     def tail(self) -> float:
@@ -31,11 +36,11 @@ class Confidence:
     def critical(self) -> float:
         return float(self.widen(float(special.ndtri(1 - self.tail))))
 
-    def widen(self, normal: float, df: Floats | float = np.inf) -> Any:
+    def widen(self, normal: float, df: Floats | float = np.inf) -> Floats:
         """Turn a normal critical value into Student's with the same tail, on at most `df`."""
         df = np.minimum(df, self.df)
         student = -special.stdtrit(np.minimum(df, _NORMAL_DF), special.ndtr(-normal))
-        return np.where(np.isinf(df), normal, student)[()]
+        return np.where(np.isinf(df), normal, student)
 
     def narrow(self, student: Floats, df: Floats | float = np.inf) -> Floats:
         """Turn Student statistics into normal ones with the same tail."""
@@ -54,7 +59,9 @@ class Confidence:
             "p_value": 2 * special.ndtr(-statistic),
         }
 
-    def band_critical(self, draws: Floats, std_error: Floats, df: Floats | float = np.inf) -> Any:
+    def band_critical(
+        self, draws: Floats, std_error: Floats, df: Floats | float = np.inf
+    ) -> Floats:
         """The multiple of the standard error that holds all the estimates at once."""
         largest = largest_deviation(draws, std_error)
         return np.maximum(self.widen(float(np.quantile(largest, self.level)), df), self.critical)
@@ -83,11 +90,12 @@ def draws_covariance(draws: Floats) -> Floats:
 
 def exceedance(draws: Floats, observed: float) -> float:
     """The Monte Carlo p-value, which counts the observed value as a draw."""
-    return float((1 + np.count_nonzero(draws >= observed * (1 - 1e-10))) / (1 + len(draws)))
+    as_large = np.count_nonzero(draws >= observed * (1 - 1e-10))  # a tie may be off by rounding
+    return float((1 + as_large) / (1 + len(draws)))
 
 
-def standard_normals(options: Options, size: int, stream: int = 0) -> Floats:
-    return options.rng("draws", stream).standard_normal((options.n_boot, size))
+def standard_normals(inference: InferenceOptions, size: int, stream: int = 0) -> Floats:
+    return inference.rng("draws", stream).standard_normal((inference.n_boot, size))
 
 
 def gaussian_draws(covariance: Floats, normals: Floats, negligible: Floats | float = 0) -> Floats:
@@ -102,7 +110,7 @@ def gaussian_draws(covariance: Floats, normals: Floats, negligible: Floats | flo
     correlation = covariance / np.outer(unit, unit)
     np.fill_diagonal(correlation, 1)
     try:
-        root = np.linalg.cholesky(correlation + 1e-7 * np.eye(len(scale))).T
+        root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(scale))).T
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(correlation)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -2,46 +2,74 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pycausal._errors import DataError
-from pycausal._options import Options
-from pycausal._types import Floats, Ints, Mask
+from pycausal._options import ModelOptions
+from pycausal._types import Floats, Ints, Mask, Model
 from pycausal.inference.first_stage import Smoother
 from pycausal.inference.parallel import run_tasks
 from pycausal.models import learners
+from pycausal.models.setup import ModelSetup
 from pycausal.study.study import Study
 
 _DEFAULT_FOLDS = 5
 
 
-def assign_folds(study: Study, options: Options, model: Any) -> Ints | None:
-    """Each row's fold, or None for no cross-fitting. Folds are even by arm and whole by cluster."""
-    single = learners.is_parametric(model) or options.adjustment == "or"
-    count = options.folds or (1 if single else _DEFAULT_FOLDS)
+def assign_folds(study: Study, setup: ModelSetup, model: Model) -> Ints | None:
+    """Each row's fold, or None for no cross-fitting."""
     if study.folds is not None:
-        folds = np.unique(study.folds, return_inverse=True)[1]
-        count = int(folds.max()) + 1
-        if study.cluster is not None and len(np.unique(study.cluster * count + folds)) > (
-            study.cluster.max() + 1
-        ):
-            raise DataError(f"folds={options.folds!r} splits a cluster. Keep each one in one fold.")
-    elif count > 1:
-        unit = np.arange(study.n) if study.cluster is None else study.cluster
-        sizes = np.bincount(unit)
-        if count > len(sizes):
-            raise DataError(f"{count} folds need {count} rows or clusters. Use fewer folds.")
-        strata = np.zeros(len(sizes))
-        if study.arms:
-            # Arms are ranked by their first row, so that their labels do not change the folds.
-            first = np.unique(study.treatment, return_index=True)[1]
-            strata = np.bincount(unit, first[study.treatment]) / sizes
-        order = np.lexsort((options.rng("folds").random(len(sizes)), strata))
-        folds = (np.argsort(order) % count)[unit]
-    if count == 1:
+        folds = _users_folds(study, setup.options)
+    else:
+        count = _fold_count(setup, model)
+        if count == 1:
+            return None
+        folds = _random_folds(study, count, setup.options.rng("folds"))
+    if folds.max() == 0:
         return None
+    _check_arms(study, folds)
+    return folds
+
+
+def _fold_count(setup: ModelSetup, model: Model) -> int:
+    if setup.options.folds is not None:
+        return int(setup.options.folds)
+    if setup.cross_fit_learners and not learners.is_parametric(model):
+        return _DEFAULT_FOLDS
+    return 1
+
+
+def _users_folds(study: Study, options: ModelOptions) -> Ints:
+    folds = np.unique(np.asarray(study.folds), return_inverse=True)[1]
+    if study.cluster is not None:
+        pairs = np.unique(study.cluster * (folds.max() + 1) + folds)
+        if len(pairs) > study.cluster.max() + 1:
+            raise DataError(f"folds={options.folds!r} splits a cluster. Keep each one in one fold.")
+    return folds
+
+
+def _random_folds(study: Study, count: int, rng: np.random.Generator) -> Ints:
+    """Deal the rows, or whole clusters, to the folds in turn, one arm after another."""
+    unit = study.cluster
+    if unit is None:
+        unit = np.arange(study.n)
+    sizes = np.bincount(unit)
+    if count > len(sizes):
+        raise DataError(f"{count} folds need {count} rows or clusters. Use fewer folds.")
+    arm_rank = np.zeros(len(sizes))
+    if study.arms:
+        # Arms are ranked by their first row, so that their labels do not change the folds.
+        first_row = np.unique(study.treatment, return_index=True)[1]
+        arm_rank = np.bincount(unit, first_row[study.treatment]) / sizes
+    order = np.lexsort((rng.random(len(sizes)), arm_rank))
+    return np.asarray((np.argsort(order) % count)[unit])
+
+
+def _check_arms(study: Study, folds: Ints) -> None:
+    """Whichever fold is held out, each arm must have rows left to fit on."""
+    count = int(folds.max()) + 1
     for arm in range(len(study.arms)):
         held = np.bincount(folds[study.treatment == arm], minlength=count)
         if held.sum() < count or held.sum() - held.max() < 2:
@@ -49,29 +77,29 @@ def assign_folds(study: Study, options: Options, model: Any) -> Ints | None:
                 f"{study.arms.describe(arm)} has {held.sum()} rows, {held.max()} of them in one "
                 f"fold: too few for {count} folds. Use fewer folds, or a parametric model."
             )
-    return np.asarray(folds)
 
 
-def splits(folds: Ints | None, included: Mask) -> list[tuple[Ints, Ints]]:
-    """The rows to fit on and the rows to predict, for each fold."""
+class Split(NamedTuple):
+    train: Ints
+    test: Ints
+
+
+def splits(folds: Ints | None, included: Mask) -> list[Split]:
+    """For each fold, the `included` rows to fit on, and all the rows to predict."""
     if folds is None:
-        return [(np.flatnonzero(included), np.arange(len(included)))]
-    pairs = [
-        (np.flatnonzero(included & (folds != fold)), np.flatnonzero(folds == fold))
+        return [Split(train=np.flatnonzero(included), test=np.arange(len(included)))]
+    found = [
+        Split(train=np.flatnonzero(included & (folds != fold)), test=np.flatnonzero(folds == fold))
         for fold in range(folds.max() + 1)
     ]
-    if not all(len(train) for train, _ in pairs):
+    if not all(len(split.train) for split in found):
         raise DataError("One fold holds all the rows that a model needs. Use other folds.")
-    return pairs
-
-
-def describe_folds(folds: Ints | None) -> str:
-    return "" if folds is None else f", {folds.max() + 1} folds"
+    return found
 
 
 @dataclass(frozen=True)
 class _Folded:
-    """The folds' smoothers as one n-by-n smoother."""
+    """The folds' smoothers as one n-by-n smoother. A part is (train, test, smoother)."""
 
     parts: Sequence[tuple[Ints, Ints, Smoother]]
 
@@ -90,17 +118,13 @@ class _Folded:
 
 @dataclass(frozen=True)
 class Task:
-    """Learn `response` from `x` on the rows with weight, and predict at each of `queries`.
+    """Learn from the training rows that have weight, and predict at each of `queries`.
 
-    A query is a matrix like x, or a function that makes one for given rows.
+    A query is a matrix like the training `x`, or a function that makes one for given rows.
     """
 
-    model: Any
-    x: Floats
-    names: tuple[str, ...]
-    response: Floats
-    weight: Floats
-    classes: int
+    model: Model
+    training: learners.Training
     queries: Sequence[Floats | Callable[[Ints], Floats]]
     as_smoother: bool = False
 
@@ -114,37 +138,47 @@ class Learned:
     learner: learners.Learner | None
 
 
-def cross_fit(task: Task, folds: Ints | None, options: Options) -> Learned:
-    pairs = splits(folds, task.weight > 0)
-    seeds = options.stream("learners").generate_state(len(pairs)) >> 1
+@dataclass(frozen=True)
+class _Job:
+    task: Task
+    splits: list[Split]
+    seeds: Ints
+
+
+def cross_fit(task: Task, folds: Ints | None, options: ModelOptions) -> Learned:
+    """Predict each row from a model that was fitted without its fold."""
+    parts = splits(folds, task.training.weight > 0)
+    seeds = options.stream("learners").generate_state(len(parts)) >> 1  # below 2^31
+    job = _Job(task, parts, seeds)
     if folds is None:
-        results = [_one_fold((task, pairs, seeds), 0)]
+        by_fold = [_one_fold(job, 0)]
     else:
-        results = run_tasks(_one_fold, (task, pairs, seeds), len(pairs), "Folds", threads=True)
-    back = np.argsort(np.concatenate([test for _, test in pairs]))
-    predictions = [
-        np.vstack([result.predictions[query] for result in results])[back]
-        for query in range(len(task.queries))
-    ]
-    smoothers: list[Smoother] = [
-        _Folded([(*pair, one.smoothers[query]) for pair, one in zip(pairs, results, strict=True)])
-        for query in range(len(task.queries) * task.as_smoother)
-    ]
-    return Learned(predictions, smoothers, results[0].learner)
+        by_fold = run_tasks(_one_fold, job, len(parts), "Folds", threads=True)
+
+    row_order = np.argsort(np.concatenate([split.test for split in parts]))
+    predictions: list[Floats] = []
+    smoothers: list[Smoother] = []
+    for query in range(len(task.queries)):
+        predictions.append(np.vstack([fold.predictions[query] for fold in by_fold])[row_order])
+        if task.as_smoother:
+            pairs = zip(parts, by_fold, strict=True)
+            smoothers.append(
+                _Folded([(split.train, split.test, fold.smoothers[query]) for split, fold in pairs])
+            )
+    return Learned(predictions, smoothers, by_fold[0].learner)
 
 
-def _one_fold(payload: tuple[Task, list[tuple[Ints, Ints]], Ints], fold: int) -> Learned:
-    task, pairs, seeds = payload
-    train, test = pairs[fold]
-    x, weight = task.x[train], task.weight[train]
+def _one_fold(job: _Job, fold: int) -> Learned:
+    task, split = job.task, job.splits[fold]
+    training = task.training.take(split.train)
     predictions, smoothers = [], []
     with learners.serial_openmp():
-        learner = learners.fit_learner(
-            task.model, x, task.names, task.response[train], weight, task.classes, int(seeds[fold])
-        )
+        learner = learners.fit_learner(task.model, training, int(job.seeds[fold]))
         for query in task.queries:
-            at = query(test) if callable(query) else query[test]
+            at = query(split.test) if callable(query) else query[split.test]
             predictions.append(learner.predict(at))
             if task.as_smoother:
-                smoothers.append(learner.smoother(at, x, weight))
-    return Learned(predictions, smoothers, learner if len(pairs) == 1 else None)
+                smoothers.append(learner.smoother(at, training.x, training.weight))
+    if len(job.splits) > 1:
+        return Learned(predictions, smoothers, learner=None)
+    return Learned(predictions, smoothers, learner)

@@ -1,37 +1,59 @@
 """The regression of the outcome on the dose and covariates, and its mean at each dose."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from pycausal._errors import DataError
-from pycausal._options import Options
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Parametric, Stage, Tracked, through
 from pycausal.inference.influence import Block, Dense, Product
 from pycausal.models import glm, learners
-from pycausal.models.crossfit import Task, assign_folds, cross_fit, describe_folds
+from pycausal.models.crossfit import Task, assign_folds, cross_fit
 from pycausal.models.dose_density import dose_nodes
+from pycausal.models.facts import DoseOutcomeFit, ModelUsed
+from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Whitener, note_redundant
 from pycausal.study.dose_basis import DoseBasis
 from pycausal.study.study import Study
 
+# A learner predicts every row at `dose_nodes` of this count.
 _LEARNER_NODES = 20
 
 
 class Surface(Protocol):
+    """A fitted regression m(dose, x)."""
+
     def mean(self, doses: Floats) -> Floats:
-        """The prediction at each dose, averaged over the covariates."""
+        """At each dose, the mean of m(dose, X) over the rows."""
 
     def influence(self, doses: Floats) -> list[Block]:
         """The influence of that mean."""
 
 
-def whitened_basis(study: Study) -> tuple[DoseBasis, Whitener, Floats]:
+@dataclass(frozen=True)
+class DoseOutcome:
+    """The surface, and each row's prediction at its own dose."""
+
+    surface: Surface
+    fitted: Tracked
+    fact: DoseOutcomeFit
+
+
+class WhiteBasis(NamedTuple):
+    """The terms in dose and covariates, and their whitened `values` at each row's own dose."""
+
+    basis: DoseBasis
+    whitener: Whitener
+    values: Floats
+
+
+def whitened_basis(study: Study) -> WhiteBasis:
     basis, dose = study.dose_basis, study.treatment
     assert basis is not None
     if len(basis.names) + 1 >= study.n:
@@ -45,25 +67,17 @@ def whitened_basis(study: Study) -> tuple[DoseBasis, Whitener, Floats]:
 
     whitener = Whitener.fit(study.n, terms)
     note_redundant(basis.names, whitener.kept)
-    return basis, whitener, whitener.apply(study.n, terms)
-
-
-@dataclass(frozen=True)
-class _Deviations:
-    """Each row's share times its prediction less the mean prediction."""
-
-    surface: "_Linear"
-    loadings: Floats
-    mean: Floats
-
-    def take(self, rows: Rows) -> Floats:
-        return self.surface.share[rows, None] * (
-            self.surface.predict(self.loadings, rows) - self.mean
-        )
+    return WhiteBasis(basis, whitener, whitener.apply(study.n, terms))
 
 
 @dataclass(frozen=True)
 class _Linear:
+    """A linear or logistic regression on the whitened basis.
+
+    Each term is (a curve in the dose) times (a factor of the covariates). So at a given dose the
+    index is factors @ loadings, and only the loadings change with the dose.
+    """
+
     basis: DoseBasis
     whitener: Whitener
     coefficients: Floats
@@ -71,106 +85,143 @@ class _Linear:
     share: Floats
     stage: Stage
 
+    def mean(self, doses: Floats) -> Floats:
+        return self._averages(self._loadings(doses))[0]
+
+    def influence(self, doses: Floats) -> list[Block]:
+        """From averaging over the sample's covariates, and from the coefficients' error."""
+        loadings = self._loadings(doses)
+        mean, by_loading = self._averages(loadings)
+        by_intercept = by_loading[0]
+        by_raw_term = self.basis.curves(doses).T * by_loading[self.basis.which]
+        by_centred_term = by_raw_term - np.outer(self.whitener.centre, by_intercept)
+        derivative = np.vstack([by_intercept, self.whitener.transform.T @ by_centred_term])
+        return [_Deviations(self, loadings, mean), *through(self.stage, derivative)]
+
+    def predict(self, loadings: Floats, rows: Rows) -> Floats:
+        index = self.basis.factors[rows] @ loadings
+        if self.logistic:
+            return special.expit(index)
+        return index
+
     def _loadings(self, doses: Floats) -> Floats:
-        """What multiplies each factor in the linear predictor, at each dose."""
+        """A factors-by-doses matrix."""
         raw = self.whitener.transform @ self.coefficients[1:]
         loadings = np.zeros((self.basis.factors.shape[1], len(doses)))
         np.add.at(loadings, self.basis.which, (self.basis.curves(doses) * raw).T)
         loadings[0] += self.coefficients[0] - self.whitener.centre @ raw
         return loadings
 
-    def predict(self, loadings: Floats, rows: Rows) -> Floats:
-        index = self.basis.factors[rows] @ loadings
-        return np.asarray(special.expit(index) if self.logistic else index)
-
     def _averages(self, loadings: Floats) -> tuple[Floats, Floats]:
-        """The mean prediction, and the mean of each factor times the link's slope."""
-        factors = self.basis.factors
+        """The mean prediction at each dose, and its derivative in each loading."""
+        factors, doses = self.basis.factors, loadings.shape[1]
         if not self.logistic:
-            means = self.share @ factors
-            return means @ loadings, np.outer(means, np.ones(loadings.shape[1]))
-        mean, slopes = np.zeros(loadings.shape[1]), np.zeros(loadings.shape)
-        for rows in row_blocks(len(factors), loadings.shape[1]):
+            factor_means = self.share @ factors
+            return factor_means @ loadings, np.outer(factor_means, np.ones(doses))
+        mean, by_loading = np.zeros(doses), np.zeros(loadings.shape)
+        for rows in row_blocks(len(factors), doses):
             chance = self.predict(loadings, rows)
             mean += self.share[rows] @ chance
-            slopes += (factors[rows].T * self.share[rows]) @ (chance * (1 - chance))
-        return mean, slopes
+            by_loading += (factors[rows].T * self.share[rows]) @ (chance * (1 - chance))
+        return mean, by_loading
 
-    def mean(self, doses: Floats) -> Floats:
-        return self._averages(self._loadings(doses))[0]
 
-    def influence(self, doses: Floats) -> list[Block]:
-        loadings = self._loadings(doses)
-        mean, slopes = self._averages(loadings)
-        raw = self.basis.curves(doses).T * slopes[self.basis.which]
-        centred = raw - np.outer(self.whitener.centre, slopes[0])
-        derivative = np.vstack([slopes[0], self.whitener.transform.T @ centred])
-        return [_Deviations(self, loadings, mean), *through(self.stage, derivative)]
+@dataclass(frozen=True)
+class _Deviations:
+    """Each row's share times its prediction less the mean prediction."""
+
+    surface: _Linear
+    loadings: Floats
+    mean: Floats
+
+    def take(self, rows: Rows) -> Floats:
+        deviation = self.surface.predict(self.loadings, rows) - self.mean
+        return self.surface.share[rows, None] * deviation
 
 
 @dataclass(frozen=True)
 class _Tabulated:
-    """A learner's predictions for every row at a few doses."""
+    """A learner's predictions for every row at a few doses, between which it is interpolated."""
 
     nodes: Floats
     values: Floats
     share: Floats
-
-    def _between(self, doses: Floats) -> Floats:
-        return np.array([np.interp(doses, self.nodes, unit) for unit in np.eye(len(self.nodes))])
 
     def mean(self, doses: Floats) -> Floats:
         return np.asarray(np.interp(doses, self.nodes, self.share @ self.values))
 
     def influence(self, doses: Floats) -> list[Block]:
         centred = self.values - self.share @ self.values
-        return [Dense(Product(self.share, centred), self._between(doses))]
+        interpolation = [np.interp(doses, self.nodes, unit) for unit in np.eye(len(self.nodes))]
+        return [Dense(Product(self.share, centred), np.array(interpolation))]
 
 
-def fit_surface(study: Study, options: Options) -> tuple[Surface, Tracked, str]:
-    """The surface, each row's prediction at its own dose, and the model in words."""
-    model, share = options.outcome_model, study.share
-    learners.check_model(model, "outcome_model", ("glm",))
-    if not learners.is_parametric(model):
-        return _learned(study, options)
-    if options.adjustment == "or":
-        options.refuse("folds", "a parametric dose-response model is fitted on all rows")
+def fit_dose_outcome(study: Study, setup: ModelSetup) -> DoseOutcome:
+    learners.check_model(setup.options.outcome_model, "outcome_model", ("glm",))
+    if learners.is_parametric(setup.options.outcome_model):
+        return _parametric(study)
+    return _learned(study, setup)
+
+
+def _parametric(study: Study) -> DoseOutcome:
     basis, whitener, x = whitened_basis(study)
+    share = study.share
+    if study.is_binary:
+        link, codes = "logit", study.y.astype(np.intp)
+        model = glm.fit_classes(x, codes, 2, share)
+        coefficients, chances = model.coefficients[0], model.predict(x)
+        fitted = chances[:, 1]
+        by_index = fitted * chances[:, 0]
+        stage = model.stage(x, codes, share, chances)
+    else:
+        link = "identity"
+        coefficients, inverse = glm.fit_linear(x, study.y, share)
+        fitted = x @ coefficients
+        by_index = np.ones(study.n)
+        stage = glm.linear_stage(x, share * (study.y - fitted), inverse)
+    surface = _Linear(
+        basis=basis,
+        whitener=whitener,
+        coefficients=coefficients,
+        logistic=study.is_binary,
+        share=share,
+        stage=stage,
+    )
+    return DoseOutcome(
+        surface=surface,
+        fitted=Tracked(fitted, (Parametric(stage, slope=Product(by_index, x)),)),
+        fact=DoseOutcomeFit(ModelUsed(link), terms=x.shape[1] - 1),
+    )
+
+
+def _learned(study: Study, setup: ModelSetup) -> DoseOutcome:
+    """A learner sees the user's own terms, or else the dose beside the covariates."""
+    model = setup.options.outcome_model
+    basis, names = None, (study.arms.name, *study.covariates.names)
+    if setup.options.outcome_formula is not None and study.dose_basis is not None:
+        basis, names = study.dose_basis, study.dose_basis.names
+    observed = _features(study, basis, study.treatment, np.arange(study.n))
     if study.is_binary:
         codes = study.y.astype(np.intp)
-        logit = glm.fit_classes(x, codes, 2, share)
-        chances, coefficients = logit.predict(x), logit.coefficients[0]
-        stage, fitted = logit.stage(x, codes, share, chances), chances[:, 1]
-        slope = fitted * chances[:, 0]
+        training = learners.Training(observed, names, codes, study.share, classes=2)
     else:
-        coefficients, inverse = glm.fit_linear(x, study.y, share)
-        fitted, slope = x @ coefficients, np.ones(study.n)
-        stage = glm.linear_stage(x, share * (study.y - fitted), inverse)
-    surface = _Linear(basis, whitener, coefficients, study.is_binary, share, stage)
-    name = f"{'logistic' if study.is_binary else 'linear'}, {x.shape[1] - 1} terms"
-    return surface, Tracked(fitted, (Parametric(stage, Product(slope, x)),)), name
+        training = learners.Training(observed, names, study.outcome, study.share)
 
-
-def _features(study: Study, own_terms: bool, dose: float | None, rows: Ints) -> Floats:
-    doses = study.treatment[rows] if dose is None else np.full(len(rows), dose)
-    if own_terms and study.dose_basis is not None:
-        return study.dose_basis.terms(doses, rows)
-    return np.column_stack([doses, study.covariates.raw[rows]])
-
-
-def _learned(study: Study, options: Options) -> tuple[Surface, Tracked, str]:
-    model, own_terms = options.outcome_model, options.outcome_formula is not None
-    nodes, folds = dose_nodes(study.treatment, _LEARNER_NODES), assign_folds(study, options, model)
-    features = partial(_features, study, own_terms)
-    x = features(None, np.arange(study.n))
-    names = (study.arms.name, *study.covariates.names)
-    names = study.dose_basis.names if own_terms and study.dose_basis else names
-    classes = 2 * study.is_binary
-    response = study.y.astype(np.intp) if classes else study.outcome
-    queries: list[Any] = [x, *(partial(features, node) for node in nodes)]
-    learned = cross_fit(
-        Task(model, x, names, response, study.share, classes, queries), folds, options
+    nodes = dose_nodes(study.treatment, _LEARNER_NODES)
+    queries: list[Floats | Callable[[Ints], Floats]] = [observed]
+    queries += [partial(_features, study, basis, node) for node in nodes]
+    folds = assign_folds(study, setup, model)
+    learned = cross_fit(Task(model, training, queries), folds, setup.options)
+    at_own_dose, *at_nodes = (values[:, -1] for values in learned.predictions)
+    return DoseOutcome(
+        surface=_Tabulated(nodes, np.array(at_nodes).T, study.share),
+        fitted=Tracked(at_own_dose),
+        fact=DoseOutcomeFit(ModelUsed.of(model, "identity", folds)),
     )
-    own, *others = (values[:, -1] for values in learned.predictions)
-    surface = _Tabulated(nodes, np.array(others).T, study.share)
-    return surface, Tracked(own), learners.describe(model) + describe_folds(folds)
+
+
+def _features(study: Study, basis: DoseBasis | None, dose: Floats | float, rows: Ints) -> Floats:
+    doses = np.full(len(rows), dose)
+    if basis is not None:
+        return basis.terms(doses, rows)
+    return np.column_stack([doses, study.covariates.raw[rows]])

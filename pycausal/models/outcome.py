@@ -1,40 +1,74 @@
 """Each arm's regression of the outcome on the covariates."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pycausal._errors import DataError, some, warn
-from pycausal._options import Options
 from pycausal._types import Floats, Ints, Mask
-from pycausal.inference.first_stage import Tracked
+from pycausal.inference.first_stage import Smoother, Tracked
 from pycausal.models import learners
-from pycausal.models.crossfit import assign_folds, describe_folds
+from pycausal.models.crossfit import assign_folds
+from pycausal.models.facts import KNOWN, OutcomeFit
 from pycausal.models.newton import gram
-from pycausal.models.regression import Probabilities, Regression
+from pycausal.models.predictors import Predictor
+from pycausal.models.probabilities import Probabilities
+from pycausal.models.regression import Regression
+from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Design, independent_columns
 from pycausal.study.study import Study
 
 
-def outcome_regressions(
-    study: Study, options: Options, rows: Mask | None = None
-) -> list[Regression]:
-    """One regression per arm, or one for all if pooled. Their queries run through the arms."""
-    model = options.outcome_model
-    learners.check_model(model, "outcome_model", ("glm",))
-    folds = assign_folds(study, options, model)
-    share = study.share if rows is None else study.share * rows
-    if study.pooled_design is not None:
-        return [
-            Regression(model, study.pooled_design, study.outcome_designs, share, folds, options)
-        ]
-    regressions = []
-    for arm, design in enumerate(study.outcome_designs):
-        own = share * (study.treatment == arm)
-        if rows is None and learners.is_parametric(model):
-            _check_arm(design, own, study.arms.describe(arm))
-        # An arm with none of the rows gives them no probability, so any fit serves it.
-        own = own if np.count_nonzero(own) > (0 if folds is None else folds.max()) else share
-        regressions.append(Regression(model, design, [design], own, folds, options))
-    return regressions
+@dataclass(frozen=True)
+class ArmRegressions:
+    """One regression for each arm, or one for them all. Each method returns an entry per arm."""
+
+    regressions: list[Regression]
+
+    @classmethod
+    def of(cls, study: Study, setup: ModelSetup, rows: Mask | None = None) -> "ArmRegressions":
+        """The regressions on all the study's rows, or on some."""
+        model = setup.options.outcome_model
+        learners.check_model(model, "outcome_model", ("glm",))
+        folds = assign_folds(study, setup, model)
+        share = study.share
+        if rows is not None:
+            share = share * rows
+        if study.pooled_design is not None:
+            queries = study.outcome_designs
+            return cls([Regression(model, study.pooled_design, queries, share, folds, setup)])
+
+        fewest_rows = 1 if folds is None else folds.max() + 1
+        regressions = []
+        for arm, design in enumerate(study.outcome_designs):
+            own = share * (study.treatment == arm)
+            if rows is None and learners.is_parametric(model):
+                _check_arm(design, own, study.arms.describe(arm))
+            if np.count_nonzero(own) < fewest_rows:
+                # An arm with none of the rows gives them no probability, so any fit serves it.
+                own = share
+            regressions.append(Regression(model, design, [design], own, folds, setup))
+        return cls(regressions)
+
+    def numbers(self, response: Floats) -> list[Tracked]:
+        return [fitted for each in self.regressions for fitted in each.numbers(response)]
+
+    def classes(self, codes: Ints, count: int) -> list[Probabilities]:
+        return [fitted for each in self.regressions for fitted in each.classes(codes, count)]
+
+    def smoothers(self, features: Floats) -> list[Smoother]:
+        """A flexible model as a linear smoother, once it has been tuned to predict `features`."""
+        learned = [each.learn(features, as_smoother=True) for each in self.regressions]
+        return [smoother for each in learned for smoother in each.smoothers]
+
+    def predictors(self, response: Floats, binary: bool) -> list[Predictor]:
+        predictors = []
+        for each in self.regressions:
+            predictors += [each.predictor(response, binary)] * len(each.queries)
+        return predictors
+
+    def fact(self, classes: int = 0) -> OutcomeFit:
+        return OutcomeFit(self.regressions[0].used(classes), pooled=len(self.regressions) == 1)
 
 
 def _check_arm(design: Design, share: Floats, arm: str) -> None:
@@ -55,27 +89,20 @@ def _check_arm(design: Design, share: Floats, arm: str) -> None:
         )
 
 
-def predict_numbers(regressions: list[Regression], response: Floats) -> list[Tracked]:
-    return [fitted for regression in regressions for fitted in regression.numbers(response)]
+@dataclass(frozen=True)
+class PredictedMeans:
+    """For each arm, every row's predicted outcome had it been in that arm."""
+
+    by_arm: list[Tracked]
+    fact: OutcomeFit
 
 
-def predict_classes(regressions: list[Regression], codes: Ints, count: int) -> list[Probabilities]:
-    return [fitted for regression in regressions for fitted in regression.classes(codes, count)]
-
-
-def fit_outcome(study: Study, options: Options) -> tuple[list[Tracked], str]:
-    """Each arm's predicted mean outcome for every row, and the model in words."""
+def predict_means(study: Study, setup: ModelSetup) -> PredictedMeans:
     if study.known_predictions is not None:
-        return [Tracked(column) for column in study.known_predictions.T], "known predictions"
-    regressions = outcome_regressions(study, options)
+        known = [Tracked(column) for column in study.known_predictions.T]
+        return PredictedMeans(known, OutcomeFit(KNOWN))
+    regressions = ArmRegressions.of(study, setup)
     if study.is_binary:
-        chances = predict_classes(regressions, study.y.astype(np.intp), 2)
-        return [chance.column(1) for chance in chances], describe_outcome(regressions, "logistic")
-    return predict_numbers(regressions, study.y), describe_outcome(regressions, "linear")
-
-
-def describe_outcome(regressions: list[Regression], glm: str, suffix: str = "") -> str:
-    first = regressions[0]
-    name = glm if learners.is_parametric(first.model) else learners.describe(first.model)
-    layout = "pooled" if len(regressions) == 1 else "per arm"
-    return f"{name}{suffix}, {layout}{describe_folds(first.folds)}"
+        chances = regressions.classes(study.y.astype(np.intp), 2)
+        return PredictedMeans([each.column(1) for each in chances], regressions.fact(classes=2))
+    return PredictedMeans(regressions.numbers(study.y), regressions.fact())

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pycausal._numbers import significant
 from pycausal._types import Floats, Label
 from pycausal.report import canvas
 from pycausal.report.escape import for_plot
-from pycausal.report.numbers import significant
 
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure

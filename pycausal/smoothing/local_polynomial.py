@@ -255,14 +255,14 @@ class LocalFit:
         square = np.sum([np.square(self.weights(rows)).sum(axis=0) for rows in blocks], axis=0)
         return np.asarray(1 / np.where(square > 0, square, np.inf))
 
-    def errors(self, rows: Rows, corrected: bool = False) -> Floats:
-        """Weights times residuals, each over 1 - leverage if `corrected`, as in HC3."""
+    def errors(self, rows: Rows, hc3: bool = False) -> Floats:
+        """Weights times residuals, each over 1 - leverage if `hc3`."""
         # The arrays are rows by points, so the arithmetic is in place to spare copies.
         basis = self.problem.basis(rows)
         kernel = self.problem.kernel(rows)
         residual = basis @ -self.coefficients.T
         residual += self.problem.response(rows)[:, None]
-        if corrected:
+        if hc3:
             residual /= self._one_minus_leverage(basis, kernel)
         errors = np.multiply(kernel, basis @ self.equivalent.T, out=kernel)
         errors *= residual

@@ -1,165 +1,117 @@
-"""Assemble a study from a formula, a frame and the options that name columns."""
+"""Assemble a study from a plan and a frame."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pycausal import _limits
-from pycausal._errors import DataError, FormulaError, some, warn
-from pycausal._options import Options
-from pycausal._types import Floats
+from pycausal._errors import DataError, FormulaError, some
+from pycausal._rules import limits_of
+from pycausal._types import Floats, Label
 from pycausal.reading.columns import Columns, is_categorical, levels_of, numbers_of
 from pycausal.study import cautions, encoding, roles
 from pycausal.study.design import Design
-from pycausal.study.dose_basis import default_basis, formula_basis
-from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
+from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
+from pycausal.study.formula import Terms
+from pycausal.study.later_rows import TermEncoders
+from pycausal.study.plan import Plan, has_few_values
 from pycausal.study.sample import complete_rows
 from pycausal.study.study import Arms, Factor, Study
 
-_MOST_VALUES_FOR_GROUPS = 5
-
 
 @dataclass(frozen=True)
-class Plan:
-    """A parsed formula and options: which columns are used, and in which terms."""
+class Built:
+    """A study, with the clean columns and the fitted encoders that it was made from."""
 
-    formula: Formula
-    covariates: Terms
-    propensity: Terms | None
-    outcome: Terms | Mapping[Any, Terms] | None
-    by: Mapping[str, bool]  # whether the user asked for groups
-    values: tuple[str, ...]
-    identifiers: tuple[str, ...]
-    names: tuple[str, ...]  # of the frame, for which a dot stands
-
-    @property
-    def parts(self) -> list[Terms]:
-        outcome = self.outcome.values() if isinstance(self.outcome, Mapping) else [self.outcome]
-        sides = [*self.formula.outcomes, self.formula.treatment, self.covariates]
-        return [part for part in (*sides, self.propensity, *outcome) if part is not None]
-
-    @property
-    def columns(self) -> list[str]:
-        used = [name for part in self.parts for name in part.columns]
-        return list(dict.fromkeys([*used, *self.values]))
+    study: Study
+    columns: Columns
+    encoders: TermEncoders
 
 
-def make_plan(text: str, frame: pd.DataFrame, options: Options, context: Mapping[str, Any]) -> Plan:
-    names = dict.fromkeys(frame.columns)
-    formula = parse_formula(text, names, context)
-    if options.adjustment == "rct" and formula.covariates is not None:
-        raise FormulaError(
-            "The rct_* methods take no covariates. To adjust in a trial, use dr_mean or dr_l1 "
-            "with the known chance of treatment, such as propensity=0.5."
-        )
-    known = [options.propensity, options.outcome_predictions, options.sampling_weights]
-    flat = [v for item in known for v in (item.values() if isinstance(item, Mapping) else [item])]
-    values = tuple(name for name in flat if isinstance(name, str))
-    labels = (options.cluster, options.site, options.folds, options.unit)
-    identifiers = tuple(name for name in labels if isinstance(name, str))
-    outcomes = {name for part in formula.outcomes if part.is_plain for name in part.columns}
-    outcomes = outcomes or {formula.outcomes[0].columns[0]}
-    treatment = set(formula.treatment.columns if formula.treatment.is_plain else ())
-    taken = {*values, *identifiers, options.time}
-    taken |= {name for part in (*formula.outcomes, formula.treatment) for name in part.columns}
-    rest = [name for name in names if name not in taken]
-
-    def terms(source: str, role: str, may_treat: bool = False) -> Terms:
-        parsed = parse_terms(source, names, context, rest)
-        for name in parsed.columns:
-            if name in outcomes or (name in treatment and not may_treat):
-                what = "outcome" if name in outcomes else "treatment"
-                raise FormulaError(f"{name!r} is the {what}, so it cannot be in {role}. Remove it.")
-        return parsed
-
-    listed = [options.by] if isinstance(options.by, str) else list(options.by or ())
-    by = dict((name, False) if name in names else unwrap_factor(name) for name in listed)
-    for name in by:
-        if name not in names and "+" in name:
-            raise FormulaError(f"by= takes a list: by={[k.strip() for k in name.split('+')]}.")
-        terms(f"`{name}`", "by=")
-    covariates = terms(formula.covariates or "", "the covariates")
-    extra = [term for name in by for term in _by_terms(frame[name], by[name], covariates)]
-    if extra:
-        covariates = terms(" + ".join(filter(None, [formula.covariates, *extra])), "the covariates")
-    outcome = options.outcome_formula
-    if isinstance(outcome, Mapping):
-        outcome = {arm: terms(part, "an arm's own formula") for arm, part in outcome.items()}
-    elif outcome is not None:
-        outcome = terms(outcome, "outcome_formula", may_treat=True)
-    given = options.propensity_formula
-    propensity = None if given is None else terms(given, "propensity_formula")
-    models = [propensity] * (options.adjustment != "or") + [outcome] * (options.adjustment != "ipw")
-    for name in by:
-        if all(isinstance(model, Terms) and name not in model.columns for model in models):
-            warn(
-                f"No working model uses {name!r}, so the curve is biased if {name!r} affects the "
-                "outcome directly. Add it to outcome_formula or propensity_formula."
-            )
-    return Plan(
-        formula, covariates, propensity, outcome, by, (*values, *by), identifiers, tuple(names)
-    )
-
-
-def _by_terms(column: pd.Series, as_groups: bool, covariates: Terms) -> list[str]:
-    """What the covariates lack of a `by` column. Each group needs a term of its own."""
-    name = str(column.name)
-    few = _has_few_values(column)
-    if name not in covariates.columns:
-        return [f"C({quote(name)})" if as_groups or few else quote(name)]
-    if (as_groups or few) and column.dtype.kind in "iuf" and name not in covariates.factors:
-        inner = sorted(column.dropna().unique().tolist())[1:-1]
-        return [f"I({quote(name)} == {float(value)!r})" for value in inner]
-    return []
-
-
-def _has_few_values(column: pd.Series) -> bool:
-    return all(part.nunique() <= _MOST_VALUES_FOR_GROUPS for part in (column.iloc[:1000], column))
-
-
-def build_study(plan: Plan, frame: pd.DataFrame, options: Options, target: str) -> Study:
-    """Build the study of a target: "mean", "l1", "cate", "dose" or "change"."""
+def build_study(plan: Plan, frame: pd.DataFrame) -> Built:
+    data = plan.request.data
     columns, sample = complete_rows(
-        frame, plan.columns, options.missing, plan.identifiers, options.sampling_weights
+        frame, plan.columns, data.missing, plan.identifiers, data.sampling_weights
     )
     n = len(sample.index)
-    outcome, levels = _outcomes(plan.formula, columns, target)
-    treated = encoding.evaluate(plan.formula.treatment, columns)
-    if target == "dose":
-        treatment, arms = roles.dose_of(treated, options), Arms(str(treated.name))
-    else:
-        treatment, arms = roles.arms_of(treated, options)
+    outcome, outcome_levels = _outcomes(plan, columns)
+    treatment, arms = _treatment(plan, columns)
     weight = np.ones(n)
-    if options.sampling_weights is not None:
-        weight = numbers_of(columns[options.sampling_weights], "The sampling weight")
+    if data.sampling_weights is not None:
+        weight = numbers_of(columns[data.sampling_weights], "The sampling weight")
 
-    covariates = _design(plan.covariates, columns, n)
+    encoders = TermEncoders(arms)
+    covariates = propensity_design = _design(plan.covariates, columns, n, encoders)
+    if plan.propensity is not None:
+        propensity_design = _design(plan.propensity, columns, n, encoders)
     study = Study(
         sample=sample,
         outcome=outcome,
-        outcome_names=tuple(p.columns[0] if p.is_plain else p.text for p in plan.formula.outcomes),
-        outcome_levels=levels,
+        outcome_names=tuple(_name_of(part) for part in plan.formula.outcomes),
+        outcome_levels=outcome_levels,
         treatment=treatment,
         arms=arms,
         weight=weight / weight.mean(),
         weight_scale=float(weight.mean()),
+        weight_name=data.sampling_weights,
         covariates=covariates,
-        propensity_design=_design(plan.propensity, columns, n) if plan.propensity else covariates,
+        propensity_design=propensity_design,
+        limits=limits_of(plan.request.bounds),
     )
     study.check_arms()
-    study = replace(study, **_named_columns(study, columns, options), **_by(plan, columns))
-    study = replace(study, **_outcome_designs(plan, study, columns))
-    cautions.warn_of_surprises(study, plan.covariates, columns, options, target)
-    widest = max(design.white.shape[1] for design in (covariates, study.propensity_design))
+    study = _with_named_columns(study, plan, columns)
+    study = _with_by(study, plan, columns)
+    if arms:
+        study = _with_outcome_designs(study, plan, columns, encoders)
+    else:
+        study = replace(study, dose_basis=_dose_basis(study, plan, columns))
+    cautions.warn_of_surprises(study, plan, columns)
+    widest = max(covariates.white.shape[1], propensity_design.white.shape[1])
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
-    return study
+    return Built(study, columns, encoders)
 
 
-def _design(terms: Terms, columns: Columns, n: int) -> Design:
-    raw, encoder = encoding.build(terms, columns, n)
+def _name_of(outcome: Terms) -> str:
+    if outcome.is_plain:
+        return outcome.columns[0]
+    return outcome.text
+
+
+def _outcomes(plan: Plan, columns: Columns) -> tuple[Floats, tuple[Label, ...]]:
+    """A column for each outcome and, if it holds labels, what its codes stand for."""
+    parts, is_distribution = plan.formula.outcomes, plan.request.needs.outcome_is_distribution
+    if len(parts) > 1 and not is_distribution:
+        raise FormulaError(
+            "A vector outcome needs an L1 method, such as dr_l1. Otherwise fit one outcome at a "
+            "time, or write I(y1 + y2) for a sum."
+        )
+    _limits.check(len(parts), _limits.OUTCOME_DIMENSIONS, "Outcomes", "Compare fewer at a time.")
+    outcomes, discrete = [], []
+    for part in parts:
+        values, levels = roles.outcome_of(encoding.evaluate(part, columns), is_distribution)
+        outcomes.append(values)
+        if len(parts) > 1 and (levels or np.isin(values, (values.min(), values.max())).all()):
+            discrete.append(part.text)
+    if discrete:
+        raise DataError(
+            f"A vector outcome must be continuous, and {some(discrete)} is discrete. "
+            "Fit it alone, or join discrete outcomes into one column of labels."
+        )
+    return np.array(outcomes).T, levels
+
+
+def _treatment(plan: Plan, columns: Columns) -> tuple[Floats, Arms]:
+    column, request = encoding.evaluate(plan.formula.treatment, columns), plan.request
+    if request.needs.treatment_is_dose:
+        dose = roles.dose_of(column, request.bounds, request.needs.method_for_arms)
+        return dose, Arms(str(column.name))
+    return roles.arms_of(column, request.data.reference, request.needs.method_for_dose)
+
+
+def _design(terms: Terms, columns: Columns, n: int, encoders: TermEncoders) -> Design:
+    raw, encoder = encoders.fit(terms, columns, n)
     if raw.shape[1] >= n:
         raise DataError(
             f"{terms.text!r:.80} has {raw.shape[1] + 1:,} terms with the intercept, and there are "
@@ -168,99 +120,86 @@ def _design(terms: Terms, columns: Columns, n: int) -> Design:
     return Design.of(raw, encoder.names)
 
 
-def _outcomes(formula: Formula, columns: Columns, target: str) -> tuple[Floats, tuple[Any, ...]]:
-    count = len(formula.outcomes)
-    if count > 1 and target != "l1":
-        raise FormulaError(
-            "A vector outcome needs an L1 method, such as dr_l1. Otherwise fit one outcome at a "
-            "time, or write I(y1 + y2) for a sum."
-        )
-    _limits.check(count, _limits.OUTCOME_DIMENSIONS, "Outcomes", "Compare fewer at a time.")
-    parts = [
-        roles.outcome_of(encoding.evaluate(part, columns), discrete=target == "l1")
-        for part in formula.outcomes
-    ]
-    if count > 1:
-        discrete = [
-            p.text
-            for p, (y, labels) in zip(formula.outcomes, parts, strict=True)
-            if labels or np.isin(y, (y.min(), y.max())).all()
-        ]
-        if discrete:
-            raise DataError(
-                f"A vector outcome must be continuous, and {some(discrete)} is discrete. "
-                "Fit it alone, or join discrete outcomes into one column of labels."
-            )
-    return np.array([values for values, _ in parts]).T, parts[0][1]
+def _with_named_columns(study: Study, plan: Plan, columns: Columns) -> Study:
+    """Add the columns that options name: known values, clusters, folds and sites."""
+    data, models, arms = plan.request.data, plan.request.models, study.arms
+    if models.propensity is not None:
+        known = roles.known_propensity(models.propensity, columns, arms, study.n)
+        study = replace(study, known_propensity=known)
+    if models.outcome_predictions is not None:
+        known = roles.known_predictions(models.outcome_predictions, columns, arms)
+        study = replace(study, known_predictions=known)
+    if data.cluster is not None:
+        cluster = roles.clusters_of(columns[data.cluster], study.treatment, arms)
+        study = replace(study, cluster=cluster, cluster_name=data.cluster)
+    if isinstance(models.folds, str):
+        study = replace(study, folds=levels_of(columns[models.folds])[0])
+    if data.site is not None:
+        study = replace(study, site=Factor.of(columns[data.site]))
+    return study
 
 
-def _named_columns(study: Study, columns: Columns, options: Options) -> dict[str, Any]:
-    parts: dict[str, Any] = {}
-    arms = study.arms
-    if options.propensity is not None:
-        parts["known_propensity"] = roles.known_propensity(
-            options.propensity, columns, arms, study.n
-        )
-    if options.outcome_predictions is not None:
-        parts["known_predictions"] = roles.known_predictions(
-            options.outcome_predictions, columns, arms
-        )
-    if options.cluster is not None:
-        parts["cluster"] = roles.clusters_of(columns[options.cluster], study.treatment, arms)
-    if isinstance(options.folds, str):
-        parts["folds"] = levels_of(columns[options.folds])[0]
-    if options.site is not None:
-        parts["site"] = _factor(columns[options.site])
-    return parts
-
-
-def _factor(column: pd.Series) -> Factor:
-    codes, labels = levels_of(column)
-    return Factor(str(column.name), codes, tuple(labels))
-
-
-def _by(plan: Plan, columns: Columns) -> dict[str, Any]:
+def _with_by(study: Study, plan: Plan, columns: Columns) -> Study:
+    """Add the `by` columns, each as groups or as a number."""
     groups, numbers = [], {}
     for name, as_groups in plan.by.items():
         column = columns[name]
-        few = _has_few_values(column)
-        if as_groups or few or is_categorical(column) or name in plan.covariates.factors:
-            groups.append(_factor(column))
+        is_factor = is_categorical(column) or name in plan.covariates.factors
+        if as_groups or is_factor or has_few_values(column):
+            groups.append(Factor.of(column))
             if len(groups[-1].labels) < 2:
                 raise DataError(f"by={name!r} is constant, so the effect cannot vary with it.")
         else:
             numbers[name] = numbers_of(column, "by=")
-    matrix = np.array(list(numbers.values())).T if numbers else None
-    return {"by_groups": tuple(groups), "by_numbers": matrix, "by_names": tuple(numbers)}
+    study = replace(study, by_groups=tuple(groups), by_names=tuple(numbers))
+    if numbers:
+        study = replace(study, by_numbers=np.array(list(numbers.values())).T)
+    return study
 
 
-def _outcome_designs(plan: Plan, study: Study, columns: Columns) -> dict[str, Any]:
+def _dose_basis(study: Study, plan: Plan, columns: Columns) -> DoseBasis:
+    if plan.outcome is None:
+        return default_basis(study.covariates, study.treatment, study.arms.name)
+    if isinstance(plan.outcome, Mapping) or not plan.formula.treatment.is_plain:
+        raise FormulaError(
+            "For a dose, outcome_formula is one set of terms, and the dose a plain column."
+        )
+    return formula_basis(plan.outcome, columns, study.treatment, study.arms.name)
+
+
+def _with_outcome_designs(
+    study: Study, plan: Plan, columns: Columns, encoders: TermEncoders
+) -> Study:
+    """Add the design at which each arm's outcome is predicted."""
     terms, arms, n = plan.outcome, study.arms, study.n
-    if not arms:
-        if terms is None:
-            return {"dose_basis": default_basis(study.covariates, study.treatment, arms.name)}
-        if isinstance(terms, Mapping) or not plan.formula.treatment.is_plain:
-            raise FormulaError(
-                "For a dose, outcome_formula is one set of terms, and the dose a plain column."
-            )
-        return {"dose_basis": formula_basis(terms, columns, study.treatment, arms.name)}
     if terms is None:
-        return {"outcome_designs": (study.covariates,) * len(arms)}
-    if isinstance(terms, Mapping):
-        coded = roles.by_arm(terms, arms, "outcome_formula")
-        return {"outcome_designs": tuple(_design(coded[k], columns, n) for k in range(len(arms)))}
-    if arms.name not in terms.columns:
-        return {"outcome_designs": (_design(terms, columns, n),) * len(arms)}
-    raw, encoder = encoding.build(terms, columns, n, arms.name, arms.labels)
-    pooled, designs = Design.of(raw, encoder.names), []
-    for arm in range(len(arms)):
+        designs = [study.covariates] * len(arms)
+    elif isinstance(terms, Mapping):
+        own = roles.by_arm(terms, arms, "outcome_formula")
+        designs = [_design(own[arm], columns, n, encoders) for arm in range(len(arms))]
+    elif arms.name not in terms.columns:
+        designs = [_design(terms, columns, n, encoders)] * len(arms)
+    else:
+        return _with_pooled_design(study, terms, columns, encoders)
+    return replace(study, outcome_designs=tuple(designs))
+
+
+def _with_pooled_design(
+    study: Study, terms: Terms, columns: Columns, encoders: TermEncoders
+) -> Study:
+    """Add one design for all the arms, and that design with every row moved to each arm."""
+    name = study.arms.name
+    raw, encoder = encoders.fit(terms, columns, study.n)
+    pooled = Design.of(raw, encoder.names)
+    designs = []
+    for arm in range(len(study.arms)):
         own = study.treatment == arm
-        moved = columns[arms.name].iloc[np.full(n, own.argmax())].reset_index(drop=True)
-        values = encoder.encode({**columns, arms.name: moved})
+        everyone_in_arm = columns[name].iloc[np.full(study.n, own.argmax())].reset_index(drop=True)
+        values = encoder.encode({**columns, name: everyone_in_arm})
         if not np.allclose(values[own], raw[own]):
             raise FormulaError(
                 f"A term of {terms.text!r} depends on other rows' treatment, so it cannot be "
                 "predicted under each arm. Use center() or scale() for such terms."
             )
         designs.append(pooled.like(values, encoder.names))
-    return {"pooled_design": pooled, "outcome_designs": tuple(designs)}
+    return replace(study, pooled_design=pooled, outcome_designs=tuple(designs))

@@ -3,29 +3,38 @@
 import numpy as np
 
 from pycausal._errors import some, warn
-from pycausal._options import Options
 from pycausal.reading.columns import Columns, is_categorical, levels_of
 from pycausal.study.formula import Terms
+from pycausal.study.plan import Plan, Request
 from pycausal.study.study import Study
 
 _FEW_ROWS = 10
 _UNTREATED = ("control", "placebo", "untreated", "unexposed", "none", "no", "sham", "usual care")
 _MISSING_CODES = (-99, -999, -9999, -99999, 999, 9999, 99999)
+_OPTIONS_THAT_ADJUST = {
+    "propensity",
+    "propensity_formula",
+    "outcome_formula",
+    "outcome_predictions",
+}
+# Right propensities put an arm's share this many standard errors too high once in 30,000 fits.
+_CONTRADICTION = 4
 
 
-def warn_of_surprises(
-    study: Study, covariates: Terms, columns: Columns, options: Options, target: str
-) -> None:
+def warn_of_surprises(study: Study, plan: Plan, columns: Columns) -> None:
+    request = plan.request
     _missing_codes(study)
-    models = {"propensity", "propensity_formula", "outcome_formula", "outcome_predictions"}
-    adjusts = covariates.columns or models & options.given
-    if not adjusts and options.adjustment != "rct" and target != "change":
+    adjusts = plan.covariates.columns or _OPTIONS_THAT_ADJUST & request.models.given
+    if request.needs.expects_covariates and not adjusts:
         warn("There are no covariates, so nothing is adjusted for. Put them after a |.")
-    if study.arms:
-        _arms(study, options)
-        _absent_levels(study, covariates, columns)
-        if study.known_propensity is not None and study.cluster is None and not options.unit:
-            _contradicted_propensity(study)
+    if not study.arms:
+        return
+    _small_arms(study)
+    _untreated_as_treated(study, request)
+    _absent_levels(study, plan.covariates, columns)
+    rows_are_independent = study.cluster is None and request.data.unit is None
+    if study.known_propensity is not None and rows_are_independent:
+        _contradicted_propensity(study)
 
 
 def _missing_codes(study: Study) -> None:
@@ -39,43 +48,51 @@ def _missing_codes(study: Study) -> None:
                 )
 
 
-def _arms(study: Study, options: Options) -> None:
-    arms = study.arms
+def _small_arms(study: Study) -> None:
     for arm, count in enumerate(np.bincount(study.treatment)):
         if count < _FEW_ROWS:
             warn(
-                f"{arms.describe(arm)} has only {count} rows, too few to trust its interval. "
+                f"{study.arms.describe(arm)} has only {count} rows, too few to trust its interval. "
                 "Check that the label is not a slip, or merge it with another arm."
             )
-    other = arms.labels[arms.others[0]]
-    by_default = options.estimand in ("ATT", "ATC") and not {"focal", "reference"} & options.given
-    if by_default and str(other).casefold() in _UNTREATED:
+
+
+def _untreated_as_treated(study: Study, request: Request) -> None:
+    estimand = request.estimand.estimand
+    arms_were_named = "focal" in request.estimand.given or "reference" in request.data.given
+    if estimand not in ("ATT", "ATC") or arms_were_named:
+        return
+    treated = study.arms.labels[study.arms.others[0]]
+    if str(treated).casefold() in _UNTREATED:
         warn(
-            f"The {options.estimand} takes {other!r} to be the treated arm, because the first "
-            f"label is the reference. If it is the untreated one, pass reference={other!r}."
+            f"The {estimand} takes {treated!r} to be the treated arm, because the first "
+            f"label is the reference. If it is the untreated one, pass reference={treated!r}."
         )
 
 
 def _absent_levels(study: Study, covariates: Terms, columns: Columns) -> None:
-    count = len(study.arms)
     for name in covariates.columns:
-        if name in covariates.factors or is_categorical(columns[name]):
-            codes, labels = levels_of(columns[name])
-            cells = np.bincount(codes * count + study.treatment, minlength=len(labels) * count)
-            for arm, held in enumerate(cells.reshape(-1, count).T):
-                if absent := [labels[level] for level in np.flatnonzero(held == 0)]:
-                    warn(
-                        f"No row with {study.arms.describe(arm)} has {name} = {some(absent)}, so "
-                        "the effect there is an extrapolation. Merge levels, or drop those rows."
-                    )
+        if name not in covariates.factors and not is_categorical(columns[name]):
+            continue
+        codes, labels = levels_of(columns[name])
+        counts = study.count_arms_within(codes, len(labels))
+        for arm in range(len(study.arms)):
+            absent = [labels[level] for level in np.flatnonzero(counts[:, arm] == 0)]
+            if absent:
+                warn(
+                    f"No row with {study.arms.describe(arm)} has {name} = {some(absent)}, so "
+                    "the effect there is an extrapolation. Merge levels, or drop those rows."
+                )
 
 
 def _contradicted_propensity(study: Study) -> None:
-    chances, share = np.asarray(study.known_propensity), study.share
-    seen, expected = np.bincount(study.treatment, share), share @ chances
-    gaps = (seen - expected) / np.sqrt(share**2 @ (chances * (1 - chances)))
-    if gaps.max() > 4:
-        arm = int(gaps.argmax())
+    propensity, share = np.asarray(study.known_propensity), study.share
+    seen = np.bincount(study.treatment, share)
+    expected = share @ propensity
+    std_error = np.sqrt(share**2 @ (propensity * (1 - propensity)))
+    excess = (seen - expected) / std_error
+    if excess.max() > _CONTRADICTION:
+        arm = int(excess.argmax())
         warn(
             f"The known propensities give {study.arms.describe(arm)} a chance of "
             f"{expected[arm]:.0%}, but it has {seen[arm]:.0%} of the rows. If they belong to "

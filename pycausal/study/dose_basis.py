@@ -30,7 +30,10 @@ _ROUNDING_TOLERANCE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class DoseBasis:
-    """Term j is curves(dose)[j] * factors[:, which[j]], and factors[:, 0] is 1.
+    """The basis B(a, x) of Lee, Ma and de Luna. Here a "curve" is a term's part in the dose, and
+    a "factor" its part in the covariates.
+
+    Term j is curves(dose)[j] * factors[:, which[j]], and factors[:, 0] is 1.
 
     The curves take one of two forms. With `table`, curve j is interpolated in its column j, which
     has a row for each dose in `nodes`. With `powers`, curve j is the standardised dose to the

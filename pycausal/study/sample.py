@@ -20,16 +20,6 @@ class Sample:
     missing: Mapping[str, int]
     weightless: int = 0
 
-    def describe(self) -> str:
-        text = f"{len(self.index):,} used"
-        if len(self.dropped):
-            if len(self.missing) == 1:
-                causes = f"{next(iter(self.missing))} missing"
-            else:
-                causes = "missing: " + ", ".join(f"{k} {v:,}" for k, v in self.missing.items())
-            text += f"; {len(self.dropped):,} dropped ({causes})"
-        return text + (f"; {self.weightless:,} with zero weight" if self.weightless else "")
-
 
 def complete_rows(
     frame: pd.DataFrame,

@@ -1,12 +1,13 @@
 """The study: everything an estimator needs, as validated arrays and labels."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pycausal._errors import DataError
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Label, Unchecked
+from pycausal.reading.columns import levels_of
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis
 from pycausal.study.sample import Sample
@@ -18,7 +19,12 @@ class Factor:
 
     name: str
     codes: Ints
-    labels: tuple[Any, ...]
+    labels: tuple[Label, ...]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Factor":
+        codes, labels = levels_of(column)
+        return cls(str(column.name), codes, tuple(labels))
 
     def take(self, rows: Ints) -> "Factor":
         return replace(self, codes=self.codes[rows])
@@ -26,10 +32,13 @@ class Factor:
 
 @dataclass(frozen=True)
 class Arms:
-    """The treatment's name and labels, and the arm that the others are compared with."""
+    """The treatment's name and labels, and the arm that the others are compared with.
+
+    A dose has no labels, so `if arms` asks whether the treatment is categorical.
+    """
 
     name: str
-    labels: tuple[Any, ...] = ()
+    labels: tuple[Label, ...] = ()
     reference: int = 0
 
     def __len__(self) -> int:
@@ -40,7 +49,10 @@ class Arms:
         return [arm for arm in range(len(self)) if arm != self.reference]
 
     def term(self, arm: int, versus: int | None = None) -> str:
-        return f"{self.labels[arm]} vs {self.labels[self.reference if versus is None else versus]}"
+        """The name of a contrast, as in the `term` column of a tidy table."""
+        if versus is None:
+            versus = self.reference
+        return f"{self.labels[arm]} vs {self.labels[versus]}"
 
     def describe(self, arm: int) -> str:
         return f"{self.name} = {self.labels[arm]}"
@@ -48,33 +60,35 @@ class Arms:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """One fit's data. `treatment` holds arm codes, or doses when `arms` has no labels.
-
-    `weight` has mean 1, and is `weight_scale` times smaller than the user's sampling weights.
-    If `pooled_design` is set, `outcome_designs` holds it with every row moved to each arm.
-    """
+    """One fit's data, with a row for each of the user's rows that is used."""
 
     sample: Sample
-    outcome: Floats
+    outcome: Floats  # a column for each outcome
     outcome_names: tuple[str, ...]
-    outcome_levels: tuple[Any, ...]
-    treatment: Floats
+    outcome_levels: tuple[Label, ...]  # what the codes 0, 1, ... stand for, if they are labels
+    treatment: Floats  # arm codes, or doses
     arms: Arms
-    weight: Floats
-    weight_scale: float
+    weight: Floats  # the sampling weights over their mean
+    weight_scale: float  # that mean
+    weight_name: str | None
+    limits: tuple[float, float]  # of the dose or the outcome, from bounds=
+
     covariates: Design
     propensity_design: Design
+    # One for each arm. With a `pooled_design`, they are it with every row moved to that arm.
     outcome_designs: tuple[Design, ...] = ()
     pooled_design: Design | None = None
     dose_basis: DoseBasis | None = None
     known_propensity: Floats | None = None
     known_predictions: Floats | None = None
+
     cluster: Ints | None = None
+    cluster_name: str | None = None
     folds: Ints | None = None
     site: Factor | None = None
     by_groups: tuple[Factor, ...] = ()
     by_numbers: Floats | None = None
-    by_names: tuple[str, ...] = ()
+    by_names: tuple[str, ...] = ()  # of the columns of `by_numbers`
 
     @property
     def n(self) -> int:
@@ -93,39 +107,61 @@ class Study:
         return self.outcome.shape[1] == 1 and bool(((self.y == 0) | (self.y == 1)).all())
 
     @property
+    def mean_term(self) -> str:
+        """The name of the outcome's mean, as in the `term` column of a tidy table."""
+        if not self.is_binary:
+            return f"mean {self.outcome_name}"
+        levels = self.outcome_levels or (0, 1)
+        return f"probability that {self.outcome_name} = {levels[1]}"
+
+    @property
     def share(self) -> Floats:
-        """Each row's share of the population."""
+        """Each row's share of the population. The shares add up to 1."""
         return self.weight / self.n
 
-    def take(self, rows: Ints, cluster: Ints | None = None) -> "Study":
-        """The study of some rows, which may repeat. Designs that were one object stay so."""
-        taken: dict[int, Any] = {}
+    def count_arms_within(self, group: Ints, groups: int) -> Ints:
+        """A groups-by-arms table of the number of rows."""
+        arms = len(self.arms)
+        counts = np.bincount(group * arms + self.treatment, minlength=groups * arms)
+        return counts.reshape(groups, arms)
 
-        def subset(value: Any) -> Any:
+    def take(self, rows: Ints, cluster: Ints | None = None) -> "Study":
+        """The study of some rows, which may repeat. `cluster` replaces their clusters."""
+        taken: dict[int, object] = {}  # so that designs that were one object stay so
+
+        def subset(value: Unchecked) -> Unchecked:
+            if isinstance(value, np.ndarray):
+                return value[rows]
             if isinstance(value, tuple):
                 return tuple(map(subset, value))
-            if id(value) not in taken and isinstance(value, Design | DoseBasis | Factor):
+            if not isinstance(value, Design | DoseBasis | Factor):
+                return value
+            if id(value) not in taken:
                 taken[id(value)] = value.take(rows)
-            return value[rows] if isinstance(value, np.ndarray) else taken.get(id(value), value)
+            return taken[id(value)]
 
-        parts = {field.name: subset(getattr(self, field.name)) for field in fields(self)}
-        parts["sample"] = replace(self.sample, index=self.sample.index[rows])
-        parts["weight_scale"] *= parts["weight"].mean()
-        parts["weight"] = parts["weight"] / parts["weight"].mean()
-        if cluster is not None or self.cluster is not None:
-            labels = parts["cluster"] if cluster is None else cluster
-            parts["cluster"] = np.unique(labels, return_inverse=True)[1]
-        study = Study(**parts)
-        study.check_arms()
-        return study
+        part = Study(**{field.name: subset(getattr(self, field.name)) for field in fields(self)})
+        if cluster is None:
+            cluster = part.cluster
+        if cluster is not None:
+            cluster = np.unique(cluster, return_inverse=True)[1]
+        part = replace(
+            part,
+            sample=replace(self.sample, index=self.sample.index[rows]),
+            weight=part.weight / part.weight.mean(),
+            weight_scale=self.weight_scale * part.weight.mean(),
+            cluster=cluster,
+        )
+        part.check_arms()
+        return part
 
     def check_arms(self) -> None:
         if not self.arms:
             return
         counts = np.bincount(self.treatment, minlength=len(self.arms))
         if counts.min() < 2:
+            rows = ("0 usable rows", "1 usable row")[counts.min()]
             raise DataError(
-                f"{self.arms.describe(int(counts.argmin()))} has {counts.min()} usable row"
-                f"{'' if counts.min() == 1 else 's'}, and each arm needs at least 2. "
-                "Remove that arm, or merge it with another."
+                f"{self.arms.describe(int(counts.argmin()))} has {rows}, and each arm needs at "
+                "least 2. Remove that arm, or merge it with another."
             )

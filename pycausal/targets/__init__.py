@@ -1,1 +1,1 @@
-"""One module or folder per target, each with its result class."""
+"""One module or folder for each target. They compute numbers, and word nothing."""

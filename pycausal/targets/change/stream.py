@@ -2,67 +2,101 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError
-from pycausal._types import Floats
+from pycausal._types import Fact, Floats, Label
 from pycausal.reading.columns import Columns, levels_of
-from pycausal.report.numbers import significant
+from pycausal.study.later_rows import COVARIATES, RowEncoder
 from pycausal.study.sample import Sample
-from pycausal.targets.change.detector import Detector, Finding
-from pycausal.targets.change.reader import Reader, check_follows, read_times, rows_by_period
+from pycausal.targets.change.detector import Detector, Finding, Period
+from pycausal.targets.change.periods import (
+    PeriodModels,
+    check_follows,
+    empty_period,
+    read_times,
+    rows_by_period,
+)
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """`period` and `began` are positions in the stream's `times`.
+
+    `where` holds the covariates' values at which the change is clearest. `scope` holds those of
+    them that single the place out, or the words for that in a monitor that was saved.
+    """
+
+    period: int
+    began: int
+    increase: bool
+    scope: dict[str, float] | str
+    where: list[float]
 
 
 @dataclass
 class Stream:
-    """`times` lists the baseline's periods, then the monitored ones, which have `statistics`.
+    """`times` lists the `baseline` periods, then the monitored ones, which have `statistics`.
 
     `encoded_on` holds the baseline's columns from which levels, knots and centres were taken.
     """
 
-    reader: Reader
+    encoder: RowEncoder
+    models: PeriodModels
     detector: Detector
     threshold: float
     outcome: str
-    facts: tuple[tuple[str, str], ...]
+    facts: tuple[Fact, ...]
     encoded_on: Columns
     baseline: int
-    times: list[Any]
+    times: list[Label]
     statistics: list[float] = field(default_factory=list)
-    alarms: list[dict[str, Any]] = field(default_factory=list)
+    alarms: list[Alarm] = field(default_factory=list)
     counts: list[int] = field(default_factory=lambda: [0, 0])
-    dropped: list[Any] = field(default_factory=list)
+    dropped: list[Label] = field(default_factory=list)
     missing: Counter[str] = field(default_factory=Counter)
-    notes: list[str] = field(default_factory=list)
+
+    @property
+    def time_name(self) -> str:
+        return str(self.encoder.plan.request.data.time)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.encoder.kept[COVARIATES]
 
     def count(self, sample: Sample, arm: Floats) -> None:
+        """Add some rows to the totals that the report shows."""
         self.counts = [self.counts[k] + int(np.count_nonzero(arm == k)) for k in (0, 1)]
         self.dropped += sample.dropped.tolist()
         self.missing.update(sample.missing)
 
+    def sample(self) -> Sample:
+        """All the rows so far. Their labels are not kept, since they would grow without end."""
+        return Sample(pd.RangeIndex(sum(self.counts)), pd.Index(self.dropped), dict(self.missing))
+
     def update(self, frame: pd.DataFrame) -> int:
         """Take whole periods, all or none, and return how many."""
-        reader = self.reader
-        times = read_times(frame, reader.options.time)
+        times = read_times(frame, self.time_name)
         labels = levels_of(times.dropna())[1]
         if labels:
             check_follows(times, labels[0], self.times[-1])
         elif not len(frame):
             raise DataError("The update has no rows. Pass one or more whole periods.")
-        columns, sample = reader.columns(frame, times)
-        arrays = reader.arrays(columns) if len(sample.index) else {"arm": np.empty(0)}
+        columns, sample = self.encoder.complete_rows(frame.assign(**{self.time_name: times.array}))
+        periods, arm = self._periods(columns, sample, labels)
+
         detector, findings = self.detector, []
-        for rows in rows_by_period(columns[reader.options.time], labels):
-            detector = detector.step(reader.period(arrays, rows)[0])
+        for period in periods:
+            detector = detector.step(period)
             findings.append(detector.finding(self.threshold))
             if findings[-1].statistic >= self.threshold:
                 detector = detector.restarted()
 
+        # Nothing can fail from here on, so the state changes all at once.
         self.detector = detector
-        self.count(sample, arrays["arm"])
+        self.count(sample, arm)
         for label, finding in zip(labels, findings, strict=True):
             self.times.append(label)
             self.statistics.append(finding.statistic)
@@ -70,25 +104,39 @@ class Stream:
                 self.alarms.append(self._alarm(finding))
         return len(labels)
 
-    def _alarm(self, finding: Finding) -> dict[str, Any]:
-        """Periods are kept as positions in `times`. A change cannot have begun in the baseline."""
-        names, where = self.reader.kept["covariates"], np.asarray(finding.where).tolist()
-        near = ", ".join(f"{names[j]} = {significant(where[j])}" for j in finding.focus)
-        return {
-            "period": len(self.times) - 1,
-            "began": max(len(self.times) - finding.age, self.baseline),
-            "direction": "increase" if finding.increase else "decrease",
-            "scope": f"near {near}" if near else "overall",
-            "where": where,
-        }
+    def _periods(
+        self, columns: Columns, sample: Sample, labels: list[Label]
+    ) -> tuple[list[Period], Floats]:
+        """The periods, and every row's arm."""
+        if not len(sample.index):
+            return [empty_period(len(self.covariates))] * len(labels), np.empty(0)
+        encoded = self.encoder.encode(columns)
+        periods = [
+            self.models.period(encoded, self.models.in_order(encoded, rows))
+            for rows in rows_by_period(columns[self.time_name], labels)
+        ]
+        return periods, encoded.arm
 
-    def table(self, last: int) -> pd.DataFrame:
+    def _alarm(self, finding: Finding) -> Alarm:
+        where = np.asarray(finding.where).tolist()
+        return Alarm(
+            period=len(self.times) - 1,
+            began=max(len(self.times) - finding.age, self.baseline),  # never in the baseline
+            increase=finding.increase,
+            scope={self.covariates[j]: where[j] for j in finding.focus},
+            where=where,
+        )
+
+    def tidy(self, last: int) -> pd.DataFrame:
         """The tidy rows of the last few periods."""
         statistics = np.array(self.statistics[len(self.statistics) - last :], dtype=float)
-        times = pd.Series(self.times[len(self.times) - last - 1 :]).iloc[1:].reset_index(drop=True)
-        columns = {
-            "time": times,
-            "statistic": statistics,
-            "threshold": np.full(last, self.threshold),
-        }
-        return pd.DataFrame(columns | {"alarm": statistics >= self.threshold})
+        # One period more gives the column its type, even when there are no rows.
+        times = pd.Series(self.times[-last - 1 :]).iloc[1:].reset_index(drop=True)
+        return pd.DataFrame(
+            {
+                "time": times,
+                "statistic": statistics,
+                "threshold": np.full(last, self.threshold),
+                "alarm": statistics >= self.threshold,
+            }
+        )

@@ -1,4 +1,4 @@
-"""Effects by covariate.
+"""Effects by covariate: the regression of a pseudo-outcome on the `by` columns.
 
 Li, Zhou and Zhu, "Outcome regression-based estimation of conditional average treatment effect",
 with a doubly robust form.
@@ -10,150 +10,199 @@ from functools import partial
 import numpy as np
 
 from pycausal._errors import DataError, warn
-from pycausal._options import Options
-from pycausal._types import Floats
+from pycausal._options import InferenceOptions, SmoothingOptions
+from pycausal._types import Fact, Floats
+from pycausal.adjustments.base import Adjustment
+from pycausal.adjustments.rows import AdjustedRows
 from pycausal.balancing.diagnostics import Diagnostics
-from pycausal.balancing.weighting import Weighting, inverse_probability, randomised
+from pycausal.balancing.weighting import Weighting, by_arm_size
 from pycausal.inference.first_stage import Dependences, Tracked, scaled
 from pycausal.inference.uncertainty import Confidence
-from pycausal.models.outcome import fit_outcome
-from pycausal.smoothing.local_polynomial import Places, Window
+from pycausal.models.outcome import PredictedMeans, predict_means
 from pycausal.study.study import Study
-from pycausal.targets import common
+from pycausal.targets.curves.bands import Banded, band_curves
 from pycausal.targets.curves.curve import Component, SmoothedCurve
+from pycausal.targets.curves.curves import Curves
 from pycausal.targets.curves.domain import Domain
-from pycausal.targets.curves.inference import Curves, analyse
-from pycausal.targets.curves.result import CateResult
-from pycausal.targets.curves.window import choose_window, reported
-from pycausal.targets.result import Record, coding_facts
+from pycausal.targets.curves.window import CurveSmoothing, Search, choose_smoothing
+from pycausal.targets.facts import Account, coding_facts
 
-_SMOOTHING = ("gaussian", "cv", 0.4, 1.5)
-_THIN = 10
+_SEARCH = Search(rule="cv", narrowest=0.4, widest=1.5)
+_TAIL = 0.025  # the default grid spans the central 95% of the rows
+_THIN = 10  # rows of an arm
 
 
 @dataclass(frozen=True)
-class _Scores:
-    """The working models, as pseudo-outcomes whose regression on `by` is the effect."""
+class CateEstimand(Fact):
+    by: tuple[str, ...]
+    horvitz_thompson: bool
 
-    study: Study
-    options: Options
-    weighting: Weighting | None
-    predictions: list[Tracked]
-    facts: tuple[tuple[str, str], ...]
 
-    @classmethod
-    def of(cls, study: Study, options: Options) -> "_Scores":
-        weighting = None if options.adjustment == "or" else inverse_probability(study, options)
-        facts = weighting.facts if weighting else ()
-        predictions: list[Tracked] = []
-        if options.adjustment != "ipw":
-            predictions, description = fit_outcome(study, options)
-            facts += (("Outcome", description),)
-        return cls(study, options, weighting, predictions, facts)
+@dataclass(frozen=True)
+class CateEstimates:
+    """`averages` holds each curve's mean over the rows."""
 
-    def _signs(self, arm: int) -> list[tuple[int, float]]:
-        return [(arm, 1.0), (self.study.arms.reference, -1.0)]
+    account: Account
+    banded: Banded
+    averages: tuple[float, ...]
 
-    def components(self, arm: int) -> list[Component]:
-        study, weighting = self.study, self.weighting
-        if weighting and not self.predictions and self.options.normalize:
-            weight = study.weight * weighting.values
-            return [
-                Component(
-                    Tracked(study.y), weight * (study.treatment == k), weighting.dependences, sign
-                )
-                for k, sign in self._signs(arm)
-            ]
-        return [Component(self._pseudo_outcome(arm, weighting), study.weight)]
 
-    def _pseudo_outcome(
-        self, arm: int, weighting: Weighting | None, origin: float = 0.0
-    ) -> Tracked:
-        study = self.study
-        weighted, plain = np.zeros((2, study.n))
-        dependences: Dependences = ()
-        for k, sign in self._signs(arm):
-            own = weighting.values * (study.treatment == k) if weighting else np.zeros(study.n)
-            fitted = self.predictions[k] if self.predictions else Tracked(np.full(study.n, origin))
-            weighted += sign * own * (study.y - fitted.values)
-            plain += sign * fitted.values
-            dependences += scaled(fitted.dependences, sign * (1 - own))
-        dependences += scaled(weighting.dependences, weighted) if weighting else ()
-        return Tracked(weighted + plain, dependences)
+def estimate_cate(
+    study: Study, adjustment: Adjustment, options: SmoothingOptions, inference: InferenceOptions
+) -> CateEstimates:
+    needs_refits = adjustment.needs_refits(study)
+    domain = _domain(study)
+    _check_groups(study, domain)
+    rows = adjustment.adjust_arms(study, predict_means)
+    scores = partial(_noisy_scores, study, rows)
+    smoothing = choose_smoothing(domain, options, _SEARCH, scores, study.weight, study.cluster)
+    fitted = _curves(study, rows, domain, smoothing)
+    curves = Curves(
+        domain=domain,
+        terms=[study.arms.term(arm) for arm in study.arms.others],
+        curves=fitted,
+        cluster=study.cluster,
+        confidence=Confidence.of(inference.level, study.cluster),
+        probability=False,
+    )
+    refit = None
+    if needs_refits:
+        refit = partial(_refitted, adjustment, smoothing, len(domain.groups))
+    banded = band_curves(curves, study, options.grid, inference, refit)
+    if domain.numbers:
+        _warn_of_thin_windows(np.asarray(banded.effective_size))
 
-    def for_bandwidth(self) -> list[Floats]:
-        """Scores that carry the outcome's noise, which a difference of predictions lacks."""
-        study = self.study
-        weighting = self.weighting or randomised(study)
-        origin = float(study.share @ study.y) if self.options.normalize else 0.0
-        return [self._pseudo_outcome(arm, weighting, origin).values for arm in study.arms.others]
-
-    def curves(self, rows: Places, window: Window) -> list[SmoothedCurve]:
-        degree = self.options.degree
-        return [
-            SmoothedCurve(rows, self.components(k), window, degree) for k in self.study.arms.others
-        ]
+    facts = [
+        *coding_facts(study),
+        *rows.facts,
+        smoothing,
+        banded.used,
+        CateEstimand(domain.names, rows.horvitz_thompson),
+        adjustment.assumption(),
+    ]
+    diagnostics = None
+    if rows.weighting is not None:
+        diagnostics = Diagnostics.of_arms(study, rows.weighting)
+    return CateEstimates(
+        account=Account.of(study, inference.level, facts, diagnostics, smoothing.bandwidth),
+        banded=banded,
+        averages=tuple(curve.average() for curve in fitted),
+    )
 
 
 def _domain(study: Study) -> Domain:
-    x = np.empty((study.n, 0)) if study.by_numbers is None else study.by_numbers
-    return Domain.of(study.by_names, x, study.by_groups, study.weight, 0.025)
+    x = study.by_numbers
+    if x is None:
+        x = np.empty((study.n, 0))
+    return Domain.of(study.by_names, x, study.by_groups, study.weight, _TAIL)
 
 
-def _rebuild(groups: int, window: Window, study: Study, options: Options) -> list[SmoothedCurve]:
+def _curves(
+    study: Study, rows: AdjustedRows[PredictedMeans], domain: Domain, smoothing: CurveSmoothing
+) -> list[SmoothedCurve]:
+    """A curve for each arm against the reference."""
+    return [
+        SmoothedCurve(
+            domain.rows, _components(study, rows, arm), smoothing.window, smoothing.degree
+        )
+        for arm in study.arms.others
+    ]
+
+
+def _components(study: Study, rows: AdjustedRows[PredictedMeans], arm: int) -> list[Component]:
+    if rows.normalised and rows.weighting is not None:
+        return _two_weighted_fits(study, rows.weighting, arm)
+    predictions = _predictions(study, rows, otherwise=0.0)
+    return [Component(_pseudo_outcome(study, rows.weighting, predictions, arm), study.weight)]
+
+
+def _two_weighted_fits(study: Study, weighting: Weighting, arm: int) -> list[Component]:
+    """The arm's weighted regression less the reference's, which normalises in each window."""
+    weight = study.weight * weighting.values
+    return [
+        Component(
+            y=Tracked(study.y),
+            weight=weight * (study.treatment == each),
+            weight_dependences=weighting.dependences,
+            sign=sign,
+        )
+        for each, sign in _signs(study, arm)
+    ]
+
+
+def _pseudo_outcome(
+    study: Study, weighting: Weighting | None, predictions: list[Tracked], arm: int
+) -> Tracked:
+    """m + w (y - m) under the arm, less the same under the reference.
+
+    w is a row's weight if it is in that arm, and else 0. With no weights this is the difference
+    of the predictions m, and with m = 0 it is the weighted outcome.
+    """
+    predicted, weighted_residual = np.zeros(study.n), np.zeros(study.n)
+    dependences: Dependences = ()
+    for each, sign in _signs(study, arm):
+        m, w = predictions[each], np.zeros(study.n)
+        if weighting is not None:
+            w = weighting.values * (study.treatment == each)
+        predicted += sign * m.values
+        weighted_residual += sign * w * (study.y - m.values)
+        dependences += scaled(m.dependences, sign * (1 - w))
+    if weighting is not None:
+        dependences += scaled(weighting.dependences, weighted_residual)
+    return Tracked(weighted_residual + predicted, dependences)
+
+
+def _signs(study: Study, arm: int) -> list[tuple[int, float]]:
+    return [(arm, 1.0), (study.arms.reference, -1.0)]
+
+
+def _predictions(
+    study: Study, rows: AdjustedRows[PredictedMeans], otherwise: float
+) -> list[Tracked]:
+    if rows.outcome is not None:
+        return rows.outcome.by_arm
+    return [Tracked(np.full(study.n, otherwise))] * len(study.arms)
+
+
+def _noisy_scores(study: Study, rows: AdjustedRows[PredictedMeans]) -> list[Floats]:
+    """Scores to choose a bandwidth on. A difference of predictions lacks the outcome's noise."""
+    weighting = rows.weighting
+    if weighting is None:
+        weighting = by_arm_size(study)
+    # Normalised weights do not depend on the outcome's origin, so neither may their bandwidth.
+    origin = float(study.share @ study.y) if rows.normalised else 0.0
+    predictions = _predictions(study, rows, otherwise=origin)
+    return [_pseudo_outcome(study, weighting, predictions, arm).values for arm in study.arms.others]
+
+
+def _refitted(
+    adjustment: Adjustment, smoothing: CurveSmoothing, groups: int, study: Study
+) -> list[SmoothedCurve]:
     domain = _domain(study)
     if len(domain.groups) < groups:
         raise DataError("A draw lost one of the groups in by=.")
-    return _Scores.of(study, options).curves(domain.rows, window)
+    return _curves(study, adjustment.adjust_arms(study, predict_means), domain, smoothing)
 
 
 def _check_groups(study: Study, domain: Domain) -> None:
     if domain.rows.group is None:
         return
-    arms = len(study.arms)
-    counts = np.bincount(
-        domain.rows.group * arms + study.treatment, minlength=len(domain.groups) * arms
+    counts = study.count_arms_within(domain.rows.group, len(domain.groups))
+    group, arm = divmod(int(counts.argmin()), len(study.arms))
+    found = (
+        f"The group {domain.describe(group)} has {counts.min()} rows with "
+        f"{study.arms.describe(arm)}"
     )
-    group, arm = divmod(int(counts.argmin()), arms)
-    found = f"The group {domain.describe(group)} has {counts.min()} rows with "
-    found += study.arms.describe(arm)
     if counts.min() < 2:
         raise DataError(f"{found}, so its effect cannot be estimated. Merge it, or leave it out.")
     if counts.min() < _THIN:
         warn(f"{found}, so its interval may be too narrow. Consider merging it with another.")
 
 
-def fit_cate(study: Study, options: Options) -> CateResult:
-    refit, domain = common.must_refit(study, options), _domain(study)
-    _check_groups(study, domain)
-    scores = _Scores.of(study, options)
-    window, smoothing = choose_window(
-        domain, options, _SMOOTHING, scores.for_bandwidth, study.weight, study.cluster
-    )
-    fitted = scores.curves(domain.rows, window)
-    terms = [study.arms.term(arm) for arm in study.arms.others]
-    curves = Curves(
-        domain, terms, fitted, study.cluster, Confidence.of(options.level, study.cluster), False
-    )
-    rebuild = partial(_rebuild, len(domain.groups), window) if refit else None
-    curves, table, flat, sizes = analyse(curves, study, options, rebuild)
-    if domain.numbers and sizes is not None and 0 < np.median(sizes) < 2 * _THIN:
+def _warn_of_thin_windows(effective_size: Floats) -> None:
+    typical = np.median(effective_size)
+    if 0 < typical < 2 * _THIN:
         warn(
-            f"A typical window holds {np.median(sizes):.0f} effective rows, so intervals may be "
+            f"A typical window holds {typical:.0f} effective rows, so intervals may be "
             "too narrow. Use a larger bandwidth, or fewer columns in by=."
         )
-    estimand = f"mean effect among rows with each value of {', '.join(domain.names)}"
-    facts = [
-        *coding_facts(study),
-        *scores.facts,
-        ("Smoothing", smoothing),
-        common.describe_inference(study, options, *curves.described(options, fitted[0].corrected)),
-        ("Estimand", estimand + ("" if options.normalize else "; Horvitz-Thompson weights")),
-        common.assumptions(options),
-    ]
-    weighting = scores.weighting
-    diagnostics = (
-        Diagnostics.of(study, weighting.values, weighting.propensity) if weighting else None
-    )
-    record = Record.of(study, options, facts, diagnostics, reported(window))
-    return CateResult(record, table, curves, flat, tuple(curve.average() for curve in fitted))

@@ -1,13 +1,14 @@
 """A curve is anything that can be evaluated at points, with its influence function."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from pycausal._types import Floats, Rows
+from pycausal.balancing.dose_local import LocalBalance
 from pycausal.inference.first_stage import Dependences, Tracked, first_stage
 from pycausal.inference.influence import Block
 from pycausal.smoothing.local_polynomial import LocalFit, LocalProblem, Places, Window
@@ -15,14 +16,16 @@ from pycausal.smoothing.local_polynomial import LocalFit, LocalProblem, Places, 
 
 @dataclass(frozen=True)
 class Computed:
-    """A block whose rows a function makes."""
+    """A block of an influence whose rows a function makes."""
 
     rows: Callable[[Rows], Floats]
     sign: float = 1.0
 
     def take(self, rows: Rows) -> Floats:
         values = self.rows(rows)
-        return values if self.sign == 1 else self.sign * values
+        if self.sign == 1:
+            return values
+        return self.sign * values
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,10 @@ class Evaluation:
 
 
 class Curve(Protocol):
+    @property
+    def bias_corrected(self) -> bool:
+        """Does its centre differ from its estimate?"""
+
     def at(self, points: Places) -> Evaluation: ...
 
 
@@ -49,62 +56,65 @@ class Component:
     sign: float = 1.0
 
 
-class Adjustment(Protocol):
-    """Covariate terms in the local fit, centred so that its intercept is the population's mean."""
-
-    def terms(self, rows: Rows) -> Floats: ...
-
-    def influence(self, fit: LocalFit) -> Block:
-        """The error of the means that the terms were centred on."""
-
-
 @dataclass(frozen=True)
 class SmoothedCurve:
-    """A signed sum of local polynomial fits.
+    """A signed sum of local polynomial fits, each of which may `balance` the covariates too.
 
-    Intervals come from a fit of one degree more at the same bandwidth: the robust bias correction
-    of Calonico, Cattaneo and Farrell.
+    By default the estimate is local linear, and the interval is centred on the local quadratic fit
+    at the same bandwidth: the robust bias correction of Calonico, Cattaneo and Farrell.
     """
 
     rows: Places
     components: Sequence[Component]
     window: Window
     degree: int
-    adjustment: Adjustment | None = field(default=None)
+    balance: LocalBalance | None = None
 
     @property
-    def corrected(self) -> bool:
-        return self.degree > 0 and self.window.kernel.order == 2 and self.rows.x.shape[1] > 0
+    def bias_corrected(self) -> bool:
+        is_smoothed = self.rows.x.shape[1] > 0
+        return is_smoothed and self.degree > 0 and self.window.kernel.order == 2
 
     def at(self, points: Places) -> Evaluation:
-        top, terms = (
-            self.degree + self.corrected,
-            self.adjustment.terms if self.adjustment else None,
-        )
-        problems = [
-            LocalProblem(self.rows, each.y.values, each.weight, self.window, points, top, terms)
-            for each in self.components
-        ]
-        fits = [problem.solve(top) for problem in problems]
-        plain = [problem.solve(self.degree) for problem in problems] if self.corrected else fits
-        signs = np.array([each.sign for each in self.components])
+        problems = [self._problem(component, points) for component in self.components]
+        plain_fits = fits = [problem.solve(self.degree) for problem in problems]
+        if self.bias_corrected:
+            fits = [problem.solve(self.degree + 1) for problem in problems]
+        signs = np.array([component.sign for component in self.components])
         return Evaluation(
-            estimate=signs @ np.array([fit.estimate for fit in plain]),
+            estimate=signs @ np.array([fit.estimate for fit in plain_fits]),
             centre=signs @ np.array([fit.estimate for fit in fits]),
             influence=partial(self._influence, fits),
             effective_size=np.min([problem.effective_size for problem in problems], axis=0),
         )
 
+    def average(self) -> float:
+        """The curve's mean over the rows."""
+        total = 0.0
+        for component in self.components:
+            total += component.sign * np.average(component.y.values, weights=component.weight)
+        return float(total)
+
+    def _problem(self, component: Component, points: Places) -> LocalProblem:
+        return LocalProblem(
+            rows=self.rows,
+            y=component.y.values,
+            weight=component.weight,
+            window=self.window,
+            points=points,
+            degree=self.degree + 1 if self.bias_corrected else self.degree,
+            terms=None if self.balance is None else self.balance.terms,
+        )
+
     def _influence(self, fits: Sequence[LocalFit]) -> list[Block]:
         blocks: list[Block] = []
-        for each, fit in zip(self.components, fits, strict=True):
-            blocks.append(Computed(partial(fit.errors, corrected=True), each.sign))
-            blocks += first_stage(each.y.dependences, [Computed(fit.weights, each.sign)])
-            blocks += first_stage(each.weight_dependences, [Computed(fit.errors, each.sign)])
-            blocks += [self.adjustment.influence(fit)] if self.adjustment else []
+        for component, fit in zip(self.components, fits, strict=True):
+            own = Computed(partial(fit.errors, hc3=True), component.sign)
+            by_response = Computed(fit.weights, component.sign)
+            by_log_weight = Computed(fit.errors, component.sign)
+            blocks.append(own)
+            blocks += first_stage(component.y.dependences, [by_response])
+            blocks += first_stage(component.weight_dependences, [by_log_weight])
+            if self.balance is not None:
+                blocks.append(self.balance.influence(fit))
         return blocks
-
-    def average(self) -> float:
-        return float(
-            sum(c.sign * np.average(c.y.values, weights=c.weight) for c in self.components)
-        )

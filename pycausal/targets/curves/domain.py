@@ -1,9 +1,8 @@
 """What a curve runs over: its columns, their ranges and groups, and its grids."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,67 +10,60 @@ import pandas as pd
 from pycausal import _limits
 from pycausal._checks import is_count
 from pycausal._errors import DataError, PycausalError
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Label, Mask, Rows, Unchecked
 from pycausal.reading.columns import clean, find_label, is_categorical, raw_column
 from pycausal.reading.frames import as_frame
 from pycausal.smoothing.descriptive import quantiles
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.study.study import Factor
 
+ESTIMATES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
+_RESERVED = ("term", *ESTIMATES, "band_low", "band_high")
+# By the number of numeric columns: the default points on each axis.
 _DEFAULT_COUNTS = {0: 1, 1: 50, 2: 15, 3: 7}
-_RESERVED = (
-    "term",
-    "estimate",
-    "std_error",
-    "conf_low",
-    "conf_high",
-    "p_value",
-    "band_low",
-    "band_high",
-)
+# The second axis of `Domain.quantiles`.
+_LEAST, _GRID_LOW, _GRID_HIGH, _GREATEST = range(4)
 
 
 @dataclass(frozen=True)
 class Domain:
-    """`groups` lists the combinations of labels that occur; `rows.group` indexes it.
+    """`groups` lists the combinations of the factors' labels that occur; `rows.group` indexes it.
 
-    `quantiles` is groups by (least, low end of the grid, high end, greatest) by coordinates.
+    `quantiles` is groups by (least, low end of the grid, high end, greatest) by numeric columns.
     """
 
     numbers: tuple[str, ...]
     factors: tuple[str, ...]
-    groups: tuple[tuple[Any, ...], ...]
+    groups: tuple[tuple[Label, ...], ...]
     rows: Places
     quantiles: Floats
 
     @classmethod
     def of(
         cls,
-        names: tuple[str, ...],
+        numbers: tuple[str, ...],
         x: Floats,
         factors: tuple[Factor, ...],
         weight: Floats,
         tail: float,
     ) -> "Domain":
-        group: Ints | None = None
-        groups: list[tuple[Any, ...]] = [()]
-        if factors:
-            sizes = [len(factor.labels) for factor in factors]
-            cells, group = np.unique(
-                np.ravel_multi_index([f.codes for f in factors], sizes), return_inverse=True
-            )
-            _limits.check(len(cells), _limits.LEVELS, "Groups in by=", "Merge levels.")
-            codes = zip(*np.unravel_index(cells, sizes), strict=True)
-            groups = [
-                tuple(f.labels[c] for f, c in zip(factors, each, strict=True)) for each in codes
-            ]
-        ends = np.empty((len(groups), 4, len(names)))
+        """The default grid leaves out the share `tail` of the rows at each end."""
+        groups, group = _combinations(factors)
+        ends = np.empty((len(groups), 4, len(numbers)))
         for place in range(len(groups)):
-            members = slice(None) if group is None else group == place
-            for axis in range(len(names)):
+            members = _members(group, place)
+            for axis in range(len(numbers)):
                 found = quantiles(x[members, axis], weight[members], [0, tail, 1 - tail, 1])
-                ends[place, :, axis] = found if found[1] < found[2] else found[[0, 0, 3, 3]]
-        return cls(names, tuple(f.name for f in factors), tuple(groups), Places(x, group), ends)
+                if found[_GRID_LOW] >= found[_GRID_HIGH]:
+                    found[_GRID_LOW], found[_GRID_HIGH] = found[_LEAST], found[_GREATEST]
+                ends[place, :, axis] = found
+        return cls(
+            numbers=numbers,
+            factors=tuple(factor.name for factor in factors),
+            groups=groups,
+            rows=Places(x, group),
+            quantiles=ends,
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -84,22 +76,17 @@ class Domain:
 
     @property
     def central(self) -> Floats:
-        return np.array([self.quantiles[:, 1].min(axis=0), self.quantiles[:, 2].max(axis=0)])
+        """The low and the high ends of the default grid, over all the groups."""
+        low = self.quantiles[:, _GRID_LOW].min(axis=0)
+        high = self.quantiles[:, _GRID_HIGH].max(axis=0)
+        return np.array([low, high])
 
     def describe(self, group: int) -> str:
-        return ", ".join(
-            f"{k} = {v}" for k, v in zip(self.factors, self.groups[group], strict=True)
-        )
-
-    def in_groups(self, points: list[Floats]) -> Places:
-        _limits.check(
-            sum(map(len, points)), _limits.GRID_POINTS, "Grid points", "Give a smaller grid=."
-        )
-        group = np.repeat(np.arange(len(points)), [len(each) for each in points])
-        return Places(np.vstack(points), group if self.factors else None)
+        pairs = zip(self.factors, self.groups[group], strict=True)
+        return ", ".join(f"{name} = {label}" for name, label in pairs)
 
     def regular(self, count: int | None = None, whole: bool = False) -> Places:
-        """A product grid in each group, over the central values or the whole range."""
+        """A product grid in each group, over the central values or the `whole` range."""
         dim = len(self.numbers)
         if count is None:
             room = (_limits.GRID_POINTS / 2 / len(self.groups)) ** (1 / max(dim, 1))
@@ -107,16 +94,30 @@ class Domain:
         _limits.check(
             float(count) ** dim, _limits.GRID_POINTS, "Grid points", "grid= counts each axis."
         )
-        ends = self.quantiles[:, [0, 3] if whole else [1, 2]]
-        return self.products(
-            [[np.linspace(low, high, count) for low, high in each.T] for each in ends]
+        ends = self.quantiles[:, [_GRID_LOW, _GRID_HIGH]]
+        if whole:
+            ends = self.quantiles[:, [_LEAST, _GREATEST]]
+        return self._in_groups(
+            [_product([np.linspace(low, high, count) for low, high in each.T]) for each in ends]
         )
 
-    def products(self, axes: list[list[Floats]]) -> Places:
-        """For each group, all the combinations of its axes' values."""
-        return self.in_groups([_product(each) for each in axes])
+    def typical(self) -> Places:
+        """A few observed quantiles in each group, for a summary to show."""
+        if len(self.numbers) > 1:
+            levels = [0.25, 0.75]
+        elif self.factors:
+            levels = [0.1, 0.5, 0.9]
+        else:
+            levels = [0.1, 0.25, 0.5, 0.75, 0.9]
+        points = []
+        for group in range(len(self.groups)):
+            x = self.rows.x[_members(self.rows.group, group)]
+            axes = [np.unique(np.quantile(each, levels, method="inverted_cdf")) for each in x.T]
+            points.append(_product(axes))
+        return self._in_groups(points)
 
-    def grid(self, given: Any) -> Places:
+    def grid(self, given: Unchecked) -> Places:
+        """The points of `grid=`: a count, a frame of points, or the numeric columns' values."""
         if given is None or is_count(given):
             return self.regular(given)
         if isinstance(given, pd.DataFrame) and set(self.names) <= set(given.columns):
@@ -124,38 +125,47 @@ class Domain:
             if known.all() and len(places):
                 return places
         try:
-            if isinstance(given, Mapping):
-                points = _product([np.asarray(given[name], dtype=float) for name in self.numbers])
-            else:
-                given = given[list(self.numbers)] if isinstance(given, pd.DataFrame) else given
-                points = np.asarray(given, dtype=float).reshape(len(given), len(self.numbers))
+            points = self._numeric_points(given)
         except (KeyError, TypeError, ValueError):
             points = np.empty((0, 0))
         if not points.size or not np.isfinite(points).all():
             raise PycausalError(
                 f"grid must be a count, or finite points with a value of {', '.join(self.numbers)}."
             )
-        return self.in_groups([points] * len(self.groups))
+        return self._in_groups([points] * len(self.groups))
+
+    def _numeric_points(self, given: Unchecked) -> Floats:
+        if isinstance(given, Mapping):
+            return _product([np.asarray(given[name], dtype=float) for name in self.numbers])
+        if isinstance(given, pd.DataFrame):
+            given = given[list(self.numbers)]
+        return np.asarray(given, dtype=float).reshape(len(given), len(self.numbers))
+
+    def _in_groups(self, points: list[Floats]) -> Places:
+        """Join each group's points."""
+        counts = [len(each) for each in points]
+        _limits.check(sum(counts), _limits.GRID_POINTS, "Grid points", "Give a smaller grid=.")
+        if not self.factors:
+            return Places(np.vstack(points))
+        return Places(np.vstack(points), np.repeat(np.arange(len(points)), counts))
 
     def frame(self, points: Places) -> pd.DataFrame:
-        labels = [
-            [self.groups[g][k] for g in np.asarray(points.group)] for k in range(len(self.factors))
-        ]
-        return pd.DataFrame(dict(zip(self.columns, [*points.x.T, *labels], strict=True)))
+        """The points as the user's columns."""
+        values: list[object] = list(points.x.T)
+        for place in range(len(self.factors)):
+            values.append([self.groups[group][place] for group in np.asarray(points.group)])
+        return pd.DataFrame(dict(zip(self.columns, values, strict=True)))
 
-    def as_frame(self, newdata: Any) -> pd.DataFrame:
+    def as_frame(self, newdata: Unchecked) -> pd.DataFrame:
         """Accept a frame or, for one column, its values."""
-        is_values = (
-            np.ndim(newdata) < 2
-            and not isinstance(newdata, Mapping)
-            and not hasattr(newdata, "columns")
-        )
-        if is_values and len(self.names) == 1:
-            values = newdata if isinstance(newdata, pd.Series) else np.atleast_1d(newdata)
-            return pd.DataFrame({self.names[0]: values})
-        return as_frame(newdata)
+        is_table = isinstance(newdata, Mapping) or hasattr(newdata, "columns")
+        if is_table or len(self.names) > 1 or np.ndim(newdata) > 1:
+            return as_frame(newdata)
+        if not isinstance(newdata, pd.Series):
+            newdata = np.atleast_1d(newdata)
+        return pd.DataFrame({self.names[0]: newdata})
 
-    def read(self, frame: pd.DataFrame) -> tuple[Places, Floats]:
+    def read(self, frame: pd.DataFrame) -> tuple[Places, Mask]:
         """New rows as points, and whether each is complete and in a known group."""
         x = np.empty((len(frame), len(self.numbers)))
         for axis, name in enumerate(self.numbers):
@@ -163,29 +173,58 @@ class Domain:
             if is_categorical(column) or column.dtype.kind == "M":
                 raise DataError(f"{name!r} must be numeric, as it was in the fit.")
             x[:, axis] = column
-        known = np.asarray(np.isfinite(x).all(axis=1))
+        complete = np.asarray(np.isfinite(x).all(axis=1))
         if not self.factors:
-            return Places(x), known
-        codes = []
+            return Places(x), complete
+        group = self._read_groups(frame)
+        return Places(x, np.maximum(group, 0)), complete & (group >= 0)
+
+    def _read_groups(self, frame: pd.DataFrame) -> Ints:
+        """Each row's group, or -1."""
+        labels = np.empty((len(frame), len(self.factors)), dtype=object)
         for place, name in enumerate(self.factors):
-            labels = list(dict.fromkeys(group[place] for group in self.groups))
-            found, values = pd.factorize(raw_column(frame, name))
-            codes.append(
-                np.array([*(_label(v, labels) for v in values), None], dtype=object)[found]
-            )
+            known = list(dict.fromkeys(group[place] for group in self.groups))
+            codes, values = pd.factorize(raw_column(frame, name))
+            # A gap has the code -1, and so takes the last entry.
+            matches = [_matching_label(value, known) for value in values] + [None]
+            labels[:, place] = np.array(matches, dtype=object)[codes]
         position = {group: place for place, group in enumerate(self.groups)}
-        group = np.array(
-            [position.get(each, -1) for each in zip(*codes, strict=True)], dtype=np.intp
-        )
-        return Places(x, np.maximum(group, 0)), known & (group >= 0)
+        return np.array([position.get(tuple(row), -1) for row in labels], dtype=np.intp)
 
-    def holds(self, points: Places) -> Floats:
+    def holds(self, points: Places) -> Mask:
         """Whether each point is within the range of its group's data."""
-        ends = self.quantiles[np.zeros(len(points), int) if points.group is None else points.group]
-        return np.asarray(((points.x >= ends[:, 0]) & (points.x <= ends[:, 3])).all(axis=1))
+        group = points.group
+        if group is None:
+            group = np.zeros(len(points), dtype=np.intp)
+        ends = self.quantiles[group]
+        within = (points.x >= ends[:, _LEAST]) & (points.x <= ends[:, _GREATEST])
+        return np.asarray(within.all(axis=1))
 
 
-def _label(value: Any, labels: list[Any]) -> Any:
+def _combinations(
+    factors: tuple[Factor, ...],
+) -> tuple[tuple[tuple[Label, ...], ...], Ints | None]:
+    """The combinations of labels that occur, and each row's. With no factors there is one."""
+    if not factors:
+        return ((),), None
+    sizes = [len(factor.labels) for factor in factors]
+    cell = np.ravel_multi_index([factor.codes for factor in factors], sizes)
+    cells, group = np.unique(cell, return_inverse=True)
+    _limits.check(len(cells), _limits.LEVELS, "Groups in by=", "Merge levels.")
+    groups = tuple(
+        tuple(factor.labels[code] for factor, code in zip(factors, codes, strict=True))
+        for codes in np.transpose(np.unravel_index(cells, sizes))
+    )
+    return groups, group
+
+
+def _members(group: Ints | None, place: int) -> Rows:
+    if group is None:
+        return slice(None)
+    return group == place
+
+
+def _matching_label(value: object, labels: Sequence[Label]) -> Label:
     try:
         return labels[find_label(value, labels, "")]
     except DataError:
@@ -193,6 +232,7 @@ def _label(value: Any, labels: list[Any]) -> Any:
 
 
 def _product(axes: list[Floats]) -> Floats:
+    """All the combinations of the axes' values."""
     if not axes:
         return np.empty((1, 0))
     size = math.prod(map(len, axes))

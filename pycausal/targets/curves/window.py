@@ -1,74 +1,95 @@
-"""A curve's kernel and bandwidth, from the options."""
+"""A curve's kernel and bandwidth."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from pycausal._checks import check_choice
 from pycausal._errors import PycausalError
-from pycausal._options import Options
-from pycausal._types import Floats, Ints
-from pycausal.report.numbers import significant
+from pycausal._options import SmoothingOptions
+from pycausal._types import Fact, Floats, Ints
 from pycausal.smoothing.curve_bandwidth import cross_validate, reference_bandwidth
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.local_polynomial import Window
 from pycausal.targets.curves.domain import Domain
+from pycausal.targets.facts import Bandwidth
 
-_RULES = {"cv": "cross-validated", "oscv": "one-sided cross-validation", "silverman": "Silverman"}
+_SILVERMAN = 0.9  # times the reference bandwidth
 
 
-def choose_window(
-    domain: Domain,
-    options: Options,
-    defaults: tuple[str, str, float, float],
-    scores: Callable[[], Sequence[Floats]],
-    weight: Floats,
-    cluster: Ints | None,
-) -> tuple[Window, str]:
-    """`defaults` is the kernel, the rule, and the multiples of the reference to search between.
+@dataclass(frozen=True)
+class Search:
+    """A target's default rule, and the multiples of the reference bandwidth to search between.
 
     The search has a ceiling because bias correction cannot restore a feature that the bandwidth
     has wiped out, and noisy cross-validation would now and then choose such a bandwidth.
     """
-    name, rule, narrowest, widest = defaults
-    kernel, given, dim = (
-        Kernel(options.kernel or name, options.order),
-        options.bandwidth,
-        len(domain.numbers),
-    )
+
+    rule: str
+    narrowest: float
+    widest: float
+
+
+@dataclass(frozen=True)
+class CurveSmoothing(Fact):
+    """`rule` is "cv", "oscv", "silverman" or "given". Groups alone have an empty bandwidth."""
+
+    window: Window
+    degree: int
+    rule: str
+
+    @property
+    def bandwidth(self) -> Bandwidth:
+        values = self.window.bandwidth.tolist()
+        if not values:
+            return None
+        if len(values) == 1:
+            return values[0]
+        return tuple(values)
+
+
+def choose_smoothing(
+    domain: Domain,
+    options: SmoothingOptions,
+    search: Search,
+    scores: Callable[[], Sequence[Floats]],
+    weight: Floats,
+    cluster: Ints | None,
+) -> CurveSmoothing:
+    """`scores` makes the responses to cross-validate on, if they are needed."""
+    kernel = Kernel(options.kernel or "gaussian", options.order)
+    given, dim = options.bandwidth, len(domain.numbers)
     if not dim:
-        options.refuse(
-            "bandwidth kernel order degree grid", "by= holds only groups, which are not smoothed"
-        )
-        return Window(kernel, np.empty(0)), "none: one estimate per group"
-    if given is None or isinstance(given, str):
-        rule = check_choice(
-            "bandwidth",
-            given or rule,
-            ("cv", "oscv", "silverman") if dim == 1 else ("cv", "silverman"),
-        )
-        bandwidth, how = reference_bandwidth(domain.rows, np.ones(len(weight))), _RULES[rule]
-        if rule == "silverman":
-            bandwidth = 0.9 * bandwidth
-        else:
-            factors = np.geomspace(narrowest, widest * kernel.order / 2, 24 if dim == 1 else 10)
-            bandwidth = cross_validate(
-                domain.rows, scores(), weight, cluster, domain.central, kernel, options.degree,
-                bandwidth, factors, rule == "oscv",
-            )  # fmt: skip
-    elif isinstance(given, Mapping) or np.size(given) not in (1, dim):
-        raise PycausalError(
-            f"bandwidth needs one number, or one for each of {', '.join(domain.numbers)}."
-        )
-    else:
-        bandwidth, how = np.ones(dim) * np.ravel(np.asarray(given, dtype=float)), "given"
-    fit = ("local constant", "local linear", "local quadratic")[options.degree]
-    text = f"{fit}, {kernel}, bandwidth {' x '.join(map(significant, bandwidth))} ({how})"
-    return Window(kernel, bandwidth), text
+        because = "by= holds only groups, which are not smoothed"
+        options.refuse("bandwidth", "kernel", "order", "degree", "grid", because=because)
+        return CurveSmoothing(Window(kernel, np.empty(0)), options.degree, "given")
+    if given is not None and not isinstance(given, str):
+        if isinstance(given, Mapping) or np.size(given) not in (1, dim):
+            raise PycausalError(
+                f"bandwidth needs one number, or one for each of {', '.join(domain.numbers)}."
+            )
+        bandwidth = np.ones(dim) * np.ravel(np.asarray(given, dtype=float))
+        return CurveSmoothing(Window(kernel, bandwidth), options.degree, "given")
 
-
-def reported(window: Window | None) -> Any:
-    """The bandwidth as a result shows it."""
-    values = () if window is None else tuple(window.bandwidth.tolist())
-    return values[0] if len(values) == 1 else values or None
+    rules, candidates = ["cv", "oscv", "silverman"], 24
+    if dim > 1:
+        rules, candidates = ["cv", "silverman"], 10
+    rule = check_choice("bandwidth", given or search.rule, rules)
+    reference = reference_bandwidth(domain.rows, np.ones(len(weight)))
+    if rule == "silverman":
+        return CurveSmoothing(Window(kernel, _SILVERMAN * reference), options.degree, rule)
+    widest = search.widest * kernel.order / 2  # a higher order has less bias to fear
+    bandwidth = cross_validate(
+        rows=domain.rows,
+        responses=scores(),
+        weight=weight,
+        cluster=cluster,
+        ends=domain.central,
+        kernel=kernel,
+        degree=options.degree,
+        reference=reference,
+        factors=np.geomspace(search.narrowest, widest, candidates),
+        one_sided=rule == "oscv",
+    )
+    return CurveSmoothing(Window(kernel, bandwidth), options.degree, rule)

@@ -1,207 +1,245 @@
-"""Fit an L1 method from end to end."""
+"""Fit an L1 distance from end to end."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pycausal import _runtime
 from pycausal._errors import PycausalError
-from pycausal._options import Options
-from pycausal._types import Floats
+from pycausal._options import InferenceOptions, SmoothingOptions
+from pycausal._types import Fact, Floats
+from pycausal.adjustments.base import Adjustment
 from pycausal.balancing.diagnostics import Diagnostics
-from pycausal.inference.influence import variances
+from pycausal.balancing.weighting import Weighting
 from pycausal.inference.resampling import refit_draws
-from pycausal.inference.uncertainty import (
-    Confidence,
-    draws_covariance,
-    gaussian_draws,
-    standard_normals,
-    std_errors,
-)
-from pycausal.report.numbers import significant
-from pycausal.study.study import Study
-from pycausal.targets import common
-from pycausal.targets.l1 import sites, tables
+from pycausal.inference.uncertainty import Confidence
+from pycausal.study.study import Factor, Study
+from pycausal.targets.facts import Account, Bandwidth, ErrorSource, InferenceUsed, IntervalForm
+from pycausal.targets.l1.bands import ArmBand, Shown, density_table
 from pycausal.targets.l1.bandwidth import cross_validate
-from pycausal.targets.l1.density import arm_densities, choose_nodes
-from pycausal.targets.l1.distance import Errors, distance_table
-from pycausal.targets.l1.grid import Grid, Nodes, make_grid
+from pycausal.targets.l1.density import Density, arm_densities, choose_nodes
+from pycausal.targets.l1.distance import distance_table
+from pycausal.targets.l1.errors import Errors
+from pycausal.targets.l1.facts import DensitySmoothing, DistanceEstimand, SitesUsed, WithinSites
+from pycausal.targets.l1.grid import Grid, make_grid
+from pycausal.targets.l1.kept import KeptFit
 from pycausal.targets.l1.model import Fitted, fit_models
-from pycausal.targets.l1.result import L1Result
-from pycausal.targets.l1.sensitivity import Sensitivity
+from pycausal.targets.l1.nodes import Nodes
+from pycausal.targets.l1.regions import region_table
+from pycausal.targets.l1.sites import Sites, complete_sites, fit_sites, site_tables
 from pycausal.targets.l1.space import Space, outcome_space
-from pycausal.targets.result import Record
 
 
 @dataclass(frozen=True)
-class _ArmBand:
-    """One arm's estimate and error at the nodes, and at the points shown."""
+class DistanceEstimates:
+    account: Account
+    tidy: pd.DataFrame
+    densities: pd.DataFrame
+    regions: pd.DataFrame
+    sites: pd.DataFrame | None
+    kept: KeptFit
 
-    at_nodes: Floats
-    draws: Floats
-    covariance: Floats
-    shown: Floats
-    shown_error: Floats
+
+@dataclass(frozen=True)
+class _Estimated:
+    """The densities. `fits`, and each arm's entry in `by_arm`, run over the sites if any."""
+
+    space: Space
+    fits: list[Fitted]
+    grid: Grid | None
+    by_arm: list[list[Density]]
+    nodes: Nodes
+    shown: Shown
 
 
-def fit_l1(study: Study, options: Options) -> L1Result:
-    refit = common.must_refit(study, options)
+@dataclass(frozen=True)
+class _Inferred:
+    """The distances with their intervals, and what is needed for each arm's band."""
+
+    tidy: pd.DataFrame
+    bands: list[ArmBand]
+    confidence: Confidence
+    used: InferenceUsed
+    sites: pd.DataFrame | None = None
+
+
+def estimate_distances(
+    study: Study, adjustment: Adjustment, smoothing: SmoothingOptions, inference: InferenceOptions
+) -> DistanceEstimates:
+    needs_refits = adjustment.needs_refits(study)
     if study.site is not None:
-        if refit:
+        if needs_refits:
             raise PycausalError(
                 "With site=, the interval comes from the spread between sites and cannot be "
                 'refitted. Use bootstrap="auto", with dr_l1 for a flexible model.'
             )
-        study = sites.complete_sites(study)
-    space = outcome_space(study, options)
-    fits = (
-        sites.fit_sites(study, options, space)
-        if study.site
-        else [fit_models(study, options, space)]
-    )
-    if isinstance(options.bandwidth, str) and options.bandwidth == "cv":
-        space = cross_validate(space, fits, options)
-    grid = make_grid(space, fits) if space.dim else None
-    by_site = [arm_densities(space, fit, grid) for fit in fits]
-    nodes = choose_nodes([density for densities in by_site for density in densities])
-    points = tables.shown_points(space, grid, nodes, options.grid) if grid else None
-    shown = nodes
-    if grid is not None and points is not None:
-        shown = grid.nodes_at(grid.lattice.position(space.shorten(points)))
+        study = complete_sites(study)
 
-    site_table, draws = None, options.n_boot
-    if study.site is None:
-        errors = Errors(by_site[0], nodes, options)
-        refits = None
-        if refit:
-            statistic = partial(_refitted, space, grid, [nodes, shown][: 1 + (shown is not nodes)])
-            refits = refit_draws(statistic, study, options)
-            errors.refits, draws = refits[:, :, : len(nodes)], len(refits)
-        confidence = Confidence.of(options.level, study.cluster)
-        table = distance_table(errors, study.arms)
-        bands = [_band(errors, arm, shown, refits) for arm in range(len(study.arms))]
-    else:
-        table, site_table = sites.site_tables(sites.SiteJob(space, fits, study.arms, options))
-        site_table["site"] = [study.site.labels[code] for code in site_table["site"]]
-        confidence = Confidence(options.level, len(fits) - 1)
-        bands = [_site_band(list(arm), nodes, shown, options) for arm in zip(*by_site, strict=True)]
-
-    where = space.restore(nodes.points) if grid and points is None else points
-    frames = []
-    for label, band in zip(study.arms.labels, bands, strict=True):
-        error = std_errors(band.covariance)
-        size = tables.single_row_size(nodes, band.at_nodes, error)
-        critical = confidence.band_critical(band.draws, np.hypot(error, size))
-        values = (
-            nodes.points if where is None else where,
-            band.shown,
-            band.shown_error,
-            size.max(),
-        )
-        frames.append(
-            tables.density_table(space, label, *values, confidence, critical, points is None)
-        )
-    estimates = [
-        (
-            np.mean([each.estimate[0] for each in arm], axis=0),
-            np.mean([each.folded for each in arm], axis=0) if grid else np.empty(0),
-        )
-        for arm in zip(*by_site, strict=True)
-    ]
-    return L1Result(
-        _record(study, options, space, fits, draws, refit),
-        table,
-        pd.concat(frames, ignore_index=True),
-        tables.region_table(space, study.arms, grid, estimates),
-        site_table,
-        Sensitivity.of(study, space, fits, options),
-    )
-
-
-def _refitted(
-    space: Space, grid: Grid | None, places: list[Nodes], study: Study, options: Options
-) -> Floats:
-    densities = arm_densities(space, fit_models(study, options, space), grid)
-    return np.array([np.concatenate([each.at(nodes) for nodes in places]) for each in densities])
-
-
-def _band(errors: Errors, arm: int, shown: Nodes, refits: Floats | None) -> _ArmBand:
-    density = errors.densities[arm]
-    draws, spread = errors.draw(arm)
-    if shown is errors.nodes:
-        error = std_errors(spread)
-    elif refits is not None:
-        error = refits[:, arm, -len(shown) :].std(axis=0, ddof=1)
-    else:
-        squared = variances(density.influence(shown), density.fit.n, density.fit.cluster)
-        error = np.sqrt(np.maximum(squared, 0))
-    return _ArmBand(density.at(errors.nodes), draws, spread, density.at(shown), error)
-
-
-def _site_band(densities: list[Any], nodes: Nodes, shown: Nodes, options: Options) -> _ArmBand:
-    at_nodes, at_shown = (
-        np.array([each.at(place) for each in densities]) for place in (nodes, shown)
-    )
-    spread = draws_covariance(at_nodes) / len(densities)
-    draws = gaussian_draws(spread, standard_normals(options, len(nodes)))
-    error = at_shown.std(axis=0, ddof=1) / np.sqrt(len(densities))
-    return _ArmBand(at_nodes.mean(axis=0), draws, spread, at_shown.mean(axis=0), error)
-
-
-def _record(
-    study: Study, options: Options, space: Space, fits: list[Fitted], draws: int, refit: bool
-) -> Record:
-    facts, weighting = list(fits[0].facts), fits[0].weighting
-    kind = "contact-set" if options.interval == "contact" else "triangle interval,"
-    how = f"{kind} {'refit' if refit else 'multiplier'} bootstrap"
-    estimand = "L1 distance, from 0 to 2, between the arms' counterfactual "
-    estimand += "smoothed densities" if space.dim else "probabilities"
+    estimated = _estimate_densities(study, adjustment, smoothing)
     if study.site is not None:
-        back = np.argsort(np.argsort(study.site.codes, kind="stable"))
-        chances = [fit.weighting.propensity for fit in fits if fit.weighting.propensity is not None]
-        weighting = replace(
-            weighting,
-            values=np.concatenate([fit.weighting.values for fit in fits])[back],
-            propensity=np.vstack(chances)[back] if chances else None,
+        inferred = _infer_over_sites(study, study.site, estimated, inference)
+    elif needs_refits:
+        refits = refit_draws(
+            partial(_refitted, adjustment, _Places.of(estimated)), study, inference
         )
-        sizes = np.bincount(study.site.codes)
-        facts = [(label, f"{text.split(',')[0]}, within each site") for label, text in facts]
-        facts.insert(
-            0,
-            (
-                "Sites",
-                f"{len(sizes):,} of {study.site.name}, "
-                f"{sizes.min():,} to {sizes.max():,} rows each",
-            ),
-        )
-        how = f"{kind.replace('contact-set', 'bias-adjusted')} between-site error"
-        estimand += ", averaged over the population of sites"
-    bandwidth, smoothing = _describe_smoothing(study, space)
-    facts += [
-        ("Smoothing", smoothing),
-        common.describe_inference(study, options, how, draws),
-        ("Estimand", estimand + ("" if options.normalize else "; Horvitz-Thompson weights")),
-        common.assumptions(options, distribution=True),
+        inferred = _infer(study, estimated, inference, refits)
+    else:
+        inferred = _infer(study, estimated, inference, refits=None)
+
+    densities = [
+        density_table(estimated.space, label, estimated.shown, band.values(inferred.confidence))
+        for label, band in zip(study.arms.labels, inferred.bands, strict=True)
     ]
-    diagnostics = Diagnostics.of(study, weighting.values, weighting.propensity)
-    return Record.of(study, options, facts, diagnostics, bandwidth)
+    running = _runtime.settings()
+    return DistanceEstimates(
+        account=_account(study, adjustment, estimated, inferred),
+        tidy=inferred.tidy,
+        densities=pd.concat(densities, ignore_index=True),
+        regions=region_table(study.arms, estimated.by_arm),
+        sites=inferred.sites,
+        kept=KeptFit(
+            space=estimated.space,
+            fits=estimated.fits,
+            arms=study.arms,
+            inference=inference,
+            site=None if study.site is None else study.site.name,
+            n_jobs=running.n_jobs,
+            progress=running.progress,
+        ),
+    )
 
 
-def _describe_smoothing(study: Study, space: Space) -> tuple[Any, str]:
+def _estimate_densities(
+    study: Study, adjustment: Adjustment, smoothing: SmoothingOptions
+) -> _Estimated:
+    space = outcome_space(study, smoothing, adjustment.models)
+    if study.site is None:
+        fits = [fit_models(study, adjustment, space)]
+    else:
+        fits = fit_sites(study, adjustment, space)
+    if isinstance(smoothing.bandwidth, str) and smoothing.bandwidth == "cv":
+        space = cross_validate(space, fits, smoothing)
+    grid = make_grid(space, fits)
+    by_arm = [[Density(space, fit, arm, grid) for fit in fits] for arm in range(len(study.arms))]
+    nodes = choose_nodes([density for of_arm in by_arm for density in of_arm])
+    return _Estimated(
+        space=space,
+        fits=fits,
+        grid=grid,
+        by_arm=by_arm,
+        nodes=nodes,
+        shown=Shown.of(space, grid, nodes, smoothing.grid),
+    )
+
+
+@dataclass(frozen=True)
+class _Places:
+    """Where a refit reads its densities: at the nodes, and then at any other points shown."""
+
+    space: Space
+    grid: Grid | None
+    nodes: list[Nodes]
+
+    @classmethod
+    def of(cls, estimated: _Estimated) -> "_Places":
+        nodes = [estimated.nodes]
+        if not estimated.shown.is_default:
+            nodes.append(estimated.shown.nodes)
+        return cls(estimated.space, estimated.grid, nodes)
+
+
+def _refitted(adjustment: Adjustment, places: _Places, study: Study) -> Floats:
+    fit = fit_models(study, adjustment, places.space)
+    densities = arm_densities(places.space, fit, places.grid)
+    return np.array([np.concatenate([each.at(at) for at in places.nodes]) for each in densities])
+
+
+def _infer(
+    study: Study, estimated: _Estimated, inference: InferenceOptions, refits: Floats | None
+) -> _Inferred:
+    source, draws = ErrorSource.MULTIPLIER, inference.n_boot
+    at_nodes, at_shown = None, None
+    if refits is not None:
+        source, draws = ErrorSource.REFITS, len(refits)
+        at_nodes, at_shown = np.split(refits, [len(estimated.nodes)], axis=2)
+    densities = [of_arm[0] for of_arm in estimated.by_arm]
+    errors = Errors(densities, estimated.nodes, inference, refits=at_nodes)
+    form = IntervalForm.CONTACT
+    if inference.interval == "triangle":
+        form = IntervalForm.TRIANGLE
+    return _Inferred(
+        tidy=distance_table(errors, study.arms),
+        bands=[
+            ArmBand.of_one_study(errors, arm, estimated.shown, at_shown)
+            for arm in range(len(study.arms))
+        ],
+        confidence=Confidence.of(inference.level, study.cluster),
+        used=InferenceUsed.of(study, inference, source, draws, form),
+    )
+
+
+def _infer_over_sites(
+    study: Study, site: Factor, estimated: _Estimated, inference: InferenceOptions
+) -> _Inferred:
+    tidy, by_site = site_tables(Sites(estimated.space, estimated.fits, study.arms, inference))
+    by_site["site"] = [site.labels[code] for code in by_site["site"]]
+    form = IntervalForm.BIAS_ADJUSTED
+    if inference.interval == "triangle":
+        form = IntervalForm.TRIANGLE
+    return _Inferred(
+        tidy=tidy,
+        bands=[
+            ArmBand.over_sites(of_arm, estimated.nodes, estimated.shown, inference)
+            for of_arm in estimated.by_arm
+        ],
+        confidence=Confidence(inference.level, df=len(estimated.fits) - 1),
+        used=InferenceUsed.of(study, inference, ErrorSource.BETWEEN_SITES, inference.n_boot, form),
+        sites=by_site,
+    )
+
+
+def _account(
+    study: Study, adjustment: Adjustment, estimated: _Estimated, inferred: _Inferred
+) -> Account:
+    space, first = estimated.space, estimated.fits[0]
+    facts: list[Fact] = list(first.facts)
+    weighting = first.weighting
+    if study.site is not None:
+        sizes = np.bincount(study.site.codes)
+        facts = [SitesUsed(study.site.name, len(sizes), int(sizes.min()), int(sizes.max()))]
+        facts += [WithinSites(fact) for fact in first.facts]
+        weighting = _in_the_studys_order(study.site, [fit.weighting for fit in estimated.fits])
+    estimand = DistanceEstimand(
+        smoothed=space.dim > 0,
+        over_sites=study.site is not None,
+        horvitz_thompson=first.horvitz_thompson,
+    )
+    facts += [
+        DensitySmoothing(space, study.arms),
+        inferred.used,
+        estimand,
+        adjustment.assumption(distribution=True),
+    ]
+    diagnostics = Diagnostics.of_arms(study, weighting)
+    return Account.of(study, inferred.confidence.level, facts, diagnostics, _reported(study, space))
+
+
+def _in_the_studys_order(site: Factor, by_site: list[Weighting]) -> Weighting:
+    """The sites' weights and propensities together, for the diagnostics."""
+    order = np.argsort(np.argsort(site.codes, kind="stable"))
+    propensity = None
+    if by_site[0].propensity is not None:
+        propensity = np.vstack([np.asarray(each.propensity) for each in by_site])[order]
+    values = np.concatenate([each.values for each in by_site])[order]
+    return replace(by_site[0], values=values, propensity=propensity)
+
+
+def _reported(study: Study, space: Space) -> Bandwidth:
     if not space.dim:
-        return None, f"none: {len(space.atoms)} discrete values"
-    values = [row[0] if space.dim == 1 else tuple(row) for row in space.bandwidth.tolist()]
-    texts = [" x ".join(map(significant, row)) for row in space.bandwidth]
-    bandwidth, text = values[0], texts[0]
-    if not space.common_bandwidth:
-        bandwidth = dict(zip(study.arms.labels, values, strict=True))
-        text = ", ".join(
-            f"{t} in {label}" for label, t in zip(study.arms.labels, texts, strict=True)
-        )
-    text = f"{space.kernel}, bandwidth {text} ({space.rule})"
-    if len(space.atoms):
-        text += f"; point mass at {', '.join(significant(atom, 6) for atom in space.atoms)}"
-    ends = [significant(end, 6) for end in space.bounds if np.isfinite(end)]
-    return bandwidth, text + (f"; reflected at {' and '.join(ends)}" if ends else "")
+        return None
+    by_arm = [row[0] if space.dim == 1 else tuple(row) for row in space.bandwidth.tolist()]
+    if space.common_bandwidth:
+        return by_arm[0]
+    return dict(zip(study.arms.labels, by_arm, strict=True))

@@ -1,65 +1,89 @@
 """Choose the bandwidth by the held-out doubly robust pseudo-risk (Remark 4)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pycausal._errors import warn
-from pycausal._options import Options
-from pycausal._types import Floats
-from pycausal.targets.l1.density import arm_densities
+from pycausal._options import SmoothingOptions
+from pycausal._types import Floats, Ints
+from pycausal.targets.l1.density import Density, arm_densities
 from pycausal.targets.l1.grid import make_grid
 from pycausal.targets.l1.model import Fitted
 from pycausal.targets.l1.space import Space
 
-# By dimension: multiples of Silverman's rule to try, lattice steps in the least, and folds.
-_SEARCH = {
-    1: (np.geomspace(0.05, 2.5, 30), 4, 10),
-    2: (np.geomspace(0.25, 2, 10), 1.5, 5),
-    3: (np.geomspace(0.6, 2, 6), 1.5, 5),
+
+@dataclass(frozen=True)
+class _Search:
+    factors: Floats  # the multiples of Silverman's rule to try
+    steps: float  # of the lattice, in the narrowest bandwidth
+    folds: int
+
+
+_BY_DIMENSION = {
+    1: _Search(factors=np.geomspace(0.05, 2.5, 30), steps=4, folds=10),
+    2: _Search(factors=np.geomspace(0.25, 2, 10), steps=1.5, folds=5),
+    3: _Search(factors=np.geomspace(0.6, 2, 6), steps=1.5, folds=5),
 }
 
 
-def cross_validate(space: Space, fits: Sequence[Fitted], options: Options) -> Space:
+def cross_validate(space: Space, fits: Sequence[Fitted], smoothing: SmoothingOptions) -> Space:
     """Minimise, over the arms together, ∫ q² - 2 ∫ q dQ, with Q estimated from held-out rows."""
-    factors, steps, count = _SEARCH[space.dim]
-    # Below the spacing of rounded data the risk falls without end, fitting the rounding.
-    values = np.vstack([fit.values[fit.smooth] for fit in fits])
-    spacing = [np.median(np.diff(np.unique(x))) if np.ptp(x) else 0 for x in values.T]
-    factors = factors[factors >= min(np.max(spacing / space.bandwidth[0]), 1)]
+    search = _BY_DIMENSION[space.dim]
+    factors = search.factors[search.factors >= _least_factor(space, fits)]
+    # One lattice must resolve the narrowest kernel, and have room for the widest.
     extremes = replace(space, bandwidth=np.outer(factors[[0, -1]], space.bandwidth[0]))
     risk = np.zeros(len(factors))
     for fit in fits:
-        grid = make_grid(extremes, [fit], steps)
-        lattice, inside = grid.lattice, grid.inside()
+        grid = make_grid(extremes, [fit], search.steps)
+        assert grid is not None
         kernels = [
-            lattice.spectrum(lattice.radial_kernel(space.kernel, f * space.bandwidth[0], True))
-            for f in factors
+            grid.lattice.radial_kernel(space.kernel, factor * space.bandwidth[0], binned=True)
+            for factor in factors
         ]
-        folds = _folds(fit, count, options)
+        spectra = [grid.lattice.spectrum(kernel) for kernel in kernels]
+        folds = _folds(fit, search.folds, smoothing.rng("bandwidth"))
         for density in arm_densities(space, fit, grid):
-            whole = density.measure()[1]
-            for fold in range(folds.max() + 1):
-                held, share = (
-                    np.asarray(density.measure(folds == fold)[1]),
-                    fit.share[folds == fold].sum(),
-                )
-                test = grid.fold(lattice.values(held)) / lattice.cell
-                for place, kernel in enumerate(kernels):
-                    trained = grid.fold(lattice.values((whole - held) * kernel)) / (1 - share)
-                    risk[place] += np.sum(inside * trained * (share * trained - 2 * test))
+            risk += _held_out_risk(density, spectra, folds)
     best = int(risk.argmin())
     if best == 0:
         warn(
             f"Cross-validation chose the smallest bandwidth that it tried, {factors[0]:.2g} times "
             "Silverman's. The outcome may have ties or spikes: see atoms= and plot('bandwidth')."
         )
-    return replace(space.scaled(factors[best]), rule="cross-validated")
+    return replace(space.scaled(factors[best]), rule="cv")
 
 
-def _folds(fit: Fitted, count: int, options: Options) -> Floats:
+def _least_factor(space: Space, fits: Sequence[Fitted]) -> float:
+    """Below the spacing of rounded data the risk falls without end, fitting the rounding."""
+    values = np.vstack([fit.outcomes.values[fit.outcomes.smooth] for fit in fits])
+    spacing = np.zeros(space.dim)
+    for axis, column in enumerate(values.T):
+        if np.ptp(column):
+            spacing[axis] = np.median(np.diff(np.unique(column)))
+    return float(min(np.max(spacing / space.bandwidth[0]), 1))
+
+
+def _held_out_risk(density: Density, kernels: list[Floats], folds: Ints) -> Floats:
+    """One arm's risk under each kernel's spectrum, with each fold weighted by its share."""
+    grid, lattice = density.smooth_grid, density.lattice
+    volume, whole = grid.inside(), density.unsmoothed_spectrum()
+    risk = np.zeros(len(kernels))
+    for fold in range(folds.max() + 1):
+        held = density.unsmoothed_spectrum(folds == fold)
+        share = density.fit.share[folds == fold].sum()
+        held_density = grid.fold(lattice.values(held)) / lattice.cell
+        for place, kernel in enumerate(kernels):
+            trained = grid.fold(lattice.values((whole - held) * kernel)) / (1 - share)
+            risk[place] += np.sum(volume * trained * (share * trained - 2 * held_density))
+    return risk
+
+
+def _folds(fit: Fitted, count: int, rng: np.random.Generator) -> Ints:
     unit = fit.cluster
     if unit is None:
-        unit = np.argsort(np.lexsort((fit.weighting.values.round(6), *fit.values.T, fit.category)))
-    return np.asarray(options.rng("bandwidth").permutation(unit.max() + 1)[unit] % count)
+        # Rows are numbered by their values, so that their order cannot matter.
+        keys = (fit.weighting.values.round(6), *fit.outcomes.values.T, fit.outcomes.category)
+        unit = np.argsort(np.lexsort(keys))
+    return rng.permutation(unit.max() + 1)[unit] % count

@@ -1,21 +1,25 @@
-"""One arm's counterfactual distribution (equation 5), and its influence function."""
+"""One arm's counterfactual distribution: equation 5, as `ArmModel` writes it.
+
+Every term is the kernel convolved with some weighted points. So the points are binned on the
+lattice, and a convolution is a product of two spectra (Fourier transforms).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pycausal._types import Floats
-from pycausal.inference.first_stage import first_stage
-from pycausal.inference.influence import Block, Dense, Explicit, Lookup, Product, take
-from pycausal.targets.l1.grid import Grid, Nodes, Placed
+from pycausal._types import Floats, Ints, Mask
+from pycausal.smoothing.lattice import Lattice
+from pycausal.targets.l1.grid import Grid
 from pycausal.targets.l1.model import ArmModel, Fitted
+from pycausal.targets.l1.nodes import Nodes, Placed
 from pycausal.targets.l1.space import Space
 
 
 @dataclass(frozen=True)
 class Density:
-    """`grid` is None for a discrete outcome. Lattice values are not yet folded at the bounds."""
+    """`grid` is None for a discrete outcome."""
 
     space: Space
     fit: Fitted
@@ -27,178 +31,128 @@ class Density:
         return self.fit.arms[self.arm]
 
     @property
-    def _grid(self) -> Grid:
+    def smooth_grid(self) -> Grid:
         assert self.grid is not None
         return self.grid
 
-    @cached_property
-    def _kernel(self) -> Floats:
-        return self._grid.lattice.radial_kernel(self.space.kernel, self.space.bandwidth[self.arm])
+    @property
+    def lattice(self) -> Lattice:
+        return self.smooth_grid.lattice
 
     @cached_property
-    def kernel_spectrum(self) -> Floats:
-        lattice, bandwidth = self._grid.lattice, self.space.bandwidth[self.arm]
-        return lattice.spectrum(lattice.radial_kernel(self.space.kernel, bandwidth, binned=True))
-
-    def _spectrum(self, position: Floats, weight: Floats) -> Floats:
-        return self._grid.lattice.spectrum(self._grid.lattice.bin(position, weight))
-
-    @cached_property
-    def _rows(self) -> Floats:
-        """The arm's rows that are smoothed."""
-        return np.flatnonzero(self.fit.smooth & (self.fit.treatment == self.arm))
+    def masses(self) -> Floats:
+        """The probability of each point mass."""
+        count, chances = len(self.space.atoms), self.model.conditional.chances
+        if not count:
+            return np.empty(0)
+        masses = np.bincount(self.fit.outcomes.category, self._own_weights, count + 1)[:count]
+        if chances is not None:
+            masses = masses + self.model.rest @ chances.values[:, :count]
+        return masses
 
     @cached_property
-    def _residual_spectrum(self) -> Floats:
-        rows, model = self._rows, self.model
-        residual = (self.fit.values[rows] - model.locations()[rows]) / self._grid.lattice.step
-        return self._spectrum(residual, np.asarray(model.residual_share)[rows])
-
-    def _smooth_rest(self, rest: Floats) -> Floats:
-        chances = self.model.chances
-        return rest if chances is None else rest * chances.values[:, -1]
-
-    def _location_spectrum(self, rest: Floats) -> Floats:
-        position = self._grid.lattice.position(self.model.locations())
-        return self._spectrum(position, self._smooth_rest(rest))
-
-    @cached_property
-    def _all_locations(self) -> Floats:
-        return self._location_spectrum(np.asarray(self.model.rest))
-
-    def measure(self, included: Floats | None = None) -> tuple[Floats, Floats | None]:
-        """The unsmoothed estimate from some rows: its masses, and the spectrum of the rest."""
-        model, fit, count = self.model, self.fit, len(self.space.atoms)
-        own, rest = model.own, model.rest
-        if included is not None:
-            own, rest = own * included, None if rest is None else rest * included
-        if model.smoother is not None and rest is not None:
-            own = own + model.smoother.transpose(rest[:, None])[:, 0]
-        masses = np.bincount(fit.category, own, count + 1)[:count] if count else np.empty(0)
-        if model.chances is not None and rest is not None:
-            masses = masses + rest @ model.chances.values[:, :count]
+    def on_lattice(self) -> Floats | None:
+        """The density of the other values, before it is folded at any bounds."""
         if self.grid is None:
-            return masses, None
-        rows = self._rows if model.smoother is None else np.flatnonzero(fit.smooth)
-        position = self.grid.lattice.position(fit.values[rows])
-        spectrum = self._spectrum(position, own[rows]) if len(rows) else 0 * self.kernel_spectrum
-        if model.location and rest is not None:
-            located = self._all_locations if included is None else self._location_spectrum(rest)
-            spectrum = spectrum + located * self._residual_spectrum
-        return masses, spectrum
-
-    @cached_property
-    def estimate(self) -> tuple[Floats, Floats | None]:
-        """The probability of each point mass, and the density on the lattice."""
-        masses, spectrum = self.measure()
-        if spectrum is None:
-            return masses, None
-        return masses, self._grid.lattice.values(spectrum * self.kernel_spectrum)
+            return None
+        return self.smoothed(self.unsmoothed_spectrum())
 
     @cached_property
     def folded(self) -> Floats:
-        return self._grid.fold(np.asarray(self.estimate[1]))
+        return self.smooth_grid.fold(np.asarray(self.on_lattice))
 
     def at(self, nodes: Nodes) -> Floats:
-        return nodes.read(self.estimate[1], self.estimate[0])
+        return nodes.read(self.on_lattice, self.masses)
+
+    def unsmoothed_spectrum(self, included: Mask | None = None) -> Floats:
+        """Equation 5 before the kernel is applied, from all the rows or from some."""
+        outcomes, model = self.fit.outcomes, self.model
+        weights = self._own_weights if included is None else self._weights_on_outcomes(included)
+        rows = self._rows
+        if model.conditional.smoother is not None:
+            rows = np.flatnonzero(outcomes.smooth)  # a pooled model draws on every arm
+        spectrum = np.zeros_like(self._kernel_spectrum)
+        if len(rows):
+            spectrum = self._spectrum(self.lattice.position(outcomes.values[rows]), weights[rows])
+        if not model.conditional.location:
+            return spectrum
+        locations = self.location_spectrum
+        if included is not None:
+            locations = self._spectrum_of_locations(model.rest * included)
+        return spectrum + locations * self.residual_spectrum
+
+    def smoothed(self, spectrum: Floats) -> Floats:
+        """Apply the kernel, and return values on the lattice."""
+        return self.lattice.values(spectrum * self._kernel_spectrum)
+
+    @cached_property
+    def residual_spectrum(self) -> Floats:
+        """Of a location model's residuals."""
+        rows, conditional = self._rows, self.model.conditional
+        residual = self.fit.outcomes.values[rows] - conditional.locations()[rows]
+        share = np.asarray(conditional.residual_share)[rows]
+        return self._spectrum(residual / self.lattice.step, share)
+
+    @cached_property
+    def location_spectrum(self) -> Floats:
+        """Of every row's location, weighted by `rest`."""
+        return self._spectrum_of_locations(np.asarray(self.model.rest))
+
+    @cached_property
+    def kernel(self) -> Floats:
+        return self.lattice.radial_kernel(self.space.kernel, self.space.bandwidth[self.arm])
+
+    @cached_property
+    def placed_outcomes(self) -> Placed:
+        return self.smooth_grid.place(self.lattice.position(self.fit.outcomes.values))
 
     def fourth_moment(self, nodes: Nodes) -> Floats:
         """The sum of the fourth powers of the rows' own terms, which shows where rows are few."""
-        fit, count = self.fit, len(self.space.atoms)
+        outcomes, count, rows = self.fit.outcomes, len(self.space.atoms), self._rows
         power = np.square(np.square(self.model.own))
-        masses = np.bincount(fit.category, power, count + 1)[:count] if count else 0.0
-        if self.grid is None or not len(self._rows):
+        masses: Floats = np.empty(0)
+        if count:
+            masses = np.bincount(outcomes.category, power, count + 1)[:count]
+        if self.grid is None or not len(rows):
             return nodes.read(None, masses)
-        lattice = self.grid.lattice
-        binned = self._spectrum(
-            np.rint(lattice.position(fit.values[self._rows])), power[self._rows]
-        )
-        return nodes.read(
-            lattice.values(binned * lattice.spectrum(np.square(np.square(self._kernel)))), masses
-        )
+        binned = self._spectrum(np.rint(self.lattice.position(outcomes.values[rows])), power[rows])
+        kernel_power = self.lattice.spectrum(np.square(np.square(self.kernel)))
+        return nodes.read(self.lattice.values(binned * kernel_power), masses)
 
     @cached_property
-    def _placed(self) -> Placed:
-        return self._grid.place(self._grid.lattice.position(self.fit.values))
+    def _rows(self) -> Ints:
+        """The arm's rows that are smoothed."""
+        return np.flatnonzero(self.fit.outcomes.smooth & (self.fit.treatment == self.arm))
 
-    def kernels(self, weight: Floats, nodes: Nodes) -> list[Block]:
-        """weight * (each row's kernel, or the indicator of its point mass)."""
-        blocks: list[Block] = []
-        if nodes.masses:
-            table = np.eye(nodes.masses + 1, len(nodes))
-            table[-1] = 0
-            blocks.append(Lookup(self.fit.category, weight, table))
-        if self.grid is not None:
-            blocks.append(self._placed.block(self._kernel, weight * self.fit.smooth, nodes))
-        return blocks
+    @cached_property
+    def _own_weights(self) -> Floats:
+        return self._weights_on_outcomes(None)
 
-    def influence(self, nodes: Nodes) -> list[Block]:
-        model, fit, weighting = self.model, self.fit, self.fit.weighting
-        own, estimate = model.own, self.at(nodes)[None]
-        if model.rest is None:
-            # Normalised weights centre each row on the estimate; others centre the whole sum.
-            def centred(weight: Floats) -> list[Block]:
-                centre = [Dense(Product(weight), -estimate)] if fit.normalised else []
-                return [*self.kernels(weight, nodes), *centre]
+    def _weights_on_outcomes(self, included: Mask | None) -> Floats:
+        """The weight on each observed outcome. A smoother hands each row's `rest` to its like."""
+        own, smoother = self.model.own, self.model.conditional.smoother
+        if included is not None:
+            own = own * included
+        if smoother is None:
+            return own
+        rest = np.asarray(self.model.rest)
+        if included is not None:
+            rest = rest * included
+        return own + smoother.transpose(rest[:, None])[:, 0]
 
-            blocks = centred(own * weighting.inflation)
-            blocks += [] if fit.normalised else [Dense(Product(fit.share), -estimate)]
-            return blocks + (first_stage(weighting.dependences, centred(own)))
-        kernels = self.kernels(own, nodes)
-        given_own, given_rest, fitting = self._model_terms(nodes)
-        blocks = [*kernels, *given_rest, Dense(Product(fit.share), -estimate), *fitting]
-        return blocks + first_stage(weighting.dependences, kernels + given_own)
+    @cached_property
+    def _kernel_spectrum(self) -> Floats:
+        bandwidth = self.space.bandwidth[self.arm]
+        kernel = self.lattice.radial_kernel(self.space.kernel, bandwidth, binned=True)
+        return self.lattice.spectrum(kernel)
 
-    def _model_terms(self, nodes: Nodes) -> tuple[list[Block], list[Block], list[Block]]:
-        """The model's density times -own and times rest, and the error from fitting it."""
-        model, fit = self.model, self.fit
-        weights = (-model.own, np.asarray(model.rest))
-        if model.smoother is not None:
-            given = model.smoother.apply(take(self.kernels(np.ones(fit.n), nodes), slice(None)))
-            return (
-                [Explicit(weights[0][:, None] * given)],
-                [Explicit(weights[1][:, None] * given)],
-                [],
-            )
-        terms: tuple[list[Block], list[Block]] = ([], [])
-        fitting: list[Block] = []
-        rest, chances = weights[1], model.chances
-        if chances is not None:
-            table = np.eye(nodes.masses, len(nodes))
-            for blocks, weight in zip(terms, weights, strict=True):
-                blocks.append(Dense(Product(weight, chances.values[:, : nodes.masses]), table))
-            for mass in range(nodes.masses):
-                gradient = Dense(Product(rest), table[[mass]])
-                fitting += first_stage(chances.column(mass).dependences, [gradient])
-        if not model.location:
-            return *terms, fitting
+    def _spectrum(self, position: Floats, weight: Floats) -> Floats:
+        return self.lattice.spectrum(self.lattice.bin(position, weight))
 
-        grid, lattice, share = self._grid, self._grid.lattice, np.asarray(model.residual_share)
-        location = grid.place(lattice.position(model.locations()))
-        residual = grid.place(
-            (fit.values - model.locations()) * (share > 0)[:, None] / lattice.step
-        )
-        about_location = lattice.values(self._residual_spectrum * self.kernel_spectrum)
-        about_residual = lattice.values(self._all_locations * self.kernel_spectrum)
-        for blocks, weight in zip(terms, weights, strict=True):
-            blocks.append(location.block(about_location, self._smooth_rest(weight), nodes))
-        if chances is not None:
-            gradient_blocks = [location.block(about_location, rest, nodes)]
-            fitting += first_stage(chances.column(-1).dependences, gradient_blocks)
-        # The residual density is itself a mean over the arm's rows.
-        whole = lattice.values(self._all_locations * self._residual_spectrum * self.kernel_spectrum)
-        fitting += [residual.block(about_residual, share, nodes)]
-        fitting += [Dense(Product(share), -nodes.read(whole)[None])]
-        for axis, fitted in enumerate(model.location):
-            if fitted.dependences:
-                moved = [
-                    location.block(
-                        -lattice.slope(about_location, axis), self._smooth_rest(rest), nodes
-                    ),
-                    residual.block(lattice.slope(about_residual, axis), share, nodes),
-                ]
-                fitting += first_stage(fitted.dependences, moved)
-        return *terms, fitting
+    def _spectrum_of_locations(self, rest: Floats) -> Floats:
+        conditional = self.model.conditional
+        position = self.lattice.position(conditional.locations())
+        return self._spectrum(position, conditional.smoothed_part(rest))
 
 
 def arm_densities(space: Space, fit: Fitted, grid: Grid | None) -> list[Density]:
@@ -213,8 +167,8 @@ def choose_nodes(densities: list[Density]) -> Nodes:
 
 
 def l1_distance(first: Density, second: Density) -> float:
-    """Equation 6, on the full lattice."""
-    total = np.abs(first.estimate[0] - second.estimate[0]).sum()
+    """Equation 6: the integral of |first - second|, on the whole lattice, and at most 2."""
+    total = np.abs(first.masses - second.masses).sum()
     if first.grid is not None:
         total += np.sum(np.abs(first.folded - second.folded) * first.grid.inside())
     return float(min(total, 2))

@@ -1,86 +1,43 @@
-"""The lattice that densities live on, and the nodes at which their errors are worked out."""
+"""The lattice that densities live on, and the choice of nodes for their errors.
+
+A distance is integrated on the whole lattice. Its error needs a covariance matrix, so that is
+worked out at a few hundred nodes.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from pycausal import _limits
-from pycausal._ext import binning
-from pycausal._types import Floats, Ints, Rows
-from pycausal.inference.influence import LARGEST_TABLE, TABULATE_FROM_ROWS, Block, Lookup
+from pycausal._types import Floats, Ints
+from pycausal.inference.influence import LARGEST_TABLE, TABULATE_FROM_ROWS
 from pycausal.smoothing.lattice import Lattice
 from pycausal.targets.l1.model import Fitted
+from pycausal.targets.l1.nodes import Nodes, Placed
 from pycausal.targets.l1.space import Space
 
-# By dimension: lattice steps per bandwidth (wanted, fewest), steps between nodes, and nodes.
-_STEPS = {1: (16, 4), 2: (6, 1.5), 3: (3, 1.5)}
-_STRIDE = {1: 4, 2: 3, 3: 2}
-_MOST_NODES = {1: 384, 2: 640, 3: 768}
-
 
 @dataclass(frozen=True)
-class Nodes:
-    """Places to read a distribution: the point masses, then `points`.
-
-    A value there is the sum over `parts` of weight * (the lattice's value at an index), which
-    interpolates, and reflects at the bounds. `volume` turns values into integrals.
-    """
-
-    masses: int
-    points: Floats
-    parts: Sequence[tuple[Ints, Floats]]
-    volume: Floats
-
-    def __len__(self) -> int:
-        return len(self.volume)
-
-    def read(self, values: Floats | None, masses: Floats | float = 0.0) -> Floats:
-        total = np.zeros(len(self))
-        for index, weight in self.parts if values is not None else ():
-            total += weight * np.asarray(values)[tuple(index.T)]
-        total[: self.masses] = masses
-        return total
-
-    @classmethod
-    def of_masses(cls, count: int) -> "Nodes":
-        return cls(count, np.empty((0, 0)), (), np.ones(count))
+class Resolution:
+    steps: float  # of the lattice, in a bandwidth
+    fewest_steps: float  # to which that may fall, where the range is long
+    stride: int  # steps between nodes
+    most_nodes: int
 
 
-@dataclass(frozen=True)
-class Shifted:
-    """Row i is coefficient[i] * (a lattice function moved by shift[i]), read at the nodes."""
-
-    values: Floats
-    shift: Ints
-    coefficient: Floats
-    nodes: Nodes
-
-    def take(self, rows: Rows) -> Floats:
-        shape, flat = np.array(self.values.shape, dtype=np.intp), self.values.ravel()
-        moved = (flat, shape, self.shift[rows], self.coefficient[rows])
-        parts = [binning.shifted_values(*moved, *part) for part in self.nodes.parts]
-        return np.asarray(sum(parts[1:], parts[0]))
-
-
-@dataclass(frozen=True)
-class Placed:
-    """Rows at their nearest lattice nodes, or in coarser `bins` when there are many."""
-
-    shift: Ints
-    bins: Ints | None = None
-
-    def block(self, values: Floats, coefficient: Floats, nodes: Nodes) -> Block:
-        if self.bins is None:
-            return Shifted(values, self.shift, coefficient, nodes)
-        table = Shifted(values, self.shift, np.ones(len(self.shift)), nodes).take(slice(None))
-        return Lookup(self.bins, coefficient, table)
+RESOLUTION = {
+    1: Resolution(steps=16, fewest_steps=4, stride=4, most_nodes=384),
+    2: Resolution(steps=6, fewest_steps=1.5, stride=3, most_nodes=640),
+    3: Resolution(steps=3, fewest_steps=1.5, stride=2, most_nodes=768),
+}
+_MOST_FINE_BINS = 400
+_NO_DENSITY = 1e-9  # of the peak: rounding in the FFT
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A lattice, and the nodes (if any) at which it is folded back on a bound."""
+    """A lattice, and the indices (if any) at which it is folded back on a bound."""
 
     lattice: Lattice
     masses: int
@@ -92,23 +49,28 @@ class Grid:
         return len(self.lattice.shape)
 
     def place(self, position: Floats) -> Placed:
+        """Round positions, in lattice units, for an influence function."""
         if self.dim == 1 and len(position) >= TABULATE_FROM_ROWS:
             ends = np.array([position.min(), position.max()])
             # A quarter of a bandwidth, or half of one where that saves large tables.
-            width = _STRIDE[1] * (1 if np.ptp(ends) < 400 * _STRIDE[1] else 2)
+            width = RESOLUTION[1].stride
+            if np.ptp(ends) >= _MOST_FINE_BINS * width:
+                width *= 2
             first, last = np.rint(ends / width).astype(np.intp)
             if last - first < min(len(position), LARGEST_TABLE):
                 bins = np.rint(position[:, 0] / width).astype(np.intp) - first
-                return Placed(np.arange(first, last + 1)[:, None] * width, bins)
-        return Placed(np.rint(position).astype(np.intp, order="C"))
+                return Placed(shift=np.arange(first, last + 1)[:, None] * width, bins=bins)
+        return Placed(shift=np.rint(position).astype(np.intp, order="C"))
 
     def inside(self) -> Floats:
-        """Each node's volume: half a cell on a bound, and none beyond it."""
+        """Each lattice point's volume: half a cell on a bound, and none beyond it."""
         volume = np.full(self.lattice.shape, self.lattice.cell)
         if self.low is not None:
-            volume[: self.low], volume[self.low] = 0, volume[self.low] / 2
+            volume[: self.low] = 0
+            volume[self.low] /= 2
         if self.high is not None:
-            volume[self.high + 1 :], volume[self.high] = 0, volume[self.high] / 2
+            volume[self.high + 1 :] = 0
+            volume[self.high] /= 2
         return volume
 
     def fold(self, values: Floats) -> Floats:
@@ -120,99 +82,148 @@ class Grid:
         return np.asarray(folded * (self.inside() > 0))
 
     def _images(self, index: Ints) -> list[tuple[Ints, Floats]]:
-        size = self.lattice.shape[0]
+        """The indices and their mirror images, each with weight 1 where it is on the lattice."""
         images = [index] + [2 * end - index for end in (self.low, self.high) if end is not None]
         if self.low is not None and self.high is not None:
+            # Between two mirrors, the first two images repeat without end.
             period = 2 * (self.high - self.low)
-            laps = range(-(size // period) - 1, size // period + 2)
-            images = [image + lap * period for image in images[:2] for lap in laps]
-        found: list[tuple[Ints, Any]] = [
-            (image, ((image >= 0) & (image < self.lattice.sizes)).all(axis=1)) for image in images
-        ]
-        return [
-            (image * on[:, None], on * 1.0) for image, on in found if on.any() or image is index
-        ]
+            laps = self.lattice.shape[0] // period + 1
+            images = [
+                image + lap * period for image in images[:2] for lap in range(-laps, laps + 1)
+            ]
+        found = []
+        for image in images:
+            on_lattice = np.asarray(((image >= 0) & (image < self.lattice.sizes)).all(axis=1))
+            if on_lattice.any() or image is index:
+                found.append((image * on_lattice[:, None], on_lattice.astype(float)))
+        return found
 
     def nodes_at(self, position: Floats, volume: Floats | None = None) -> Nodes:
-        """Nodes anywhere, in lattice units."""
-        position = np.where(
-            np.abs(position - np.rint(position)) < 1e-9, np.rint(position), position
-        )
+        """Nodes anywhere, in lattice units. They interpolate between the corners of their cells."""
+        nearest = np.rint(position)
+        position = np.where(np.abs(position - nearest) < 1e-9, nearest, position)
         clipped = np.clip(position, -2, self.lattice.sizes + 1)
         below = np.floor(clipped).astype(np.intp)
-        allowed = (position[:, 0] >= (self.low or 0)) & (position[:, 0] <= (self.high or np.inf))
+        fraction = clipped - below
+        in_bounds = (position[:, 0] >= (self.low or 0)) & (position[:, 0] <= (self.high or np.inf))
+
         parts: list[tuple[Ints, Floats]] = []
-        for corner in np.ndindex(*[2] * self.dim):
-            share = np.where(corner, clipped - below, 1 - (clipped - below)).prod(axis=1) * allowed
-            for index, weight in self._images(below + corner) if share.any() or not parts else ():
+        for corner in np.ndindex((2,) * self.dim):
+            share = np.where(corner, fraction, 1 - fraction).prod(axis=1) * in_bounds
+            if parts and not share.any():
+                continue
+            for index, weight in self._images(below + corner):
+                # The point masses come first, and read nothing from the lattice.
                 padded = np.vstack([np.zeros((self.masses, self.dim), np.intp), index])
                 parts.append((padded, np.r_[np.zeros(self.masses), share * weight]))
-        volume = np.zeros(len(position)) if volume is None else volume
-        points = self.lattice.origin + position * self.lattice.step
-        return Nodes(self.masses, points, parts, np.r_[np.ones(self.masses), volume])
+        if volume is None:
+            volume = np.zeros(len(position))
+        return Nodes(
+            masses=self.masses,
+            points=self.lattice.origin + position * self.lattice.step,
+            parts=parts,
+            volume=np.r_[np.ones(self.masses), volume],
+        )
 
     def choose_nodes(self, presence: Floats) -> Nodes:
-        """A regular grid where the arms have density, thinned at random if it is too large.
+        """A regular grid where the arms have density, thinned if it is too large.
 
         Thinning keeps a node with a chance in proportion to the root density, as the error is,
         and gives it the volume of those that it stands for.
         """
-        stride = _STRIDE[self.dim]
-        every = (slice(None, None, stride),) * self.dim
-        level, volume = presence[every], self.inside()[every] * stride**self.dim
-        present = level > 1e-9 * level.max()
+        resolution = RESOLUTION[self.dim]
+        every = (slice(None, None, resolution.stride),) * self.dim
+        level = presence[every]
+        volume = self.inside()[every] * resolution.stride**self.dim
+        floor = _NO_DENSITY * level.max()
+        present = level > floor
         if self.dim == 1:
             present = present | np.roll(present, 1) | np.roll(present, -1)
         present &= volume > 0
-        index, chance = np.argwhere(present), np.ones(np.count_nonzero(present))
-        if len(index) > _MOST_NODES[self.dim]:
-            root = np.sqrt(np.maximum(level[present], 1e-9 * level.max()))
-            scale = _MOST_NODES[self.dim] / root.sum()
-            for _ in range(30):
-                chance = np.minimum(scale * root, 1)
-                scale *= _MOST_NODES[self.dim] / chance.sum()
-        kept = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
-        return self.nodes_at(index[kept] * float(stride), (volume[present] / chance)[kept])
+
+        chance = _thinning_chances(
+            np.sqrt(np.maximum(level[present], floor)), resolution.most_nodes
+        )
+        kept = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0  # a systematic sample
+        position = np.argwhere(present)[kept] * float(resolution.stride)
+        return self.nodes_at(position, (volume[present] / chance)[kept])
 
 
-def make_grid(space: Space, fits: Sequence[Fitted], steps: float | None = None) -> Grid:
-    """A lattice that holds the outcomes and every location-plus-residual."""
-    ends = [fit.values[fit.smooth] if len(space.atoms) else fit.values for fit in fits]
-    ends = [extreme(each, axis=0) for each in ends if len(each) for extreme in (np.min, np.max)]
-    for fit in fits:
-        for arm in (arm for arm in fit.arms if arm.location):
-            location = arm.locations()
-            residual = (fit.values - location)[np.asarray(arm.residual_share) > 0]
-            ends += [f(location, axis=0) + f(residual, axis=0) for f in (np.min, np.max)]
-    ends = ends or [np.nan_to_num(np.array(space.bounds[:1]), neginf=space.bounds[1])]
-    narrowest, dim = space.bandwidth.min(axis=0), space.dim
-    margin = (space.kernel.reach(dim) + 1) * space.bandwidth.max(axis=0)
-    low, high = np.min(ends, axis=0) - margin, np.max(ends, axis=0) + margin
+def _thinning_chances(size: Floats, most: int) -> Floats:
+    """Chances of at most 1, otherwise in proportion to `size`, that add up to `most`."""
+    chance = np.ones(len(size))
+    if len(size) > most:
+        scale = most / size.sum()
+        for _ in range(30):
+            chance = np.minimum(scale * size, 1)
+            scale *= most / chance.sum()
+    return chance
 
-    wanted, fewest = _STEPS[dim]
-    volume = float(np.prod((high - low) / narrowest))
+
+def make_grid(space: Space, fits: Sequence[Fitted], steps: float | None = None) -> Grid | None:
+    """A lattice with `steps` to a bandwidth, or None for a discrete outcome."""
+    if not space.dim:
+        return None
+    resolution = RESOLUTION[space.dim]
+    extremes = _extremes(space, fits)
+    margin = (space.kernel.reach(space.dim) + 1) * space.bandwidth.max(axis=0)
+    low, high = extremes.min(axis=0) - margin, extremes.max(axis=0) + margin
+
+    narrowest = space.bandwidth.min(axis=0)
+    volume = float(np.prod((high - low) / narrowest))  # in bandwidths
     _limits.check(
-        volume * fewest**dim,
+        volume * resolution.fewest_steps**space.dim,
         _limits.LATTICE_NODES,
         "Lattice nodes needed to resolve the bandwidth over the outcome's range",
         "Use a larger bandwidth, or transform a long-tailed outcome, as in log(y).",
     )
-    step = narrowest / min(steps or wanted, (_limits.LATTICE_NODES / volume) ** (1 / dim))
-    if dim > 1:
-        return Grid(Lattice.covering(low, high, step), 0)
+    affordable = (_limits.LATTICE_NODES / volume) ** (1 / space.dim)
+    step = narrowest / min(steps or resolution.steps, affordable)
+    if space.dim > 1:
+        return Grid(Lattice.covering(low, high, step), masses=0)
+    return _bounded_line(space, low, high, step, margin[0])
 
-    lower, upper = (float(space.axes[0].shorten(np.array([end]))[0]) for end in space.bounds)
-    has_lower, has_upper, stride = lower > low[0], upper < high[0], _STRIDE[1]
+
+def _extremes(space: Space, fits: Sequence[Fitted]) -> Floats:
+    """Points that span the smoothed outcomes, and every location plus every residual."""
+    points = []
+    for fit in fits:
+        values = fit.outcomes.values
+        smoothed = values[fit.outcomes.smooth] if len(space.atoms) else values
+        if len(smoothed):
+            points += [smoothed.min(axis=0), smoothed.max(axis=0)]
+        for model in (arm.conditional for arm in fit.arms):
+            if model.residual_share is not None:
+                location = model.locations()
+                residual = (values - location)[model.residual_share > 0]
+                points.append(location.min(axis=0) + residual.min(axis=0))
+                points.append(location.max(axis=0) + residual.max(axis=0))
+    if not points:  # a site may hold nothing but point masses
+        points = [np.nan_to_num(np.array(space.bounds[:1]), neginf=space.bounds[1])]
+    return np.array(points)
+
+
+def _bounded_line(space: Space, low: Floats, high: Floats, step: Floats, margin: float) -> Grid:
+    """A lattice in one dimension, shifted and stretched so that any bound falls on a node."""
+    lower, upper = space.axes[0].shorten(np.array(space.bounds, dtype=float)).tolist()
+    has_lower, has_upper = lower > low[0], upper < high[0]
+    stride = RESOLUTION[1].stride
     if has_lower and has_upper:
-        step = (upper - lower) / (stride * np.ceil((upper - lower) / (stride * step)))
-        _limits.check(
-            margin[0] / (upper - lower), 20, "Kernel widths per range", "Narrow the bandwidth."
-        )
+        span = upper - lower
+        step = span / (stride * np.ceil(span / (stride * step)))
+        _limits.check(margin / span, 20, "Kernel widths per range", "Narrow the bandwidth.")
     if has_lower or has_upper:
         anchor = lower if has_lower else upper
         low = anchor - stride * step * np.ceil((anchor - low) / (stride * step))
-    grid = Grid(Lattice.covering(low, high, step), len(space.atoms))
-    first, last = (np.rint((end - low[0]) / step[0]) for end in (lower, upper))
-    return replace(
-        grid, low=int(first) if has_lower else None, high=int(last) if has_upper else None
+
+    def index_of(bound: float, is_reached: bool) -> int | None:
+        if not is_reached:
+            return None
+        return int(np.rint((bound - low[0]) / step[0]))
+
+    return Grid(
+        lattice=Lattice.covering(low, high, step),
+        masses=len(space.atoms),
+        low=index_of(lower, has_lower),
+        high=index_of(upper, has_upper),
     )

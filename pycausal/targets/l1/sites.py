@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError, PycausalError, collect_notes, some, warn
-from pycausal._options import Options
+from pycausal._options import InferenceOptions
 from pycausal._types import Floats
+from pycausal.adjustments.base import Adjustment
 from pycausal.inference.influence import take
 from pycausal.inference.parallel import run_tasks
 from pycausal.inference.uncertainty import Confidence, exceedance
 from pycausal.smoothing.descriptive import effective_size
-from pycausal.study.study import Arms, Study
+from pycausal.study.study import Arms, Factor, Study
 from pycausal.targets.l1.density import arm_densities, choose_nodes
-from pycausal.targets.l1.distance import Distance, Errors, measure_distance, tidy_row
+from pycausal.targets.l1.distance import Distance, measure_distance, tidy_row
+from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
+from pycausal.targets.l1.influence import kernels
 from pycausal.targets.l1.model import Fitted, fit_models
 from pycausal.targets.l1.space import Space
 
@@ -23,12 +26,15 @@ _MOST_PERMUTED_ROWS = 2_000
 _SMALL_SITE = 1.5
 
 
+def _site_of(study: Study) -> Factor:
+    assert study.site is not None
+    return study.site
+
+
 def complete_sites(study: Study) -> Study:
     """Leave out the sites that lack an arm, and name them."""
-    site, count = study.site, len(study.arms)
-    assert site is not None
-    sizes = np.bincount(site.codes * count + study.treatment, minlength=len(site.labels) * count)
-    usable = sizes.reshape(-1, count).min(axis=1) >= 2
+    site = _site_of(study)
+    usable = study.count_arms_within(site.codes, len(site.labels)).min(axis=1) >= 2
     if usable.sum() < 2:
         raise DataError(
             f"{usable.sum()} of the {len(usable):,} values of {site.name!r} have two or more "
@@ -37,137 +43,166 @@ def complete_sites(study: Study) -> Study:
         )
     if usable.all():
         return study
-    lacking, rows = [site.labels[k] for k in np.flatnonzero(~usable)], usable[site.codes]
+    kept = usable[site.codes]
+    lost = int(np.count_nonzero(~kept))
+    lacking = [site.labels[code] for code in np.flatnonzero(~usable)]
     warn(
-        f"Left out {site.name} = {some(lacking, 12)} ({np.count_nonzero(~rows):,} rows), where an "
+        f"Left out {site.name} = {some(lacking, 12)} ({lost:,} rows), where an "
         "arm has fewer than two rows."
     )
-    sample, kept = study.sample, study.take(np.flatnonzero(rows))
-    reasons = {**sample.missing, "their site's other arm": int(np.count_nonzero(~rows))}
-    dropped = sample.dropped.append(sample.index[~rows])
-    labels = tuple(site.labels[k] for k in np.flatnonzero(usable))
-    return replace(
-        kept,
-        sample=replace(kept.sample, dropped=dropped, missing=reasons),
-        site=replace(site, codes=(np.cumsum(usable) - 1)[site.codes[rows]], labels=labels),
+    part = study.take(np.flatnonzero(kept))
+    sample = replace(
+        part.sample,
+        dropped=study.sample.dropped.append(study.sample.index[~kept]),
+        missing={**study.sample.missing, "their site's other arm": lost},
     )
+    renumbered = Factor(
+        name=site.name,
+        codes=(np.cumsum(usable) - 1)[site.codes[kept]],
+        labels=tuple(site.labels[code] for code in np.flatnonzero(usable)),
+    )
+    return replace(part, sample=sample, site=renumbered)
 
 
-def fit_site(payload: tuple[Study, Options, Space], index: int) -> tuple[Fitted, list[str]]:
-    study, options, space = payload
-    site = study.site
-    assert site is not None
+def fit_sites(study: Study, adjustment: Adjustment, space: Space) -> list[Fitted]:
+    """Fit the working models within each site."""
+    site = _site_of(study)
+    mean_weights = np.bincount(site.codes, study.weight) / np.bincount(site.codes)
+    unevenness = mean_weights.max() / mean_weights.min()
+    if unevenness > 2:
+        warn(
+            "Sampling weights act within each site, and every site counts equally in the mean, "
+            f"although their mean weights differ {unevenness:.0f}-fold. For another "
+            "mean, weight the rows of sites() yourself."
+        )
+    results = run_tasks(_fit_site, (study, adjustment, space), len(site.labels), "Sites")
+    noted = {label: notes for label, (_, notes) in zip(site.labels, results, strict=True) if notes}
+    if noted:
+        first_note = next(iter(noted.values()))[0]
+        warn(
+            f"The working models gave warnings in {site.name} = {some(noted)}. "
+            f"The first: {first_note}"
+        )
+    return [fit for fit, _ in results]
+
+
+def _fit_site(job: tuple[Study, Adjustment, Space], index: int) -> tuple[Fitted, list[str]]:
+    study, adjustment, space = job
+    site = _site_of(study)
     try:
         with collect_notes() as notes:
             part = study.take(np.flatnonzero(site.codes == index))
             if part.cluster is not None and part.cluster.max() == 0:
                 raise DataError("all its rows are in one cluster. Leave out cluster=.")
-            return fit_models(part, options, space), notes
+            return fit_models(part, adjustment, space), notes
     except PycausalError as error:
         raise type(error)(f"In {site.name} = {site.labels[index]}: {error}") from None
 
 
-def fit_sites(study: Study, options: Options, space: Space) -> list[Fitted]:
-    """Fit the working models within each site."""
-    assert study.site is not None
-    labels = study.site.labels
-    sizes = np.bincount(study.site.codes, study.weight) / np.bincount(study.site.codes)
-    if sizes.max() > 2 * sizes.min():
-        warn(
-            "Sampling weights act within each site, and every site counts equally in the mean, "
-            f"although their mean weights differ {sizes.max() / sizes.min():.0f}-fold. For another "
-            "mean, weight the rows of sites() yourself."
-        )
-    results = run_tasks(fit_site, (study, options, space), len(labels), "Sites")
-    noted = [(label, notes) for label, (_, notes) in zip(labels, results, strict=True) if notes]
-    if noted:
-        warn(
-            f"The working models gave warnings in {study.site.name} = "
-            f"{some(label for label, _ in noted)}. The first: {noted[0][1][0]}"
-        )
-    return [fit for fit, _ in results]
-
-
 @dataclass(frozen=True)
-class SiteJob:
+class Sites:
+    """The sites' working models, with all that is needed to measure their distances."""
+
     space: Space
     fits: list[Fitted]
     arms: Arms
-    options: Options
+    inference: InferenceOptions
 
 
-def _site_distances(job: SiteJob, index: int) -> list[Distance]:
-    fit, space, reference = job.fits[index], job.space, job.arms.reference
-    densities = arm_densities(space, fit, make_grid(space, [fit]) if space.dim else None)
-    errors = Errors(densities, choose_nodes(densities), job.options, stream=index)
-    rows = sum(each.n for each in job.fits)
-    distances = [measure_distance(errors, arm, reference, rows) for arm in job.arms.others]
-    exchangeable = (
-        job.options.adjustment == "rct" and fit.cluster is None and space.common_bandwidth
-    )
-    permuted = exchangeable and fit.n <= _MOST_PERMUTED_ROWS and not np.ptp(fit.share)
-    for place, (arm, found) in enumerate(zip(job.arms.others, distances, strict=True)):
-        if permuted:
-            noise = _permuted(errors, arm, reference, found.estimate)
+def site_tables(sites: Sites) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The mean over sites for each contrast, and a row per contrast and site number."""
+    by_site = run_tasks(_site_distances, sites, len(sites.fits), "Sites")
+    arms, testable = sites.arms, sites.space.common_bandwidth
+    means, rows = [], []
+    for place, arm in enumerate(arms.others):
+        distances = [of_site[place] for of_site in by_site]
+        mean = _mean_over_sites(distances, sites.inference, testable)
+        means.append({"term": arms.term(arm), **mean})
+        for site, (fit, distance) in enumerate(zip(sites.fits, distances, strict=True)):
+            row = distance.row(Confidence.of(sites.inference.level, fit.cluster), testable)
+            size = int(np.isin(fit.treatment, (arm, arms.reference)).sum())
+            rows.append({"term": arms.term(arm), "site": site, **row, "nobs": size})
+    return pd.DataFrame(means), pd.DataFrame(rows)
+
+
+def _site_distances(sites: Sites, index: int) -> list[Distance]:
+    """One site's distance for each contrast."""
+    fit, space, reference = sites.fits[index], sites.space, sites.arms.reference
+    densities = arm_densities(space, fit, make_grid(space, [fit]))
+    errors = Errors(densities, choose_nodes(densities), sites.inference, stream=index)
+    n = sum(each.n for each in sites.fits)
+    distances = []
+    for arm in sites.arms.others:
+        distance = measure_distance(errors, arm, reference, n)
+        if _can_permute(fit, space):
+            noise = _permuted(errors, arm, reference, distance.estimate)
         else:
             # A small site's draws are too small by about 1 / n. Unlike noise, that does not
             # average out over sites.
-            size = min(effective_size(fit.arms[k].own) for k in (arm, reference))
-            size = size if fit.cluster is None else min(size, fit.cluster.max() + 1)
-            noise = found.noise * (1 + _SMALL_SITE / size)
-        distances[place] = replace(found, noise=noise)
+            noise = distance.noise * (1 + _SMALL_SITE / _effective_units(fit, [arm, reference]))
+        distances.append(replace(distance, noise=noise))
     return distances
+
+
+def _can_permute(fit: Fitted, space: Space) -> bool:
+    """With no effect, are the rows exchangeable between arms, and few enough to shuffle?"""
+    alike = not fit.weighting.adjusts and fit.cluster is None and not np.ptp(fit.share)
+    return alike and space.common_bandwidth and fit.n <= _MOST_PERMUTED_ROWS
+
+
+def _effective_units(fit: Fitted, arms: list[int]) -> float:
+    size = min(effective_size(fit.arms[arm].own) for arm in arms)
+    if fit.cluster is None:
+        return size
+    return float(min(size, fit.cluster.max() + 1))
 
 
 def _permuted(errors: Errors, arm: int, versus: int, estimate: float) -> Floats:
     """The distance with two arms' labels shuffled."""
-    density, volume = errors.densities[arm], errors.nodes.volume
-    fit = density.fit
+    density = errors.densities[arm]
+    fit, outcomes = density.fit, density.fit.outcomes
     rows = np.flatnonzero(np.isin(fit.treatment, (arm, versus)))
-    rows = rows[np.lexsort((fit.share[rows], *fit.values[rows].T, fit.category[rows]))]
-    kernels, share = take(density.kernels(np.ones(fit.n), errors.nodes), rows), fit.share[rows]
+    # Sorted by outcome, and with the smaller arm drawn, neither row order nor labels can matter.
+    rows = rows[np.lexsort((fit.share[rows], *outcomes.values[rows].T, outcomes.category[rows]))]
     observed = fit.treatment[rows] == arm
-    smaller = np.arange(len(rows)) < min(observed.sum(), (~observed).sum())
-    rng = errors.options.rng("permutations", errors.stream)
-    shuffled = rng.permuted(np.tile(smaller, (errors.options.n_boot, 1)), axis=1)
-    inside = np.vstack([observed, shuffled]) * share
-    outside = share - inside
-    signed = inside / inside.sum(axis=1, keepdims=True) - outside / outside.sum(
-        axis=1, keepdims=True
-    )
-    values = np.abs(signed @ kernels) @ volume
+    smaller_arm = np.arange(len(rows)) < min(observed.sum(), (~observed).sum())
+    rng = errors.inference.rng("permutations", errors.stream)
+    shuffled = rng.permuted(np.tile(smaller_arm, (errors.inference.n_boot, 1)), axis=1)
+
+    inside = np.vstack([observed, shuffled]) * fit.share[rows]
+    outside = fit.share[rows] - inside
+    inside /= inside.sum(axis=1, keepdims=True)
+    outside /= outside.sum(axis=1, keepdims=True)
+    row_kernels = take(kernels(density, np.ones(fit.n), errors.nodes), rows)
+    distances = np.abs((inside - outside) @ row_kernels) @ errors.nodes.volume
     # The nodes are coarser than the lattice, so the draws are put on the estimate's footing.
-    return np.asarray(values[1:] + estimate - values[0])
-
-
-def site_tables(job: SiteJob) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The mean over sites for each contrast, and a row per contrast and site."""
-    by_site = run_tasks(_site_distances, job, len(job.fits), "Sites")
-    testable, level, means, rows = job.space.common_bandwidth, job.options.level, [], []
-    for arm, distances in zip(job.arms.others, zip(*by_site, strict=True), strict=True):
-        term = {"term": job.arms.term(arm)}
-        means.append(term | _mean_over_sites(list(distances), job.options, testable))
-        for site, (fit, distance) in enumerate(zip(job.fits, distances, strict=True)):
-            size = int(np.isin(fit.treatment, (arm, job.arms.reference)).sum())
-            row = distance.row(Confidence.of(level, fit.cluster), testable)
-            rows.append({**term, "site": site, **row, "nobs": size})
-    return pd.DataFrame(means), pd.DataFrame(rows)
+    return distances[1:] + estimate - distances[0]
 
 
 def _mean_over_sites(
-    distances: list[Distance], options: Options, testable: bool
+    distances: list[Distance], inference: InferenceOptions, testable: bool
 ) -> dict[str, float]:
+    """Equation 14, with the error that comes from having sampled the sites."""
     estimates, count = np.array([each.estimate for each in distances]), len(distances)
     mean, std_error = estimates.mean(), estimates.std(ddof=1) / np.sqrt(count)
     noise = np.mean([each.noise for each in distances], axis=0)
-    confidence, p_value = Confidence(options.level, count - 1), exceedance(noise, mean)
-    if options.interval == "triangle":
-        resampled = options.rng("sites").choice(estimates, (options.n_boot, count)).mean(axis=1)
+    confidence, p_value = Confidence(inference.level, df=count - 1), exceedance(noise, mean)
+    if inference.interval == "triangle":
+        resampled = inference.rng("sites").choice(estimates, (inference.n_boot, count)).mean(axis=1)
         within = np.mean([sum(arm.mean() for arm in each.arm_noise) for each in distances])
-        below = above = within + np.quantile(np.abs(resampled - mean), options.level)
+        below = above = within + np.quantile(np.abs(resampled - mean), inference.level)
     else:
         # Noise only ever raises a distance on average, so only the lower end allows for it.
+        bias = max(0.0, float(np.mean([each.excess.mean() for each in distances])))
         above = confidence.critical * std_error
-        below = above + max(0.0, float(np.mean([each.excess.mean() for each in distances])))
-        below = mean if p_value > confidence.tail else below
-    return tidy_row(mean, std_error, below, above, p_value if testable else np.nan, noise.mean())
+        below = above + bias
+        if p_value > confidence.tail:
+            below = mean
+    return tidy_row(
+        estimate=mean,
+        std_error=std_error,
+        below=below,
+        above=above,
+        p_value=p_value if testable else np.nan,
+        noise_floor=noise.mean(),
+    )

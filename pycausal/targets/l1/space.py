@@ -2,66 +2,37 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pycausal import _limits
 from pycausal._checks import check_choice
 from pycausal._errors import DataError, PycausalError, some, warn
-from pycausal._options import Options
-from pycausal._types import Floats, Ints
+from pycausal._options import ModelOptions, SmoothingOptions
+from pycausal._types import Floats, Ints, Label, Mask
 from pycausal.smoothing.descriptive import silverman, spread
 from pycausal.smoothing.kernels import Kernel
 from pycausal.study import roles
 from pycausal.study.study import Study
+from pycausal.targets.l1.axis import Axis
 
-_ATOM_SHARE = 0.1
-_FEW_VALUES = 5
-_MOST_SCALE_POINTS = 20
-_LONG_RANGE = {1: 500, 2: 100, 3: 50}  # bandwidths
-WIDEST_FACTOR = 3.0  # the most that the bandwidth is ever multiplied by
-
-
-@dataclass(frozen=True)
-class Axis:
-    """A coordinate with its long empty stretches shortened.
-
-    Sliding well-separated groups together changes no distance, and keeps the lattice small and
-    the location model sane when there are far outliers.
-    """
-
-    cuts: Floats  # the middle of each shortened stretch, after shortening
-    shifts: Floats  # what is taken off each piece
-
-    def shorten(self, values: Floats) -> Floats:
-        if not len(self.cuts):
-            return values
-        middles = self.cuts + (self.shifts[:-1] + self.shifts[1:]) / 2
-        piece = np.searchsorted(middles, values)
-        ends = np.r_[-np.inf, self.cuts, np.inf]
-        return np.asarray(np.clip(values - self.shifts[piece], ends[piece], ends[piece + 1]))
-
-    def restore(self, values: Floats) -> Floats:
-        return np.asarray(values + self.shifts[np.searchsorted(self.cuts, values)])
-
-
-def _axis(values: Floats, bandwidth: float, reach: float, dim: int) -> Axis:
-    if np.ptp(values) < _LONG_RANGE[dim] * bandwidth:
-        return Axis(np.empty(0), np.zeros(1))
-    ordered, longest = np.sort(values), 2 * reach * WIDEST_FACTOR * bandwidth
-    gaps = np.flatnonzero(np.diff(ordered) > longest)
-    shifts = np.r_[0, np.cumsum(np.diff(ordered)[gaps] - longest)]
-    return Axis(ordered[gaps] - shifts[:-1] + longest / 2, shifts)
+_ATOM_SHARE = 0.1  # of the rows, above which a value is a point mass
+_FEW_VALUES = 5  # besides the point masses: too few to smooth
+_MOST_SCALE_POINTS = 20  # an outcome with no more values is a scale or a small count
+_SMOOTHING_OPTIONS = ("bandwidth", "kernel", "order", "grid", "bounds")
 
 
 @dataclass(frozen=True)
 class Space:
-    """`bandwidth` is arms by dimensions, and has no columns for a discrete outcome."""
+    """`atoms` are the point masses. A discrete outcome has nothing else, and no `axes`.
+
+    `bandwidth` is arms by dimensions. `rule` is "silverman", "cv" or "given". Densities are
+    reflected at finite `bounds`.
+    """
 
     names: tuple[str, ...]
     atoms: Floats
-    atom_labels: tuple[Any, ...]
+    atom_labels: tuple[Label, ...]
     kernel: Kernel
     bandwidth: Floats
     rule: str = ""
@@ -70,6 +41,7 @@ class Space:
 
     @property
     def dim(self) -> int:
+        """The number of smoothed dimensions."""
         return len(self.axes)
 
     @property
@@ -80,11 +52,12 @@ class Space:
         return replace(self, bandwidth=self.bandwidth * factor)
 
     def shorten(self, points: Floats) -> Floats:
-        columns = [axis.shorten(column) for axis, column in zip(self.axes, points.T, strict=False)]
+        """From the outcome's units to the shortened axes."""
+        columns = [axis.shorten(points[:, j]) for j, axis in enumerate(self.axes)]
         return np.array(columns).reshape(self.dim, len(points)).T
 
     def restore(self, points: Floats) -> Floats:
-        return np.array([a.restore(x) for a, x in zip(self.axes, points.T, strict=True)]).T
+        return np.array([axis.restore(points[:, j]) for j, axis in enumerate(self.axes)]).T
 
     def categories(self, outcome: Floats) -> Ints:
         """Each row's point mass, or the number of masses for a row that is smoothed."""
@@ -94,108 +67,151 @@ class Space:
         return codes
 
 
-def outcome_space(study: Study, options: Options) -> Space:
+def outcome_space(study: Study, smoothing: SmoothingOptions, models: ModelOptions) -> Space:
     names, dim = study.outcome_names, study.outcome.shape[1]
-    kernel = Kernel(options.kernel or "biweight", options.order)
     if dim > 1:
-        options.refuse("bounds outcome_predictions", "it applies to a single outcome")
-        if kernel.order > 2 or (np.size(options.atoms) and options.atoms not in ("auto", None)):
-            options.refuse("atoms order", "it applies to a single outcome")
-    elif not study.outcome_levels:
-        roles.check_bounds(study.y, options, names[0])
-    atoms = _atoms(study, options) if dim == 1 else np.empty(0)
-    labels = study.outcome_levels or tuple(atoms.tolist())
-    space = Space(names, atoms, labels, kernel, np.empty((len(study.arms), 0)))
-    smooth = space.categories(study.outcome) == len(atoms)
+        _refuse_for_vectors(smoothing, models)
+        atoms = np.empty(0)
+    else:
+        atoms = _atoms(study, smoothing)
+    kernel = Kernel(smoothing.kernel or "biweight", smoothing.order)
+    discrete = Space(
+        names=names,
+        atoms=atoms,
+        atom_labels=study.outcome_levels or tuple(atoms.tolist()),
+        kernel=kernel,
+        bandwidth=np.empty((len(study.arms), 0)),
+    )
+    smooth = discrete.categories(study.outcome) == len(atoms)
     if not smooth.any():
-        reason = f"{names[0]!r} is discrete, so nothing is smoothed (atoms=None smooths numbers)"
-        options.refuse("bandwidth kernel order grid bounds", reason)
-        return space
-    values = study.outcome[smooth] if len(atoms) else study.outcome
-    bandwidth, rule = _bandwidth(study, options, smooth)
-    widest, reach = bandwidth.max(axis=0), kernel.reach(dim)
-    axes = tuple(_axis(values[:, j], widest[j], reach, dim) for j in range(dim))
-    low, high = options.limits
-    # A mass at an end of the range, like zero earnings, is a bound for the other values too.
-    if len(atoms) and atoms[0] < values.min() and np.isinf(low):
-        low = atoms[atoms < values.min()].max()
-    if len(atoms) and atoms[-1] > values.max() and np.isinf(high):
-        high = atoms[atoms > values.max()].min()
-    return replace(space, bandwidth=bandwidth, rule=rule, axes=axes, bounds=(low, high))
+        because = f"{names[0]!r} is discrete, so nothing is smoothed (atoms=None smooths numbers)"
+        for name in _SMOOTHING_OPTIONS:
+            smoothing.refuse(name, because=because)
+        return discrete
+
+    values = study.outcome
+    if len(atoms):
+        values = values[smooth]
+    bandwidth, rule = _bandwidth(study, smoothing, smooth)
+    widest = bandwidth.max(axis=0)
+    return replace(
+        discrete,
+        bandwidth=bandwidth,
+        rule=rule,
+        axes=tuple(Axis.of(values[:, j], widest[j], kernel.reach(dim), dim) for j in range(dim)),
+        bounds=_bounds(study, atoms, values),
+    )
 
 
-def _atoms(study: Study, options: Options) -> Floats:
-    y, given, name = study.y, options.atoms, study.outcome_names[0]
+def _refuse_for_vectors(smoothing: SmoothingOptions, models: ModelOptions) -> None:
+    because = "it applies to a single outcome"
+    smoothing.refuse("bounds", because=because)
+    models.refuse("outcome_predictions", because=because)
+    atoms = smoothing.atoms
+    names_atoms = atoms is not None and not isinstance(atoms, str) and np.size(atoms) > 0
+    if names_atoms or smoothing.order > 2:
+        smoothing.refuse("atoms", "order", because=because)
+
+
+def _bounds(study: Study, atoms: Floats, values: Floats) -> tuple[float, float]:
+    """A mass at an end of the range, like zero earnings, is a bound for the other values too."""
+    low, high = study.limits
+    if not len(atoms):
+        return low, high
+    below, above = atoms[atoms < values.min()], atoms[atoms > values.max()]
+    if len(below) and np.isinf(low):
+        low = below.max()
+    if len(above) and np.isinf(high):
+        high = above.min()
+    return low, high
+
+
+def _atoms(study: Study, smoothing: SmoothingOptions) -> Floats:
+    name = study.outcome_name
     if study.outcome_levels:
-        options.refuse("atoms", f"{name!r} holds labels, and each is a mass already")
+        smoothing.refuse("atoms", because=f"{name!r} holds labels, and each is a mass already")
         return np.arange(len(study.outcome_levels), dtype=float)
-    if not isinstance(given, str):
-        atoms = np.unique(np.asarray([] if given is None else given, dtype=float))
-        _limits.check(len(atoms), _limits.OUTCOME_LEVELS, "Atoms", "Name fewer.")
-        absent = atoms[~np.isin(atoms, y)] if len(atoms) else atoms
-        if len(absent):
-            raise DataError(
-                f"atoms= names {some(absent)}, which {name!r} never takes. Remove them."
-            )
-        return atoms
+    roles.check_bounds(study.y, smoothing.bounds, name)
+    if smoothing.atoms is None:
+        return np.empty(0)
+    if isinstance(smoothing.atoms, str):
+        wants_smoothing = not smoothing.given.isdisjoint(_SMOOTHING_OPTIONS)
+        return _find_atoms(study, wants_smoothing)
+    atoms = np.unique(np.asarray(smoothing.atoms, dtype=float))
+    _limits.check(len(atoms), _limits.OUTCOME_LEVELS, "Atoms", "Name fewer.")
+    absent = atoms[~np.isin(atoms, study.y)]
+    if len(absent):
+        raise DataError(f"atoms= names {some(absent)}, which {name!r} never takes. Remove them.")
+    return atoms
+
+
+def _find_atoms(study: Study, wants_smoothing: bool) -> Floats:
+    """Every value if there are few, or else those that hold over a tenth of the rows."""
+    ordered = np.sort(study.y)
     # Any value that holds over a tenth of the rows shows at one of these ranks.
-    ordered = np.sort(y)
-    candidates = np.unique(ordered[:: max(1, len(y) // 10)])
+    candidates = np.unique(ordered[:: max(1, study.n // 10)])
     counts = np.searchsorted(ordered, candidates, "right") - np.searchsorted(ordered, candidates)
-    atoms = candidates[counts > max(_ATOM_SHARE * len(y), 2)]
-    count = 1 + np.count_nonzero(np.diff(ordered))
-    smoothing = options.given & {"bandwidth", "kernel", "order", "grid", "bounds"}
-    is_scale = count <= min(_MOST_SCALE_POINTS, len(y) / 3) and not smoothing
-    if study.is_binary or is_scale or (len(atoms) and count <= len(atoms) + _FEW_VALUES):
+    is_atom = counts > max(_ATOM_SHARE * study.n, 2)
+    atoms = candidates[is_atom]
+
+    values = 1 + np.count_nonzero(np.diff(ordered))
+    is_scale = values <= min(_MOST_SCALE_POINTS, study.n / 3) and not wants_smoothing
+    little_else = len(atoms) > 0 and values <= len(atoms) + _FEW_VALUES
+    if study.is_binary or is_scale or little_else:
         return np.unique(ordered)
     if len(atoms):
         warn(
-            f"{name} = {some(atoms)} holds {counts[np.isin(candidates, atoms)].sum() / len(y):.0%} "
+            f"{study.outcome_name} = {some(atoms)} holds {counts[is_atom].sum() / study.n:.0%} "
             "of the rows, so it is treated as a point mass, and the bandwidth comes from the other "
             "rows. Pass atoms=None to smooth it too."
         )
-    return np.asarray(atoms)
+    return atoms
 
 
-def _bandwidth(study: Study, options: Options, smooth: Ints) -> tuple[Floats, str]:
-    given, shape = options.bandwidth, (len(study.arms), study.outcome.shape[1])
+def _bandwidth(study: Study, smoothing: SmoothingOptions, smooth: Mask) -> tuple[Floats, str]:
+    """The bandwidths and their rule. Cross-validation starts later, from Silverman's."""
+    given, arms, dim = smoothing.bandwidth, len(study.arms), study.outcome.shape[1]
     if given is None or isinstance(given, str):
         check_choice("bandwidth", given or "silverman", ("silverman", "cv"))
-        return np.broadcast_to(_silverman(study, smooth), shape), "Silverman"
-    per_arm = roles.by_arm(given, study.arms, "bandwidth") if isinstance(given, Mapping) else {}
-    rows = [np.ravel(np.asarray(per_arm.get(arm, given), dtype=float)) for arm in range(shape[0])]
-    if any(len(row) not in (1, shape[1]) for row in rows):
+        return np.broadcast_to(_silverman(study, smooth), (arms, dim)), "silverman"
+    by_arm = dict.fromkeys(range(arms), given)
+    if isinstance(given, Mapping):
+        by_arm = roles.by_arm(given, study.arms, "bandwidth")
+    rows = [np.ravel(np.asarray(by_arm[arm], dtype=float)) for arm in range(arms)]
+    if any(len(row) not in (1, dim) for row in rows):
         raise PycausalError(
-            f"bandwidth needs one number, or one for each of the {shape[1]} outcomes. "
+            f"bandwidth needs one number, or one for each of the {dim} outcomes. "
             "For each arm's own, give {arm: number}."
         )
-    return np.array([row * np.ones(shape[1]) for row in rows]), "given"
+    return np.array([row * np.ones(dim) for row in rows]), "given"
 
 
-def _silverman(study: Study, smooth: Ints) -> Floats:
+def _silverman(study: Study, smooth: Mask) -> Floats:
     """Silverman's rule on the smallest arm; with sites, at that arm's size in a median site."""
+    dim = study.outcome.shape[1]
     counts = np.bincount(study.treatment[smooth], minlength=len(study.arms))
-    usable = counts >= min(2, counts.max())
-    dim, found = study.outcome.shape[1], []
-    for arm in np.flatnonzero(counts == counts[usable].min()):
+    has_a_spread = counts >= min(2, counts.max())
+    bandwidths = []
+    for arm in np.flatnonzero(counts == counts[has_a_spread].min()):  # several may tie
         rows = smooth & (study.treatment == arm)
         size = float(counts[arm])
         if study.site is not None:
             per_site = np.bincount(study.site.codes[rows])
             size = float(np.median(per_site[per_site > 0]))
-        scales = [_scale(study, axis, rows) for axis in range(dim)]
-        found.append([silverman(scale, size, dim) for scale in scales])
-    return np.asarray(np.min(found, axis=0))
+        bandwidths.append([silverman(_scale(study, axis, rows), size, dim) for axis in range(dim)])
+    return np.min(bandwidths, axis=0)
 
 
-def _scale(study: Study, axis: int, rows: Ints) -> float:
+def _scale(study: Study, axis: int, rows: Mask) -> float:
     y = study.outcome[:, axis]
-    deviation, quartiles = spread(y[rows], study.weight[rows])
-    if quartiles:
-        return min(deviation, quartiles)
+    deviation, from_quartiles = spread(y[rows], study.weight[rows])
+    if from_quartiles:
+        return min(deviation, from_quartiles)
     warn(
         f"Most values of {study.outcome_names[axis]!r} in the smallest arm are tied, so the "
         "bandwidth rests on a standard deviation and may smooth too much. Consider atoms= or "
         "bandwidth=."
     )
-    return deviation or spread(y, study.weight)[0]
+    if deviation:
+        return deviation
+    return spread(y, study.weight)[0]

@@ -1,0 +1,128 @@
+"""A parametric dose model fitted to the balancing moments of Lee, Ma and de Luna's equation 11.
+
+At a dose a, the moment is mean((K(A - a) / density(a | X) - 1) * basis(a, X)), with K an
+Epanechnikov window. The objective adds up its squares, weighted by the dose's density. The paper
+takes a at every row's dose; a grid of quantiles gives the same sum at a cost linear in the rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pycausal._ext import balancing as compiled
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats
+from pycausal.balancing.facts import GmmDoses
+from pycausal.balancing.least_squares import least_squares
+from pycausal.inference.influence import Dense, Product
+from pycausal.models.dose_density import DoseModel, DoseWeights, fit_dose_model, model_weights
+from pycausal.models.dose_families import BASE, LOG_DENSITY
+from pycausal.models.dose_outcome import whitened_basis
+from pycausal.models.newton import pseudo_inverse
+from pycausal.smoothing.descriptive import quantiles
+from pycausal.study.design import Whitener
+from pycausal.study.dose_basis import DoseBasis
+from pycausal.study.study import Study
+
+_KNOTS = 100
+_LARGEST_LOG_WEIGHT = 100  # a row far outside a window must give 0, and not 0 times infinity
+
+
+def gmm_dose_weights(study: Study, family: str, half_width: float) -> DoseWeights:
+    start = fit_dose_model(study, family)
+    objective = DoseObjective.of(study, start, half_width)
+    with np.errstate(all="ignore"):
+        parameters = least_squares(objective, start.parameters)
+    stage = (Dense(Product(objective.influence(parameters)), np.eye(len(parameters))),)
+    weights = model_weights(study, replace(start, parameters=parameters, stage=stage), family)
+    return replace(weights, facts=(*weights.facts, GmmDoses(_KNOTS, half_width)))
+
+
+@dataclass(frozen=True)
+class DoseObjective:
+    """Equation 11 at quantiles of the dose, as terms to be squared.
+
+    The moments are summed for the covariate `factors` alone. At each knot, `maps` turns those
+    into the moments of the whitened basis, times the root of the knot's weight.
+    """
+
+    study: Study
+    model: DoseModel
+    factors: Floats
+    knots: Floats
+    half_width: float
+    maps: Floats
+
+    @classmethod
+    def of(cls, study: Study, model: DoseModel, half_width: float) -> "DoseObjective":
+        basis, whitener, _ = whitened_basis(study)
+        knots = quantiles(study.treatment, study.weight, (np.arange(_KNOTS) + 0.5) / _KNOTS)
+        density = sum(
+            study.share[rows] @ _window(study.treatment[rows], knots, half_width)
+            for rows in row_blocks(study.n, _KNOTS)
+        )
+        root_weight = np.sqrt(density * half_width)
+        return cls(
+            study=study,
+            model=model,
+            factors=basis.factors,
+            knots=knots,
+            half_width=half_width,
+            maps=_factors_to_basis(basis, whitener, knots) * root_weight[:, None, None],
+        )
+
+    def __call__(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """The terms, and their Jacobian."""
+        study, model = self.study, replace(self.model, parameters=parameters)
+        share = study.share
+        statistics = np.ascontiguousarray(model.family.statistics(self.knots))
+        moments, jacobian = -(share @ self.factors), np.zeros(())
+        for rows in row_blocks(study.n, 16):
+            sums, slopes = compiled.dose_moments(
+                np.ascontiguousarray(study.treatment[rows]),
+                np.ascontiguousarray(share[rows]),
+                np.ascontiguousarray(model.design[rows]),
+                np.ascontiguousarray(self.factors[rows]),
+                np.ascontiguousarray(model.forms(rows)),
+                self.knots,
+                statistics,
+                self.half_width,
+            )
+            moments = moments + sums
+            jacobian = jacobian + slopes
+        terms = (self.maps @ moments[:, :, None]).ravel()
+        return terms, (self.maps @ jacobian).reshape(len(terms), -1)
+
+    def influence(self, parameters: Floats) -> Floats:
+        """Each row's influence on the minimiser: -(J'J)⁻¹ J' times its own terms."""
+        study, model = self.study, replace(self.model, parameters=parameters)
+        share, count = study.share, len(parameters)
+        _, jacobian = self(parameters)
+        bread = -(jacobian @ pseudo_inverse(jacobian.T @ jacobian)).reshape(_KNOTS, -1, count)
+        by_knot = (self.maps.transpose(0, 2, 1) @ bread).reshape(_KNOTS, -1)
+        statistics = model.family.statistics(self.knots)
+        parts = []
+        for rows in row_blocks(study.n, _KNOTS + by_knot.shape[1]):
+            coefficients = model.forms(rows)[:, LOG_DENSITY]
+            log_density = coefficients @ statistics[:, :BASE].T + statistics[:, BASE]
+            inverse_density = np.exp(np.minimum(-log_density, _LARGEST_LOG_WEIGHT))
+            ratio = _window(study.treatment[rows], self.knots, self.half_width) * inverse_density
+            by_factor = ((ratio - 1) @ by_knot).reshape(len(ratio), -1, count)
+            parts.append(np.einsum("if,ifp->ip", self.factors[rows], by_factor) * share[rows, None])
+        influence = np.vstack(parts)
+        return influence - np.outer(share, influence.sum(axis=0))
+
+
+def _window(dose: Floats, knots: Floats, half_width: float) -> Floats:
+    """The Epanechnikov kernel between each dose and each knot."""
+    distance = np.subtract.outer(dose, knots) / half_width
+    return 0.75 / half_width * np.maximum(1 - distance**2, 0)
+
+
+def _factors_to_basis(basis: DoseBasis, whitener: Whitener, knots: Floats) -> Floats:
+    """For each knot, the matrix that takes a row's factors to its whitened basis at that dose."""
+    pick_factor = np.eye(basis.factors.shape[1])
+    to_terms = basis.curves(knots)[:, :, None] * pick_factor[basis.which]
+    to_terms[:, :, 0] -= whitener.centre  # the first factor is the constant
+    to_intercept = np.broadcast_to(pick_factor[0], (len(knots), 1, len(pick_factor)))
+    return np.concatenate([to_intercept, whitener.transform.T @ to_terms], axis=1)

@@ -1,0 +1,85 @@
+"""Balance at each dose: our analogue of equation 10 of Lee, Ma and de Luna.
+
+The basis's covariate terms, less their population means, are added to the curve's local
+polynomial. The intercept of that fit is a weighted mean of the outcome, whose weights give each
+added term the mean 0: near that dose, they make the covariates look like the whole population's.
+Unlike the paper's, these weights use the curve's own bandwidth, and may be negative.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats, Mask, Rows
+from pycausal.inference.influence import Block, Dense, Product
+from pycausal.models.newton import pseudo_inverse
+from pycausal.smoothing.local_polynomial import LocalFit
+from pycausal.study.dose_basis import DoseBasis
+
+_CUBIC = 4  # columns
+
+
+@dataclass(frozen=True)
+class LocalBalance:
+    """The added terms: each centred factor, then each product of one with a curve in the dose."""
+
+    basis: DoseBasis
+    dose: Floats
+    share: Floats
+
+    def terms(self, rows: Rows) -> Floats:
+        centred = self.basis.factors[rows] - self._factor_means
+        products = self._crossed_curves(self.dose[rows]) * centred[:, self._crossed_factors]
+        return np.vstack([centred[:, 1:].T, products.T]).T  # each column is contiguous
+
+    def influence(self, fit: LocalFit) -> Block:
+        """The error of the population means that the terms were centred on."""
+        means = self._factor_means
+        slopes = fit.coefficients[:, len(fit.problem.exponents) :]
+        of_factors, of_products = np.split(slopes, [len(means) - 1], axis=1)
+        # At each point, the fit's slope in each factor. The first factor is the constant.
+        by_factor = np.vstack([np.zeros(len(slopes)), of_factors.T])
+        curves = self._crossed_curves(fit.problem.points.x[:, 0])
+        np.add.at(by_factor, self._crossed_factors, (of_products * curves).T)
+        by_factor[0] = -means @ by_factor
+        return Dense(Product(self.share, self.basis.factors), by_factor)
+
+    def adjusted_outcome(self, y: Floats, weight: Floats) -> Floats:
+        """The outcome less what the terms explain beside a cubic in the dose."""
+        centre, scale = self.dose.mean(), self.dose.std()
+        blocks = row_blocks(len(y), 2 * len(self.basis.names))
+        gram, totals = np.zeros(()), np.zeros(())
+        for rows in blocks:
+            cubic = np.vander((self.dose[rows] - centre) / scale, _CUBIC)
+            design = np.hstack([cubic, self.terms(rows)])
+            weighted = design.T * weight[rows]
+            gram = gram + weighted @ design
+            totals = totals + weighted @ (y[rows] - y[0])
+        unit = np.sqrt(np.diag(gram)) + 1e-300
+        coefficients = pseudo_inverse(gram / np.outer(unit, unit)) @ (totals / unit) / unit
+        return y - np.concatenate([self.terms(rows) @ coefficients[_CUBIC:] for rows in blocks])
+
+    @cached_property
+    def _factor_means(self) -> Floats:
+        return self.share @ self.basis.factors
+
+    @cached_property
+    def _curves_at_percentiles(self) -> Floats:
+        return self.basis.curves(np.quantile(self.dose, np.linspace(0, 1, 101)))
+
+    @cached_property
+    def _is_crossed(self) -> Mask:
+        """Which terms of the basis vary with both the dose and the covariates."""
+        curves = self._curves_at_percentiles
+        varies_with_dose = np.ptp(curves, axis=0) > 1e-12 * np.abs(curves).max(axis=0)
+        return varies_with_dose & (self.basis.which > 0)
+
+    @property
+    def _crossed_factors(self) -> Floats:
+        return self.basis.which[self._is_crossed]
+
+    def _crossed_curves(self, dose: Floats) -> Floats:
+        centred = self.basis.curves(dose) - self._curves_at_percentiles.mean(axis=0)
+        return centred[:, self._is_crossed]

@@ -1,0 +1,222 @@
+"""The reports and plots of effect curves and dose-response curves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pycausal._numbers import formatter, p_phrase, percent, significant
+from pycausal._types import Floats, Unchecked
+from pycausal.report import curve_plots, plots
+from pycausal.report.curve_plots import CurvePanel
+from pycausal.report.estimates import Cell, cells_of, estimates_table
+from pycausal.report.record import Body, Record
+from pycausal.report.summary import Table
+from pycausal.smoothing.local_polynomial import Places
+from pycausal.smoothing.search import spaced
+from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.domain import ESTIMATES
+
+if TYPE_CHECKING:
+    from pycausal.report.canvas import Axes, Figure
+
+_NOT_CENTRED = "Intervals allow for smoothing bias, so they are not centred on the estimates."
+_MOST_SLICES = 4  # of a third numeric column, each as a heat map
+
+
+@dataclass(frozen=True)
+class Typical:
+    """A few typical points, and each curve's pointwise rows there."""
+
+    points: Places
+    by_term: Sequence[pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class CurveReport:
+    """What the two kinds of curve have in common."""
+
+    record: Record
+    tidy: pd.DataFrame
+    curves: Curves
+    flatness: pd.DataFrame
+
+    def cells(self, typical: Typical) -> dict[str, Cell]:
+        """The rows of a side-by-side table."""
+        cells: dict[str, Cell] = {}
+        for term, table in zip(self.curves.terms, self._tables(typical), strict=True):
+            prefix = f"{table.header[0]} = "
+            if self.record.arms:
+                prefix = f"{term}, {prefix}"
+            cells.update(cells_of(table, prefix=prefix))
+        for row in self.flatness.itertuples():
+            cells[f"Flat, {row.term}"] = Cell(p_phrase(row.p_value))
+        return cells
+
+    def _tables(self, typical: Typical) -> list[Table]:
+        labels, corner = self._labels(typical.points), ", ".join(self.curves.domain.names)
+        tables = []
+        for heading, rows in zip(self.curves.terms, typical.by_term, strict=True):
+            if not self.record.arms:
+                # Nobody asks whether the mean outcome at a dose is 0.
+                rows = rows.drop(columns="p_value")
+                heading = "probability" if self.curves.probability else "mean"
+            tables.append(estimates_table(rows, labels, heading, self.record.level, corner))
+        return tables
+
+    def _labels(self, points: Places) -> list[str]:
+        domain = self.curves.domain
+        writers: list[Callable[[Unchecked], str]] = []
+        for values, ends in zip(points.x.T, domain.central.T, strict=True):
+            if (values % 1 == 0).all():
+                writers.append("{:,.0f}".format)
+            else:
+                writers.append(formatter([np.ptp(ends)]))
+        writers += [str] * len(domain.factors)
+        return [
+            ", ".join(write(value) for write, value in zip(writers, row, strict=True))
+            for row in domain.frame(points).itertuples(index=False)
+        ]
+
+    def _rejects(self, p_value: float) -> bool:
+        return p_value <= 1 - self.record.level
+
+    def _with_centring(self, remarks: list[str]) -> list[str]:
+        if self.curves.bias_corrected:
+            return [*remarks, _NOT_CENTRED]
+        return remarks
+
+    def _series(self, term: str) -> dict[str, pd.DataFrame]:
+        """One term's rows in each group, with the numeric columns renamed x, y and z."""
+        domain, dim = self.curves.domain, len(self.curves.domain.numbers)
+        rows = self.tidy[self.tidy["term"] == term]
+        axes = {axis: rows[name] for axis, name in zip("xyz", domain.columns[:dim], strict=False)}
+        plain = rows.iloc[:, 1 + len(domain.names) :].assign(**axes)
+        if not domain.factors:
+            return {"estimate": plain}
+        groups = [
+            ", ".join(f"{name} = {label}" for name, label in zip(domain.factors, row, strict=True))
+            for row in rows[domain.columns[dim:]].itertuples(index=False)
+        ]
+        return dict(list(plain.groupby(np.array(groups), sort=False)))
+
+
+@dataclass(frozen=True)
+class CateReport(CurveReport):
+    averages: Sequence[float]
+
+    def body(self, typical: Typical) -> Body:
+        record, names = self.record, " and ".join(self.curves.domain.names)
+        remarks = []
+        for row, average in zip(self.flatness.itertuples(), self.averages, strict=True):
+            finding = "There is no clear evidence that the effect varies"
+            if self._rejects(row.p_value):
+                finding = "The effect varies"
+            if len(self.flatness) > 1:
+                finding = f"{row.term}: {finding}"
+            remarks.append(
+                f"{finding} with {names} (test of a constant effect, {p_phrase(row.p_value)}). "
+                f"The average effect is {significant(average)}."
+            )
+        title = f"Effect of {record.arms.name} on {record.outcome} by {names}"
+        return Body(title, self._tables(typical), self._with_centring(remarks))
+
+    def plot(self, ax: "Axes | None") -> "Figure":
+        dim = len(self.curves.domain.numbers)
+        if dim == 0:
+            return self._plot_groups(ax)
+        if dim == 1:
+            return self._plot_curves(ax)
+        return self._plot_maps(ax)
+
+    @property
+    def _effect(self) -> str:
+        return f"Effect on {self.record.outcome}"
+
+    def _plot_groups(self, ax: "Axes | None") -> "Figure":
+        domain = self.curves.domain
+        groups = self.tidy[domain.columns].itertuples(index=False)
+        averages = zip(self.curves.terms, self.averages, strict=True)
+        return plots.forest(
+            ax,
+            self.tidy[["term", *ESTIMATES]],
+            labels=[", ".join(map(str, group)) for group in groups],
+            x=self._effect,
+            y=", ".join(domain.names),
+            title=f"Effect of {self.record.arms.name} by group",
+            lines={f"average, {term}": average for term, average in averages},
+        )
+
+    def _plot_curves(self, ax: "Axes | None") -> "Figure":
+        bands, name = f"{percent(self.record.level)} bands", self.record.arms.name
+        panels = []
+        for term, average in zip(self.curves.terms, self.averages, strict=True):
+            series = self._series(term)
+            if len(series) <= 2:
+                panels.append(
+                    CurvePanel(f"Effect of {name}, {term}, with {bands}", series, average)
+                )
+                continue
+            # More than two groups' bands would hide each other.
+            for group, rows in series.items():
+                panels.append(CurvePanel(f"{term}, {group}, {bands}", {"estimate": rows}, average))
+        x = self.curves.domain.numbers[0]
+        return curve_plots.curves(ax, panels, self.curves.rug(), x, self._effect, probability=False)
+
+    def _plot_maps(self, ax: "Axes | None") -> "Figure":
+        domain, panels = self.curves.domain, {}
+        for term in self.curves.terms:
+            for group, rows in self._series(term).items():
+                title = f"{self.record.arms.name}: {term}"
+                if domain.factors:
+                    title += f", {group}"
+                if len(domain.numbers) == 2:
+                    panels[title] = rows
+                    continue
+                values = np.sort(rows["z"].unique())
+                for value in values[spaced(len(values), _MOST_SLICES)]:
+                    at = f"{domain.numbers[2]} = {significant(value)}"
+                    panels[f"{title}, {at}"] = rows[rows["z"] == value]
+        return curve_plots.heat_maps(ax, panels, domain.numbers[0], domain.numbers[1], self._effect)
+
+
+@dataclass(frozen=True)
+class DoseReport(CurveReport):
+    support: Floats | None
+
+    def body(self, typical: Typical) -> Body:
+        record, term = self.record, self.curves.terms[0]
+        p_value = float(self.flatness["p_value"].iloc[0])
+        finding = f"There is no clear evidence that the {term} changes"
+        if self._rejects(p_value):
+            finding = f"The {term} changes"
+        remarks = [
+            f"{finding} with {record.arms.name} (test of a flat curve, {p_phrase(p_value)})."
+        ]
+        if self.support is not None:
+            low, high = self.support.min(), self.support.max()
+            remarks.append(f"Windows along the dose hold {low:,.0f} to {high:,.0f} effective rows.")
+        title = f"Response of {record.outcome} to {record.arms.name}"
+        return Body(title, self._tables(typical), self._with_centring(remarks))
+
+    def plot(self, ax: "Axes | None") -> "Figure":
+        term = self.curves.terms[0]
+        title = f"Dose-response curve, with {percent(self.record.level)} bands"
+        return curve_plots.curves(
+            ax,
+            panels=[CurvePanel(title, self._series(term), average=None)],
+            rug=self.curves.rug(),
+            x=self.record.arms.name,
+            y=term[0].upper() + term[1:],
+            probability=self.curves.probability,
+        )
+
+    def plot_support(self, ax: "Axes | None") -> "Figure":
+        doses = self.tidy[self.curves.domain.columns[0]].to_numpy()
+        order = np.argsort(doses)
+        sizes = np.asarray(self.support)[order]
+        return curve_plots.support(
+            ax, doses[order], sizes, self.curves.rug(), self.record.arms.name
+        )

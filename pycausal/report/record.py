@@ -1,0 +1,133 @@
+"""What every report has: who was studied, how, and how well the weights did."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pycausal._numbers import significant
+from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.report.facts import word
+from pycausal.report.summary import Summary, Table
+from pycausal.study.sample import Sample
+from pycausal.study.study import Arms
+from pycausal.targets.facts import Account, Bandwidth
+
+
+@dataclass(frozen=True)
+class Call:
+    """What was asked for, and the warnings that it raised. `adjustment` is in words."""
+
+    method: str
+    adjustment: str
+    formula: str
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a fit came about. Its facts are kept in words, so that old results read as they did."""
+
+    sample: Sample
+    outcome: str
+    arms: Arms
+    counts: tuple[int, ...]
+    level: float
+    facts: Sequence[tuple[str, str]]
+    diagnostics: Diagnostics | None
+    bandwidth: Bandwidth
+    method: str
+    adjustment: str
+    formula: str
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, account: Account, call: Call) -> "Record":
+        lines = [word(fact) for fact in account.facts]
+        return cls(
+            sample=account.sample,
+            outcome=account.outcome,
+            arms=account.arms,
+            counts=account.counts,
+            level=account.level,
+            facts=tuple((line.label, line.text) for line in lines),
+            diagnostics=account.diagnostics,
+            bandwidth=account.bandwidth,
+            method=call.method,
+            adjustment=call.adjustment,
+            formula=call.formula,
+            notes=tuple(call.notes),
+        )
+
+
+@dataclass(frozen=True)
+class Body:
+    """A target's own part of a report: its title, its tables, and its findings in words."""
+
+    title: str
+    tables: Sequence[Table]
+    remarks: Sequence[str] = ()
+
+
+def summarise(record: Record, body: Body) -> Summary:
+    facts = [("Rows", describe_rows(record.sample))]
+    if record.arms:
+        facts.append(("Arms", _describe_arms(record)))
+    remarks = list(body.remarks)
+    diagnostics = record.diagnostics
+    if diagnostics is not None and diagnostics.adjusts:
+        facts.append(("Weights", _describe_weights(diagnostics)))
+    if diagnostics is not None and diagnostics.covariates:
+        remarks.append(_describe_balance(diagnostics))
+    remarks += [f"Warning: {note}" for note in record.notes]
+    title = f"{body.title} ({record.adjustment})"
+    return Summary(title, [*facts, *record.facts], body.tables, remarks)
+
+
+def describe_rows(sample: Sample) -> str:
+    text = f"{len(sample.index):,} used"
+    if len(sample.dropped):
+        if len(sample.missing) == 1:
+            causes = f"{next(iter(sample.missing))} missing"
+        else:
+            counts = [f"{name} {count:,}" for name, count in sample.missing.items()]
+            causes = f"missing: {', '.join(counts)}"
+        text += f"; {len(sample.dropped):,} dropped ({causes})"
+    if sample.weightless:
+        text += f"; {sample.weightless:,} with zero weight"
+    return text
+
+
+def _describe_arms(record: Record) -> str:
+    effective: Sequence[float] = record.counts
+    if record.diagnostics is not None:
+        effective = record.diagnostics.effective_sizes()
+    parts = []
+    for label, count, size in zip(record.arms.labels, record.counts, effective, strict=True):
+        part = f"{label}: {count:,}"
+        if size < count - 0.5:
+            part += f" (effective {size:,.0f})"
+        parts.append(part)
+    return "; ".join([*parts, f"reference {record.arms.labels[record.arms.reference]}"])
+
+
+def _describe_weights(diagnostics: Diagnostics) -> str:
+    smallest, largest = diagnostics.extreme_weights()
+    text = f"smallest {significant(smallest)}; largest {', '.join(map(significant, largest))}"
+    if not diagnostics.arms:
+        text += f"; effective size {diagnostics.effective_sizes()[0]:,.0f}"
+    return text
+
+
+def _describe_balance(diagnostics: Diagnostics) -> str:
+    before, after = diagnostics.largest_imbalance()
+    change = f"{before:.3f} before weighting, {after:.3f} after"
+    if not diagnostics.arms:
+        return f"Largest dose-covariate correlation: {change}."
+    units = f"in units of {smd_denominator(diagnostics)}"
+    return f"Largest standardised covariate difference: {change} ({units})."
+
+
+def smd_denominator(diagnostics: Diagnostics) -> str:
+    if diagnostics.focal is None:
+        return "the root mean of the two arms' variances, before weighting"
+    focal = diagnostics.arms.describe(diagnostics.focal)
+    return f"the standard deviation where {focal}, before weighting"

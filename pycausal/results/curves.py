@@ -1,0 +1,183 @@
+"""The results of the `*_cate` and `*_dose` methods."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pycausal._errors import DataError, PycausalError, collect_notes, raise_notes, warn
+from pycausal._runtime import running
+from pycausal._types import Floats
+from pycausal.report.curves import CateReport, DoseReport, Typical
+from pycausal.report.estimates import Cell
+from pycausal.report.record import Body, Call, Record
+from pycausal.results.base import Plot, Result
+from pycausal.targets.curves.cate import CateEstimates
+from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.domain import ESTIMATES
+from pycausal.targets.curves.dose import DoseEstimates
+
+if TYPE_CHECKING:
+    from pycausal.report.canvas import Axes, Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CurveResult(Result):
+    """The result of a `*_cate` or `*_dose` method. Its main plot kind is "curve".
+
+    `tidy()` has a row per grid point, with the uniform band as `band_low` and `band_high`. Errors,
+    intervals and p-values belong to the bias-corrected curve, so an interval need not be centred
+    on `estimate`.
+
+    Examples
+    --------
+    >>> from pycausal import datasets, fit
+    >>> result = fit("wt82_71 ~ qsmk | wt71", datasets.load("nhefs"), method="dr_cate", by="age")
+    >>> result.predict({"age": [30, 60]})["age"].tolist(), list(result.test_flat().columns)
+    ([30, 60], ['term', 'statistic', 'p_value'])
+    """
+
+    _curves: Curves
+    _flat: pd.DataFrame
+
+    def test_flat(self) -> pd.DataFrame:
+        """Test that the curve is constant over the grid, by its largest studentised departure."""
+        return self._flat.copy()
+
+    def predict(self, newdata: Any) -> pd.DataFrame:
+        """Return the curve at new rows, on their index, with pointwise intervals.
+
+        There is one row per row of `newdata` for each term. A row with a gap, or outside the data,
+        gets NaN and a warning.
+        """
+        curves, domain = self._curves, self._curves.domain
+        tables = []
+        with running(), collect_notes() as notes:
+            frame = domain.as_frame(newdata)
+            points, known = domain.read(frame)
+            names = zip(domain.columns, domain.names, strict=True)
+            given = {column: frame[name].array for column, name in names}
+            for term, name in enumerate(curves.terms):
+                values = curves.predict(term, points, known)
+                estimates = dict(zip(ESTIMATES, values.T, strict=True))
+                tables.append(pd.DataFrame({"term": name, **given, **estimates}, frame.index))
+                _warn_of_blanks(values)
+        raise_notes(notes)
+        return pd.concat(tables)
+
+    def contrast(self, a: Any, b: Any) -> pd.DataFrame:
+        """Return the curve at `a` minus the curve at `b`, in the tidy columns.
+
+        Each is a value or, with several `by` columns, a dict of values.
+        """
+        curves, names = self._curves, self._curves.domain.names
+        given = [_as_point(a, names), _as_point(b, names)]
+        pair, known = curves.domain.read(pd.DataFrame(given))
+        label = " vs ".join(", ".join(str(point.get(name)) for name in names) for point in given)
+        rows = []
+        with running():
+            for term, name in enumerate(curves.terms):
+                columns = curves.contrast(term, pair) if known.all() else None
+                if columns is None:
+                    raise DataError(
+                        f"There is no estimate for {label}. Choose points within the data."
+                    )
+                row_name = f"{name}, at {label}" if self._record.arms else label
+                rows.append(pd.DataFrame({"term": row_name, **columns}))
+        return pd.concat(rows, ignore_index=True)
+
+    @property
+    @abstractmethod
+    def _report(self) -> CateReport | DoseReport: ...
+
+    def _typical(self) -> Typical:
+        curves, points = self._curves, self._curves.domain.typical()
+        with running():
+            by_term = [curves.pointwise(term, points) for term in range(len(curves.terms))]
+        return Typical(points, by_term)
+
+    def _body(self) -> Body:
+        return self._report.body(self._typical())
+
+    def _cells(self) -> dict[str, Cell]:
+        return self._report.cells(self._typical())
+
+    def _plots(self) -> dict[str, Plot]:
+        return {"curve": self._report.plot}
+
+
+def _as_point(point: object, names: tuple[str, ...]) -> Mapping[str, object]:
+    if isinstance(point, Mapping):
+        return point
+    if len(names) > 1:
+        raise PycausalError(f"Give each point as a dict with the keys {list(names)}.")
+    return {names[0]: point}
+
+
+def _warn_of_blanks(values: Floats) -> None:
+    blank = np.count_nonzero(np.isnan(values).any(axis=1))
+    if blank:
+        warn(
+            f"{blank:,} of {len(values):,} rows are NaN: they have a missing value, "
+            "or lie outside the data or where it is too sparse."
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CateResult(CurveResult):
+    _averages: tuple[float, ...]
+
+    @property
+    def _report(self) -> CateReport:
+        return CateReport(self._record, self._table, self._curves, self._flat, self._averages)
+
+
+def cate_result(estimates: CateEstimates, call: Call) -> CateResult:
+    return CateResult(
+        _record=Record.of(estimates.account, call),
+        _table=estimates.banded.tidy,
+        _curves=estimates.banded.curves,
+        _flat=estimates.banded.flatness,
+        _averages=estimates.averages,
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DoseResult(CurveResult):
+    """The result of a `*_dose` method: a `CurveResult` whose "overlap" plot shows `support()`.
+
+    Examples
+    --------
+    >>> from pycausal import datasets, fit
+    >>> data, formula, _ = datasets.simulate("dose_normal", 500)
+    >>> list(fit(formula, data, method="cb_dose").support().columns)
+    ['a', 'effective_size']
+    """
+
+    _sizes: Floats | None
+
+    def support(self) -> pd.DataFrame:
+        """Return the effective number of rows, after weighting, in the window at each dose."""
+        self._diagnostics()
+        return self._table[self._curves.domain.columns].assign(effective_size=self._sizes)
+
+    @property
+    def _report(self) -> DoseReport:
+        return DoseReport(self._record, self._table, self._curves, self._flat, self._sizes)
+
+    def _plot_overlap(self, ax: "Axes | None") -> "Figure":
+        self._diagnostics()
+        return self._report.plot_support(ax)
+
+
+def dose_result(estimates: DoseEstimates, call: Call) -> DoseResult:
+    return DoseResult(
+        _record=Record.of(estimates.account, call),
+        _table=estimates.banded.tidy,
+        _curves=estimates.banded.curves,
+        _flat=estimates.banded.flatness,
+        _sizes=estimates.support,
+    )

@@ -1,0 +1,93 @@
+"""The result of an `*_l1` method."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pycausal._errors import PycausalError
+from pycausal.report.distances import INTERVAL_COLUMN, DistanceReport
+from pycausal.report.estimates import Cell, cells_of
+from pycausal.report.record import Body, Call, Record
+from pycausal.results.base import Plot, Result
+from pycausal.targets.l1.analysis import DistanceEstimates
+from pycausal.targets.l1.kept import KeptFit
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class L1Result(Result):
+    """The result of an `*_l1` method.
+
+    `tidy()` adds `total_variation`, which is half the distance, and `noise_floor`, the distance
+    that chance alone would give. The plot kinds are "densities", "bandwidth" and, with `site=`,
+    "sites".
+
+    Examples
+    --------
+    >>> from pycausal import datasets, fit
+    >>> result = fit("wt82_71 ~ qsmk | age", datasets.load("nhefs"), method="dr_l1")
+    >>> list(result.densities().columns)
+    ['arm', 'wt82_71', 'density', 'conf_low', 'conf_high', 'band_low', 'band_high']
+    """
+
+    _densities: pd.DataFrame
+    _regions: pd.DataFrame
+    _sites: pd.DataFrame | None
+    _kept: KeptFit
+
+    def densities(self) -> pd.DataFrame:
+        """Return each arm's density, with pointwise intervals and a uniform band.
+
+        For a discrete outcome, and in rows marked `point_mass`, `density` is a probability.
+        With sites, it is the mean of their densities.
+        """
+        return self._densities.copy()
+
+    def regions(self) -> pd.DataFrame:
+        """Return the ranges of the outcome that each arm makes more likely than the reference.
+
+        Their gains add up to the total variation. For a vector outcome, `low` and `high` are the
+        corners of the box around each region.
+        """
+        return self._regions.copy()
+
+    def sites(self) -> pd.DataFrame:
+        """Return each site's distance, in the tidy columns with `site` and `nobs`."""
+        if self._sites is None:
+            raise PycausalError("This fit has no sites. Pass site= to fit.")
+        return self._sites.copy()
+
+    @property
+    def _report(self) -> DistanceReport:
+        return DistanceReport(
+            record=self._record,
+            tidy=self._table,
+            densities=self._densities,
+            regions=self._regions,
+            sites=self._sites,
+            kept=self._kept,
+        )
+
+    def _body(self) -> Body:
+        return self._report.body()
+
+    def _cells(self) -> dict[str, Cell]:
+        return cells_of(self._body().tables[0], INTERVAL_COLUMN)
+
+    def _plots(self) -> dict[str, Plot]:
+        plots: dict[str, Plot] = {}
+        if self._sites is not None:
+            plots["sites"] = self._report.plot_sites
+        plots["densities"] = self._report.plot_densities
+        plots["bandwidth"] = self._report.plot_bandwidth
+        return plots
+
+
+def l1_result(estimates: DistanceEstimates, call: Call) -> L1Result:
+    return L1Result(
+        _record=Record.of(estimates.account, call),
+        _table=estimates.tidy,
+        _densities=estimates.densities,
+        _regions=estimates.regions,
+        _sites=estimates.sites,
+        _kept=estimates.kept,
+    )

@@ -1,0 +1,1 @@
+"""What users store: saved monitors, and results pickled by earlier releases."""

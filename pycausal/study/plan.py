@@ -1,0 +1,232 @@
+"""Read a formula and the options that name columns: which columns are used, and in which terms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pycausal._errors import FormulaError, warn
+from pycausal._options import DataOptions, EstimandOptions, ModelOptions
+from pycausal._types import Label
+from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
+
+# A numeric `by` column with no more values than this is taken to hold groups.
+_MOST_VALUES_FOR_GROUPS = 5
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of its study. The two method names are for errors to suggest."""
+
+    treatment_is_dose: bool
+    outcome_is_distribution: bool  # so it may hold many labels, or be a vector
+    propensity_terms: bool
+    outcome_terms: bool
+    expects_covariates: bool
+    method_for_arms: str
+    method_for_dose: str
+
+    @property
+    def takes_covariates(self) -> bool:
+        return self.propensity_terms or self.outcome_terms
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that shapes a study, besides its formula and its frame."""
+
+    needs: Needs
+    data: DataOptions
+    models: ModelOptions
+    estimand: EstimandOptions
+    bounds: Sequence[float | None] | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A parsed request. `propensity` and `outcome` are None where a model uses the covariates."""
+
+    request: Request
+    formula: Formula
+    covariates: Terms
+    propensity: Terms | None
+    outcome: Terms | Mapping[Label, Terms] | None
+    by: Mapping[str, bool]  # whether the user asked for groups
+    values: tuple[
+        str, ...
+    ]  # columns that options name, and that are read as numbers if they can be
+    identifiers: tuple[str, ...]  # columns that options name, and that are read as labels
+    names: tuple[str, ...]  # of the frame, for which a dot stands
+
+    @property
+    def parts(self) -> list[Terms]:
+        parts = [*self.formula.outcomes, self.formula.treatment, self.covariates]
+        if self.propensity is not None:
+            parts.append(self.propensity)
+        if isinstance(self.outcome, Mapping):
+            parts += self.outcome.values()
+        elif self.outcome is not None:
+            parts.append(self.outcome)
+        return parts
+
+    @property
+    def columns(self) -> list[str]:
+        used = [name for part in self.parts for name in part.columns]
+        return list(dict.fromkeys([*used, *self.values]))
+
+
+@dataclass(frozen=True)
+class _TermReader:
+    """Parses right-hand sides, and keeps the outcome and the treatment out of them."""
+
+    formula: Formula
+    names: Mapping[str, None]
+    context: Mapping[str, object]
+    dot: Sequence[str]
+
+    def read(self, text: str, role: str, may_hold_treatment: bool = False) -> Terms:
+        terms = parse_terms(text, self.names, self.context, self.dot)
+        treatment = self.formula.treatment
+        for name in terms.columns:
+            if name in self._outcomes():
+                raise FormulaError(
+                    f"{name!r} is the outcome, so it cannot be in {role}. Remove it."
+                )
+            if treatment.is_plain and name in treatment.columns and not may_hold_treatment:
+                raise FormulaError(
+                    f"{name!r} is the treatment, so it cannot be in {role}. Remove it."
+                )
+        return terms
+
+    def _outcomes(self) -> set[str]:
+        """Of an outcome such as I(after - before), only the first column is barred."""
+        parts = self.formula.outcomes
+        plain = {name for part in parts if part.is_plain for name in part.columns}
+        return plain or {parts[0].columns[0]}
+
+
+def make_plan(
+    text: str, frame: pd.DataFrame, request: Request, context: Mapping[str, object]
+) -> Plan:
+    """`context` holds the user's own names, which the formula may call on."""
+    data, models = request.data, request.models
+    names = dict.fromkeys(frame.columns)
+    formula = parse_formula(text, names, context)
+    if formula.covariates is not None and not request.needs.takes_covariates:
+        raise FormulaError(
+            "The rct_* methods take no covariates. To adjust in a trial, use dr_mean or dr_l1 "
+            "with the known chance of treatment, such as propensity=0.5."
+        )
+    values = _columns_among([models.propensity, models.outcome_predictions, data.sampling_weights])
+    identifiers = _columns_among([data.cluster, data.site, models.folds, data.unit])
+    taken = {*values, *identifiers, data.time}
+    for part in (*formula.outcomes, formula.treatment):
+        taken.update(part.columns)
+    reader = _TermReader(formula, names, context, dot=[name for name in names if name not in taken])
+
+    by = _read_by(data.by, reader)
+    covariates = _covariates_with_by(reader, by, frame)
+    outcome = _outcome_terms(models, reader)
+    propensity = None
+    if models.propensity_formula is not None:
+        propensity = reader.read(models.propensity_formula, "propensity_formula")
+    plan = Plan(
+        request=request,
+        formula=formula,
+        covariates=covariates,
+        propensity=propensity,
+        outcome=outcome,
+        by=by,
+        values=(*values, *by, *_columns_among([data.time])),
+        identifiers=identifiers,
+        names=tuple(names),
+    )
+    _warn_of_unmodelled_by(plan)
+    return plan
+
+
+def _columns_among(options: Sequence[object]) -> tuple[str, ...]:
+    """The column names among options that may also be numbers, {arm: value} or absent."""
+    values: list[object] = []
+    for value in options:
+        if isinstance(value, Mapping):
+            values += value.values()
+        else:
+            values.append(value)
+    return tuple(value for value in values if isinstance(value, str))
+
+
+def _read_by(given: str | Sequence[str] | None, reader: _TermReader) -> dict[str, bool]:
+    """Each `by` column, and whether it was wrapped in C() to ask for groups."""
+    if given is None:
+        return {}
+    if isinstance(given, str):
+        given = [given]
+    by = {}
+    for text in given:
+        name, as_groups = text, False
+        if text not in reader.names:
+            name, as_groups = unwrap_factor(text)
+        if name not in reader.names and "+" in name:
+            raise FormulaError(f"by= takes a list: by={[k.strip() for k in name.split('+')]}.")
+        reader.read(f"`{name}`", "by=")
+        by[name] = as_groups
+    return by
+
+
+def _covariates_with_by(reader: _TermReader, by: Mapping[str, bool], frame: pd.DataFrame) -> Terms:
+    """The formula's covariates, and whatever they lack of the `by` columns."""
+    written = reader.formula.covariates
+    covariates = reader.read(written or "", "the covariates")
+    terms = [term for name in by for term in _lacking_terms(frame[name], by[name], covariates)]
+    if not terms:
+        return covariates
+    if written:
+        terms.insert(0, written)
+    return reader.read(" + ".join(terms), "the covariates")
+
+
+def _lacking_terms(column: pd.Series, as_groups: bool, covariates: Terms) -> list[str]:
+    """What the covariates lack of one `by` column. Each group needs a term of its own."""
+    name = str(column.name)
+    as_groups = as_groups or has_few_values(column)
+    if name not in covariates.columns:
+        if as_groups:
+            return [f"C({quote(name)})"]
+        return [quote(name)]
+    if as_groups and column.dtype.kind in "iuf" and name not in covariates.factors:
+        # The intercept and the linear term already span the two outer values.
+        inner = sorted(column.dropna().unique().tolist())[1:-1]
+        return [f"I({quote(name)} == {float(value)!r})" for value in inner]
+    return []
+
+
+def has_few_values(column: pd.Series) -> bool:
+    # The first rows nearly always settle it, without a pass over them all.
+    return all(part.nunique() <= _MOST_VALUES_FOR_GROUPS for part in (column.iloc[:1000], column))
+
+
+def _outcome_terms(
+    models: ModelOptions, reader: _TermReader
+) -> Terms | Mapping[Label, Terms] | None:
+    given = models.outcome_formula
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        return {arm: reader.read(text, "an arm's own formula") for arm, text in given.items()}
+    return reader.read(given, "outcome_formula", may_hold_treatment=True)
+
+
+def _warn_of_unmodelled_by(plan: Plan) -> None:
+    needs = plan.request.needs
+    models: list[object] = []
+    if needs.propensity_terms:
+        models.append(plan.propensity)
+    if needs.outcome_terms:
+        models.append(plan.outcome)
+    for name in plan.by:
+        if all(isinstance(model, Terms) and name not in model.columns for model in models):
+            warn(
+                f"No working model uses {name!r}, so the curve is biased if {name!r} affects the "
+                "outcome directly. Add it to outcome_formula or propensity_formula."
+            )

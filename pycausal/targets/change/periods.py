@@ -1,0 +1,121 @@
+"""Put rows in order of time, and turn each period's into what a detector takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pycausal._errors import DataError, some
+from pycausal._types import Floats, Ints, Label, Unchecked
+from pycausal.models.predictors import Predictor
+from pycausal.reading.columns import clean, is_categorical, levels_of, raw_column
+from pycausal.study.later_rows import COVARIATES, PROPENSITY, EncodedRows, outcome_role
+from pycausal.targets.change.detector import Period
+
+_SMALLEST_PROPENSITY = 1e-12
+
+
+def read_times(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The time column as numbers, dates or an ordered categorical."""
+    column = clean(raw_column(frame, name))
+    if not is_categorical(column) or column.cat.ordered:
+        if column.dtype.kind == "f" and np.isinf(column).any():
+            raise DataError(f"The time {name!r} holds an infinity. Correct those rows.")
+        return column
+    values = clean(column.astype(object))
+    if not is_categorical(values):
+        return values
+    try:
+        return pd.to_datetime(values.astype(object), format="ISO8601")
+    except ValueError:
+        raise DataError(
+            f"The periods in {name!r} ({some(values.cat.categories)}) have no clear order. Give "
+            "numbers, dates (such as 2026-01-31) or an ordered categorical."
+        ) from None
+
+
+def check_follows(times: pd.Series, first: Unchecked, last: Unchecked) -> None:
+    """The `first` of the new periods must come after the `last` that was seen."""
+    try:
+        if is_categorical(times):
+            order = times.cat.categories.tolist()
+            is_later = order.index(first) > order.index(last)
+        else:
+            is_later = first > last
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The period {first!r} cannot be put in order after {last!r}. Give {times.name!r} the "
+            "same type, or the same categories, as in the baseline."
+        ) from None
+    if not is_later:
+        raise DataError(
+            f"The period {first} is not after the last one seen, {last}. Each period is taken "
+            "once, whole and in order. The monitor is unchanged."
+        )
+
+
+def rows_by_period(times: pd.Series, labels: list[Label]) -> list[Ints]:
+    """The rows of each listed period, which may be none."""
+    codes, found = levels_of(times)
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    by_label = dict(zip(found, groups, strict=False))
+    return [by_label.get(label, np.empty(0, dtype=np.intp)) for label in labels]
+
+
+def empty_period(covariates: int) -> Period:
+    nothing = np.empty(0)
+    x = np.empty((0, covariates))
+    return Period(x=x, treated=nothing, y=nothing, chance=nothing, fitted=nothing)
+
+
+@dataclass(frozen=True)
+class PeriodModels:
+    """The baseline's working models, by role. `reference` is the arm that counts as untreated."""
+
+    predictors: Mapping[str, Predictor]
+    clip: float
+    reference: int
+
+    def in_order(self, encoded: EncodedRows, rows: Ints) -> Ints:
+        """A period's rows sorted by their values, so that the frame's order cannot matter."""
+        treated = encoded.arm[rows] != self.reference
+        return rows[np.lexsort((treated, encoded.y[rows], *encoded.designs[COVARIATES][rows].T))]
+
+    def period(self, encoded: EncodedRows, rows: Ints) -> Period:
+        if not len(rows):
+            return empty_period(encoded.designs[COVARIATES].shape[1])
+        floor = max(self.clip, _SMALLEST_PROPENSITY)
+        treated = encoded.arm[rows]
+        chance = np.clip(self._chance_of_second_arm(encoded, rows), floor, 1 - floor)
+        if self.reference == 1:
+            treated, chance = 1 - treated, 1 - chance
+        return Period(
+            x=_terms(encoded, COVARIATES, rows),
+            treated=treated,
+            y=encoded.y[rows],
+            chance=chance,
+            fitted=self._prediction_in_own_arm(encoded, rows),
+        )
+
+    def _chance_of_second_arm(self, encoded: EncodedRows, rows: Ints) -> Floats:
+        if encoded.known_propensity is not None:
+            return encoded.known_propensity[rows, 1]
+        if PROPENSITY in self.predictors:
+            return self.predictors[PROPENSITY](_terms(encoded, PROPENSITY, rows))
+        return np.full(len(rows), 0.5)  # a detector without a propensity never reads it
+
+    def _prediction_in_own_arm(self, encoded: EncodedRows, rows: Ints) -> Floats:
+        arms = encoded.arm[rows].astype(np.intp)
+        if encoded.known_predictions is not None:
+            return encoded.known_predictions[rows, arms]
+        fitted = np.zeros(len(rows))
+        for arm in np.unique(arms).tolist():
+            role, members = outcome_role(arm), arms == arm
+            if role in self.predictors:
+                fitted[members] = self.predictors[role](_terms(encoded, role, rows[members]))
+        return fitted
+
+
+def _terms(encoded: EncodedRows, role: str, rows: Ints) -> Floats:
+    return np.ascontiguousarray(encoded.designs[role][rows])

@@ -1,0 +1,192 @@
+"""Intervals, uniform bands and the flatness test for any curves, on their grid."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pycausal._errors import DataError, warn
+from pycausal._options import InferenceOptions
+from pycausal._types import Floats, Mask, Unchecked
+from pycausal.inference.resampling import refit_draws
+from pycausal.inference.uncertainty import (
+    Confidence,
+    exceedance,
+    gaussian_draws,
+    largest_deviation,
+    standard_normals,
+    std_errors,
+)
+from pycausal.smoothing.local_polynomial import Places
+from pycausal.study.study import Study
+from pycausal.targets.curves.curve import Curve, Evaluation
+from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.domain import Domain
+from pycausal.targets.facts import ErrorSource, InferenceUsed, IntervalForm
+
+_FEWEST_IN_DEFAULT_GRID = 5  # effective rows
+_POINTS_TO_INTERPOLATE_REFITS = 200
+
+
+@dataclass(frozen=True)
+class Banded:
+    """The curves with any refits, their tidy rows and tests, and the rows in each window."""
+
+    curves: Curves
+    tidy: pd.DataFrame
+    flatness: pd.DataFrame
+    effective_size: Floats | None
+    used: InferenceUsed
+
+
+@dataclass(frozen=True)
+class _OnGrid:
+    """Each curve at the grid's points, and whether every curve has an estimate at each."""
+
+    points: Places
+    found: list[Evaluation]
+    usable: Mask
+    effective_size: Floats | None
+
+    @classmethod
+    def of(cls, curves: Curves, points: Places) -> "_OnGrid":
+        found = [curve.at(points) for curve in curves.curves]
+        has_estimates = np.isfinite([each.centre for each in found]).all(axis=0)
+        effective_size = None
+        if found[0].effective_size is not None:
+            effective_size = np.min([np.asarray(each.effective_size) for each in found], axis=0)
+        return cls(points, found, curves.domain.holds(points) & has_estimates, effective_size)
+
+
+def band_curves(
+    curves: Curves,
+    study: Study,
+    grid: Unchecked,
+    inference: InferenceOptions,
+    refit: Callable[[Study], Sequence[Curve]] | None,
+) -> Banded:
+    """`refit` fits the curves again on resampled rows, if the errors are to come from that."""
+    on_grid = _evaluate(curves, grid)
+    source, draws = ErrorSource.MULTIPLIER, inference.n_boot
+    if refit is not None:
+        curves = _with_refits(curves, on_grid, study, inference, refit)
+        source, draws = ErrorSource.REFITS, len(np.asarray(curves.refits))
+
+    normals = standard_normals(inference, int(on_grid.usable.sum()))
+    tables, tests = [], []
+    for term, name in enumerate(curves.terms):
+        table, (statistic, p_value) = _band_one(curves, term, on_grid, normals)
+        table = pd.concat([curves.domain.frame(on_grid.points), table], axis=1)
+        table.insert(0, "term", name)
+        tables.append(table)
+        tests.append({"term": name, "statistic": statistic, "p_value": p_value})
+    form = IntervalForm.BIAS_CORRECTED if curves.bias_corrected else IntervalForm.PLAIN
+    return Banded(
+        curves=curves,
+        tidy=curves.bounded(pd.concat(tables, ignore_index=True)),
+        flatness=pd.DataFrame(tests),
+        effective_size=on_grid.effective_size,
+        used=InferenceUsed.of(study, inference, source, draws, form),
+    )
+
+
+def _evaluate(curves: Curves, grid: Unchecked) -> _OnGrid:
+    on_grid = _OnGrid.of(curves, curves.domain.grid(grid))
+    if grid is None and len(curves.domain.numbers) > 1 and on_grid.effective_size is not None:
+        # The corners of a product grid can lie where correlated columns have no rows.
+        filled = on_grid.usable & (on_grid.effective_size >= _FEWEST_IN_DEFAULT_GRID)
+        if not filled.any():
+            on_grid = replace(on_grid, usable=filled)
+        elif not filled.all():
+            on_grid = _OnGrid.of(curves, on_grid.points.take(filled))
+    _check_usable(on_grid.usable, curves.domain)
+    return on_grid
+
+
+def _check_usable(usable: Mask, domain: Domain) -> None:
+    if domain.numbers:
+        what = "grid points"
+        advice = (
+            "they lie outside the data, or their windows hold too few rows of an arm, or a "
+            "higher-order kernel's weights cancel there. Use a larger bandwidth or another grid."
+        )
+    else:
+        what, advice = "groups", "an arm has too few rows in them. Merge small groups."
+    if not usable.any():
+        raise DataError(f"There is no estimate at any of the {what}: {advice}")
+    if not usable.all():
+        warn(f"{np.count_nonzero(~usable)} of {len(usable)} {what} are NaN: {advice}")
+
+
+def _with_refits(
+    curves: Curves,
+    on_grid: _OnGrid,
+    study: Study,
+    inference: InferenceOptions,
+    refit: Callable[[Study], Sequence[Curve]],
+) -> Curves:
+    domain, count = curves.domain, None
+    if len(domain.numbers) == 1:
+        count = max(2, _POINTS_TO_INTERPOLATE_REFITS // len(domain.groups))
+    whole_range = domain.regular(count, whole=True)
+    points = on_grid.points.join(whole_range)
+    needed = np.r_[on_grid.usable, np.zeros(len(whole_range), dtype=bool)]
+    draws = refit_draws(partial(_refitted, refit, points, needed), study, inference)
+    centres, unreached = draws[:, 0], draws[:, 1] > 0
+    refits = np.where(unreached, np.nan, centres)
+    return replace(curves, refitted=points, refits=refits, shown=len(on_grid.points))
+
+
+def _refitted(
+    refit: Callable[[Study], Sequence[Curve]], points: Places, needed: Mask, study: Study
+) -> Floats:
+    """Each curve's centres, then flags for the optional points that the draw could not reach.
+
+    A NaN fails a draw, so only those at `needed` points are left in.
+    """
+    centres = np.array([curve.at(points).centre for curve in refit(study)])
+    unreached = np.isnan(centres) & ~needed
+    return np.array([np.where(unreached, 0, centres), unreached])
+
+
+def _band_one(
+    curves: Curves, term: int, on_grid: _OnGrid, normals: Floats
+) -> tuple[pd.DataFrame, tuple[float, float]]:
+    """One curve's columns of the tidy table, and its test of flatness."""
+    found, usable = on_grid.found[term], on_grid.usable
+    errors = curves.errors(term, on_grid.points, found)
+    spread = errors.covariance[np.ix_(usable, usable)]
+    if errors.refit_draws is None:
+        draws = gaussian_draws(spread, normals)
+    else:
+        draws = errors.refit_draws[:, usable]
+    std_error = np.full(len(usable), np.nan)
+    std_error[usable] = std_errors(spread)
+    half_width = curves.confidence.band_critical(draws, std_error[usable], errors.df) * std_error
+
+    table = pd.DataFrame(curves.columns(found.estimate, found.centre, std_error))
+    table["band_low"] = found.centre - half_width
+    table["band_high"] = found.centre + half_width
+    table.loc[~usable] = np.nan
+    test = _flatness(found.centre[usable], spread, draws, curves.confidence, errors.df[usable])
+    return table, test
+
+
+def _flatness(
+    centre: Floats, spread: Floats, draws: Floats, confidence: Confidence, df: Floats
+) -> tuple[float, float]:
+    """The largest studentised gap between the curve and its precision-weighted mean, and its p."""
+    variance = np.diag(spread)
+    precision = 1 / np.maximum(variance, 1e-6 * variance.max() + 1e-300)
+    weights = precision / precision.sum()
+    gap_variance = variance - 2 * spread @ weights + weights @ spread @ weights
+    std_error = np.sqrt(np.maximum(gap_variance, 0))
+    rounding = 1e-7 * np.sqrt(variance.max()) + 1e-12 * np.abs(centre).max()
+    std_error[std_error <= rounding] = 0
+    if not std_error.any():
+        return 0.0, 1.0
+    gaps = np.abs(centre - weights @ centre) / np.where(std_error > 0, std_error, np.inf)
+    under_the_null = largest_deviation(draws - (draws @ weights)[:, None], std_error)
+    return float(gaps.max()), exceedance(under_the_null, float(confidence.narrow(gaps, df).max()))

@@ -1,0 +1,151 @@
+"""Fitted curves, which can be evaluated anywhere with pointwise intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pycausal._types import Floats, Ints, Mask
+from pycausal.inference.influence import covariance_and_df, variances
+from pycausal.inference.uncertainty import Confidence, draws_covariance, std_errors
+from pycausal.smoothing.local_polynomial import Places
+from pycausal.smoothing.search import spaced
+from pycausal.targets.curves.curve import Curve, Evaluation
+from pycausal.targets.curves.domain import ESTIMATES, Domain
+
+_POINTS_AT_ONCE = 128
+# With more different points than this on a line, the curve is interpolated.
+_MOST_EXACT_POINTS = 1024
+_RUG_MARKS = 400
+
+
+class CurveErrors(NamedTuple):
+    covariance: Floats
+    df: Floats
+    refit_draws: Floats | None  # centred
+
+
+@dataclass(frozen=True)
+class Curves:
+    """One curve for each term. If `probability`, its values are kept between 0 and 1.
+
+    `refits` is draws by terms by `refitted` points. The first `shown` of those are the tidy
+    table's, and the others are a grid over the whole range, for interpolating the draws.
+    """
+
+    domain: Domain
+    terms: Sequence[str]
+    curves: Sequence[Curve]
+    cluster: Ints | None
+    confidence: Confidence
+    probability: bool
+    refitted: Places | None = None
+    refits: Floats | None = None
+    shown: int = 0
+
+    @property
+    def bias_corrected(self) -> bool:
+        """Are the intervals centred on a bias-corrected curve?"""
+        return self.curves[0].bias_corrected
+
+    def rug(self) -> Floats:
+        x = np.sort(self.domain.rows.x[:, 0])
+        return x[spaced(len(x), _RUG_MARKS)]
+
+    def errors(self, term: int, points: Places, found: Evaluation) -> CurveErrors:
+        if self.refits is None:
+            spread, df = covariance_and_df(found.influence(), len(self.domain.rows), self.cluster)
+            return CurveErrors(spread, df, refit_draws=None)
+        draws = self._refit_draws(term, points)
+        return CurveErrors(
+            covariance=draws_covariance(draws),
+            df=np.full(len(points), np.inf),
+            refit_draws=draws - draws.mean(axis=0),
+        )
+
+    def columns(self, estimate: Floats, centre: Floats, std_error: Floats) -> dict[str, Floats]:
+        """The tidy columns. The interval and the p-value belong to the centre."""
+        std_error = np.where(np.isnan(centre), np.nan, std_error)
+        columns = self.confidence.columns(centre, std_error)
+        columns["estimate"] = estimate
+        columns["p_value"] = np.where(np.isnan(std_error), np.nan, columns["p_value"])
+        return columns
+
+    def bounded(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Keep a probability's estimates and limits between 0 and 1."""
+        if not self.probability:
+            return table
+        names = ("estimate", "conf_low", "conf_high", "band_low", "band_high")
+        return table.assign(**{name: table[name].clip(0, 1) for name in names if name in table})
+
+    def pointwise(self, term: int, points: Places) -> pd.DataFrame:
+        parts = []
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            batch = points.take(slice(start, start + _POINTS_AT_ONCE))
+            found = self.curves[term].at(batch)
+            if self.refits is None:
+                variance = variances(found.influence(), len(self.domain.rows), self.cluster)
+            else:
+                variance = self._refit_draws(term, batch).var(axis=0, ddof=1)
+            columns = self.columns(found.estimate, found.centre, np.sqrt(variance))
+            parts.append(pd.DataFrame(columns))
+        return self.bounded(pd.concat(parts, ignore_index=True))
+
+    def predict(self, term: int, points: Places, known: Mask) -> Floats:
+        """The columns `ESTIMATES` at any number of points, and NaN where there is no answer."""
+        values = np.full((len(points), len(ESTIMATES)), np.nan)
+        usable = known & self.domain.holds(points)
+        if usable.any():
+            values[usable] = self._at_distinct_points(term, points.take(usable))
+        return values
+
+    def _at_distinct_points(self, term: int, points: Places) -> Floats:
+        keys = points.x
+        if points.group is not None:
+            keys = np.column_stack([points.x, points.group])
+        _, first, repeat = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        if len(first) <= _MOST_EXACT_POINTS or keys.shape[1] > 1:
+            table = self.pointwise(term, points.take(first))
+            return table[list(ESTIMATES)].to_numpy()[repeat.ravel()]
+        x, half = points.x[:, 0], _MOST_EXACT_POINTS // 2
+        even = np.linspace(x.min(), x.max(), half)
+        nodes = np.union1d(np.quantile(x, np.linspace(0, 1, half)), even)
+        table = self.pointwise(term, Places(nodes[:, None]))
+        return np.array([np.interp(x, nodes, table[name]) for name in ESTIMATES]).T
+
+    def contrast(self, term: int, pair: Places) -> dict[str, Floats] | None:
+        """The first point less the second, in the tidy columns, if both have an estimate."""
+        if not self.domain.holds(pair).all():
+            return None
+        found = self.curves[term].at(pair)
+        if np.isnan(found.centre).any():
+            return None
+        signs = np.array([[1.0, -1.0]])
+        std_error = std_errors(signs @ self.errors(term, pair, found).covariance @ signs.T)
+        return self.columns(signs @ found.estimate, signs @ found.centre, std_error)
+
+    def _refit_draws(self, term: int, points: Places) -> Floats:
+        """Draws by points."""
+        by_point = [self._draws_at(term, points.take(slice(k, k + 1))) for k in range(len(points))]
+        return np.array(by_point).T
+
+    def _draws_at(self, term: int, point: Places) -> Floats:
+        from scipy.interpolate import RegularGridInterpolator
+
+        assert self.refits is not None and self.refitted is not None
+        known, values = self.refitted, self.refits[:, term].T
+        in_group = np.ones(len(known), dtype=bool)
+        if point.group is not None:
+            in_group = known.group == point.group[0]
+        same = np.flatnonzero(in_group & (known.x == point.x[0]).all(axis=1))
+        if len(same):
+            return values[same[0]]
+        on_whole_grid = in_group & (np.arange(len(known)) >= self.shown)
+        axes = [np.unique(x) for x in known.x[on_whole_grid].T]
+        shape = [len(axis) for axis in axes]
+        if not np.prod(shape) == on_whole_grid.sum() > 1:  # a column is constant in this group
+            return np.full(values.shape[1], np.nan)
+        on_grid = values[on_whole_grid].reshape([*shape, -1])
+        return RegularGridInterpolator(axes, on_grid, bounds_error=False)(point.x[0])[0]

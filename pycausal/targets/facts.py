@@ -1,0 +1,118 @@
+"""What every target reports of how its numbers came about."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import TypeAlias
+
+import numpy as np
+
+from pycausal._options import InferenceOptions
+from pycausal._types import Fact, Label
+from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.study.sample import Sample
+from pycausal.study.study import Arms, Study
+
+# A number, one for each dimension, either of those for each arm, or None for no smoothing.
+Bandwidth: TypeAlias = float | tuple[float, ...] | dict[Label, float | tuple[float, ...]] | None
+
+
+@dataclass(frozen=True)
+class Coding(Fact):
+    """Which of an outcome's two labels counts as 1."""
+
+    outcome: str
+    zero: Label
+    one: Label
+
+
+def coding_facts(study: Study) -> list[Fact]:
+    if len(study.outcome_levels) != 2:
+        return []
+    zero, one = study.outcome_levels
+    return [Coding(study.outcome_name, zero, one)]
+
+
+class ErrorSource(Enum):
+    SANDWICH = auto()
+    MULTIPLIER = auto()
+    REFITS = auto()
+    BETWEEN_SITES = auto()
+
+
+class IntervalForm(Enum):
+    PLAIN = auto()
+    BIAS_CORRECTED = auto()
+    CONTACT = auto()
+    TRIANGLE = auto()
+    BIAS_ADJUSTED = auto()
+
+
+@dataclass(frozen=True)
+class InferenceUsed(Fact):
+    source: ErrorSource
+    form: IntervalForm
+    draws: int | None
+    seed: int
+    clusters: int | None
+    cluster_name: str | None
+    weight_name: str | None
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        inference: InferenceOptions,
+        source: ErrorSource,
+        draws: int | None,
+        form: IntervalForm = IntervalForm.PLAIN,
+    ) -> "InferenceUsed":
+        clusters = None
+        if study.cluster is not None:
+            clusters = int(study.cluster.max()) + 1
+        return cls(
+            source=source,
+            form=form,
+            draws=draws,
+            seed=inference.entropy,
+            clusters=clusters,
+            cluster_name=study.cluster_name,
+            weight_name=study.weight_name,
+        )
+
+
+@dataclass(frozen=True)
+class Account:
+    """How a fit came about. `counts` holds the rows of each arm."""
+
+    sample: Sample
+    outcome: str
+    arms: Arms
+    counts: tuple[int, ...]
+    level: float
+    facts: Sequence[Fact]
+    diagnostics: Diagnostics | None = None
+    bandwidth: Bandwidth = None
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        level: float,
+        facts: Sequence[Fact],
+        diagnostics: Diagnostics | None,
+        bandwidth: Bandwidth = None,
+    ) -> "Account":
+        counts: list[int] = []
+        if study.arms:
+            counts = np.bincount(study.treatment).tolist()
+        return cls(
+            sample=study.sample,
+            outcome=study.outcome_name,
+            arms=study.arms,
+            counts=tuple(counts),
+            level=level,
+            facts=facts,
+            diagnostics=diagnostics,
+            bandwidth=bandwidth,
+        )

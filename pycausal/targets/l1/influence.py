@@ -1,0 +1,164 @@
+"""The influence function of one arm's density, at some nodes.
+
+Below, K is a row's kernel about its own outcome, q is the estimate, and mu is the outcome model's
+smoothed density given the row's covariates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycausal._types import Floats
+from pycausal.inference.first_stage import Smoother, first_stage
+from pycausal.inference.influence import Block, Dense, Explicit, Lookup, Product, take
+from pycausal.models.probabilities import Probabilities
+from pycausal.targets.l1.density import Density
+from pycausal.targets.l1.nodes import Nodes
+
+
+def density_influence(density: Density, nodes: Nodes) -> list[Block]:
+    if density.model.rest is not None:
+        return _doubly_robust(density, nodes)
+    if density.fit.normalised:
+        return _hajek(density, nodes)
+    return _horvitz_thompson(density, nodes)
+
+
+def kernels(density: Density, weight: Floats, nodes: Nodes) -> list[Block]:
+    """weight * K, where K at a point mass is the indicator of that value."""
+    outcomes = density.fit.outcomes
+    blocks: list[Block] = []
+    if nodes.masses:
+        indicators = np.eye(nodes.masses + 1, len(nodes))
+        indicators[-1] = 0  # the category of the smoothed rows
+        blocks.append(Lookup(outcomes.category, weight, indicators))
+    if density.grid is not None:
+        blocks.append(
+            density.placed_outcomes.block(density.kernel, weight * outcomes.smooth, nodes)
+        )
+    return blocks
+
+
+def _minus_estimate(density: Density, weight: Floats, nodes: Nodes) -> Block:
+    """-weight * q."""
+    return Dense(Product(weight), -density.at(nodes)[None])
+
+
+def _hajek(density: Density, nodes: Nodes) -> list[Block]:
+    """own * (K - q), and the error of the weights."""
+    own, weighting = density.model.own, density.fit.weighting
+
+    def centred(weight: Floats) -> list[Block]:
+        return [*kernels(density, weight, nodes), _minus_estimate(density, weight, nodes)]
+
+    return centred(own * weighting.inflation) + first_stage(weighting.dependences, centred(own))
+
+
+def _horvitz_thompson(density: Density, nodes: Nodes) -> list[Block]:
+    """own * K - share * q, and the error of the weights."""
+    own, weighting = density.model.own, density.fit.weighting
+    return [
+        *kernels(density, own * weighting.inflation, nodes),
+        _minus_estimate(density, density.fit.share, nodes),
+        *first_stage(weighting.dependences, kernels(density, own, nodes)),
+    ]
+
+
+@dataclass(frozen=True)
+class _ModelTerms:
+    """-own * mu, rest * mu, and the error that comes from fitting mu."""
+
+    minus_own: list[Block]
+    rest: list[Block]
+    fitting: list[Block]
+
+    def __add__(self, other: "_ModelTerms") -> "_ModelTerms":
+        return _ModelTerms(
+            minus_own=self.minus_own + other.minus_own,
+            rest=self.rest + other.rest,
+            fitting=self.fitting + other.fitting,
+        )
+
+
+def _doubly_robust(density: Density, nodes: Nodes) -> list[Block]:
+    """own * K + rest * mu - share * q, and the errors of the outcome model and of the weights."""
+    conditional = density.model.conditional
+    terms = _ModelTerms(minus_own=[], rest=[], fitting=[])
+    if conditional.smoother is not None:
+        terms += _smoother_terms(density, conditional.smoother, nodes)
+    if conditional.chances is not None:
+        terms += _mass_terms(density, conditional.chances, nodes)
+    if conditional.location:
+        terms += _location_terms(density, nodes)
+
+    observed = kernels(density, density.model.own, nodes)
+    by_log_weight = observed + terms.minus_own
+    return [
+        *observed,
+        *terms.rest,
+        _minus_estimate(density, density.fit.share, nodes),
+        *terms.fitting,
+        *first_stage(density.fit.weighting.dependences, by_log_weight),
+    ]
+
+
+def _smoother_terms(density: Density, smoother: Smoother, nodes: Nodes) -> _ModelTerms:
+    """mu is the smoothed K. The score is orthogonal to a cross-fitted learner's error."""
+    own, rest = density.model.own, np.asarray(density.model.rest)
+    mu = smoother.apply(take(kernels(density, np.ones(density.fit.n), nodes), slice(None)))
+    return _ModelTerms(
+        minus_own=[Explicit(-own[:, None] * mu)], rest=[Explicit(rest[:, None] * mu)], fitting=[]
+    )
+
+
+def _mass_terms(density: Density, chances: Probabilities, nodes: Nodes) -> _ModelTerms:
+    """mu at a point mass is the model's chance of it."""
+    own, rest = density.model.own, np.asarray(density.model.rest)
+    mu = chances.values[:, : nodes.masses]
+    to_nodes = np.eye(nodes.masses, len(nodes))
+    fitting: list[Block] = []
+    for mass in range(nodes.masses):
+        by_chance = Dense(Product(rest), to_nodes[[mass]])
+        fitting += first_stage(chances.column(mass).dependences, [by_chance])
+    return _ModelTerms(
+        minus_own=[Dense(Product(-own, mu), to_nodes)],
+        rest=[Dense(Product(rest, mu), to_nodes)],
+        fitting=fitting,
+    )
+
+
+def _location_terms(density: Density, nodes: Nodes) -> _ModelTerms:
+    """mu(y) is the smoothed density of the residuals, at y less the row's location."""
+    grid, lattice, conditional = density.smooth_grid, density.lattice, density.model.conditional
+    own, rest = density.model.own, np.asarray(density.model.rest)
+    residual_share = np.asarray(conditional.residual_share)
+    residual = density.fit.outcomes.values - conditional.locations()
+    at_locations = grid.place(lattice.position(conditional.locations()))
+    at_residuals = grid.place(residual * (residual_share > 0)[:, None] / lattice.step)
+    # The model's term is a sum over pairs of a location and a residual. Each of these two
+    # functions has summed over one of them.
+    of_residuals = density.smoothed(density.residual_spectrum)
+    of_locations = density.smoothed(density.location_spectrum)
+
+    fitting: list[Block] = []
+    if conditional.chances is not None:
+        by_chance = at_locations.block(of_residuals, rest, nodes)
+        fitting += first_stage(conditional.chances.column(-1).dependences, [by_chance])
+    # The residual density is itself a mean over the arm's rows.
+    whole_term = density.smoothed(density.location_spectrum * density.residual_spectrum)
+    fitting.append(at_residuals.block(of_locations, residual_share, nodes))
+    fitting.append(Dense(Product(residual_share), -nodes.read(whole_term)[None]))
+    # A change in the fitted mean moves a row's location one way, and its residual the other.
+    smoothed_rest = conditional.smoothed_part(rest)
+    for axis, location in enumerate(conditional.location):
+        if location.dependences:
+            by_location = [
+                at_locations.block(-lattice.slope(of_residuals, axis), smoothed_rest, nodes),
+                at_residuals.block(lattice.slope(of_locations, axis), residual_share, nodes),
+            ]
+            fitting += first_stage(location.dependences, by_location)
+    return _ModelTerms(
+        minus_own=[at_locations.block(of_residuals, conditional.smoothed_part(-own), nodes)],
+        rest=[at_locations.block(of_residuals, smoothed_rest, nodes)],
+        fitting=fitting,
+    )
