@@ -4,7 +4,7 @@ It drives dispatch, the checking of options, and `methods()`.
 """
 
 from collections.abc import Callable, Mapping, Sequence, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import pandas as pd
@@ -75,15 +75,21 @@ def _change(
     plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings
 ) -> ChangeEstimates:
     watch = watch_of(how, settings)
-    return estimate_changes(run_stream(plan, frame, watch), watch)
+    if plan.chosen is None:
+        return estimate_changes(run_stream(plan, frame, watch), watch)
+    inside = plan.chosen.inside
+    found = estimate_changes(run_stream(replace(plan, chosen=None), frame[inside], watch), watch)
+    sample = replace(found.account.sample, outside=int((~inside).sum()), subset=plan.chosen.text)
+    return replace(found, account=replace(found.account, sample=sample))
 
 
 def watch_of(adjustment: Adjustment, settings: Settings) -> Watch:
     return Watch(adjustment, settings.smoothing, settings.detector)
 
 
-_ALWAYS = {"seed", "n_jobs", "progress", "missing"}
-_SAMPLING = {"sampling_weights", "cluster", "level", "bootstrap", "n_boot"}
+_ALWAYS = {"seed", "n_jobs", "progress", "missing", "subset"}
+_DESIGN = {"sampling_weights", "cluster", "strata", "fpc"}
+_SAMPLING = _DESIGN | {"level", "small_sample", "bootstrap", "n_boot"}
 _KERNEL = {"bandwidth", "kernel", "order"}
 
 MEAN = Target(
@@ -199,6 +205,7 @@ class Method:
             models=settings.models,
             estimand=settings.estimand,
             bounds=settings.smoothing.bounds,
+            small_sample=settings.inference.small_sample,
         )
         return make_plan(formula, frame, request, context)
 

@@ -55,6 +55,8 @@ class Monitor:
                 f'A Monitor runs a detector, such as "dr_changepoint", not {method!r}.'
             )
         settings = chosen.read(options, optional="baseline")
+        if settings.data.subset is not None:
+            raise TypeError("A Monitor does not take subset=. Give it only the rows to be watched.")
         run = settings.run
         with running(run.n_jobs, run.progress), collect_notes() as notes, explained_by(notes):
             frame = as_frame(baseline_frame)

@@ -33,6 +33,26 @@ class DataOptions(Group):
     cluster: str | None = option(
         None, "A column of independent groups", rule=_rules.COLUMN, flag=Flag.TEXT
     )
+    strata: str | None = option(
+        None,
+        "A column of a survey's strata. Clusters are nested in them, so their numbers may repeat",
+        rule=_rules.COLUMN,
+        flag=Flag.TEXT,
+    )
+    fpc: str | None = option(
+        None,
+        "A column with each stratum's population count of clusters, or of rows if there are none",
+        rule=_rules.COLUMN,
+        flag=Flag.TEXT,
+    )
+    subset: Unchecked = option(
+        None,
+        'The rows to study: a true-or-false column or Series, or a condition such as `"age > 50"`. '
+        "A survey's design stays whole",
+        default_in_words="all rows",
+        rule=_rules.SUBSET,
+        flag=Flag.TEXT,
+    )
     missing: str = option(
         "drop",
         "What to do with rows that have a missing value",
@@ -217,6 +237,13 @@ class InferenceOptions(Group):
     """Inference"""
 
     level: float = option(0.95, "The confidence level", rule=_rules.LEVEL)
+    small_sample: bool = option(
+        True,
+        "Correct the errors for leverage, estimate their degrees of freedom, and use score "
+        "intervals for risks. Without that, it is the large-sample sandwich",
+        choices=(True, False),
+        flag=Flag.SWITCH,
+    )
     bootstrap: str = option(
         "auto",
         '`"multiplier"` perturbs influence functions. `"refit"` resamples rows or clusters and '

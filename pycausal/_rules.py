@@ -57,6 +57,10 @@ def _is_atoms(value: object) -> bool:
     return value is None or is_number(value) or value == "auto"
 
 
+def _is_subset(value: object) -> bool:
+    return isinstance(value, str | list | tuple) or getattr(value, "ndim", 0) == 1
+
+
 def _is_few_columns(value: object) -> bool:
     if not is_sequence(value):
         return _is_text(value)
@@ -66,6 +70,10 @@ def _is_few_columns(value: object) -> bool:
 
 COLUMN = Rule(_is_text, "the name of a column of the data")
 FEW_COLUMNS = Rule(_is_few_columns, "one to three different column names")
+SUBSET = Rule(
+    _is_subset,
+    'a condition such as "age > 50", or a column, Series or array of true and false',
+)
 POSITIVE = Rule(lambda value: is_number(value) and value > 0, "a positive number")
 PERIODS = Rule(is_count, "a whole number of periods, 1 or more")
 RUN_LENGTH = Rule(lambda value: is_number(value) and value >= 2, "a number of periods, 2 or more")

@@ -27,7 +27,11 @@ class Keywords(TypedDict, total=False):
     reference: Hashable
     sampling_weights: str
     cluster: str
+    strata: str
+    fpc: str
+    subset: Any
     level: float
+    small_sample: bool
     bootstrap: Literal["auto", "multiplier", "refit"]
     n_boot: int
     seed: int | np.random.Generator | None

@@ -8,7 +8,7 @@ from functools import cache
 
 import pytest
 
-from tests.support import METHODS
+from tests.support import METHODS, TABLE
 from tools.release import RELEASES
 from tools.release.cases import CASES
 from tools.release.observe import environment, interface, observe
@@ -27,6 +27,13 @@ def numbers(version):
 @cache
 def pickles(version):
     return pickle.loads(lzma.decompress((RELEASES / version / PICKLES).read_bytes()))
+
+
+def as_released(method):
+    """The options under which a method's intervals are the large-sample ones of 0.1.0."""
+    if "small_sample" in TABLE.options[method]:
+        return {"small_sample": False}
+    return {}
 
 
 def each_of(record):
@@ -76,7 +83,7 @@ def test_released_names_arguments_and_flags_remain(version):
 def test_released_numbers_and_summaries_are_reproduced(version, name):
     case, record = BY_NAME[name], numbers(version)
     stored, recorded_with = record["results"][name], record["environment"]
-    seen = observe(case.fit(), plots=False)
+    seen = observe(case.fit(**as_released(case.method)), plots=False)
     if case.uses_scikit_learn and recorded_with["scikit-learn"] != environment()["scikit-learn"]:
         stored = {"rows": stored["rows"]}
     stored = {member: value for member, value in stored.items() if member != "plots"}

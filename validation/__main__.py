@@ -5,7 +5,7 @@ import argparse
 import joblib
 
 from tools.tables import publish
-from validation import changes, curves, distances, doses, means, models  # noqa: F401
+from validation import changes, curves, distances, doses, means, models, rough  # noqa: F401
 from validation.common import SECTIONS
 
 

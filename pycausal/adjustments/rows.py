@@ -18,6 +18,10 @@ class OutcomeModel(Protocol):
     @property
     def fact(self) -> Fact: ...
 
+    @property
+    def is_fitted_to_own_rows(self) -> bool:
+        """Is it a parametric model with no folds, so that its rows have leverage?"""
+
 
 Outcome = TypeVar("Outcome", bound=OutcomeModel)
 

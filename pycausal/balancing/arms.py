@@ -32,6 +32,7 @@ class _BalancedArm:
     factor: Floats
     coefficients: Floats
     dependence: Parametric
+    plain_dependence: Parametric
     inflation: Floats
 
 
@@ -69,6 +70,7 @@ def _combined(
         dependences=(*start.dependences, *(arm.dependence for arm in balanced)),
         facts=(*start.facts, ExactBalance(terms, linear)),
         inflation=inflation,
+        plain_dependences=(*start.dependences, *(arm.plain_dependence for arm in balanced)),
     )
 
 
@@ -95,17 +97,22 @@ def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _Bal
 
     # λ solves sum((weight - target) * basis) = 0, in which both sides may rest on earlier fits.
     identity = np.eye(basis.shape[1])
-    equations = [
-        Dense(Product(weight * inflation - target, basis), identity),
+    earlier_fits = [
         *first_stage(start.dependences, [Dense(Product(weight, basis), identity)]),
         *first_stage(start.target.dependences, [Dense(Product(-study.share, basis), identity)]),
     ]
+
+    def dependence(own_weight: Floats) -> Parametric:
+        equations = [Dense(Product(own_weight - target, basis), identity), *earlier_fits]
+        return Parametric(as_stage(equations, -inverse), Product(slope, basis))
+
     _warn_if_thin(study, arm, weight[rows])
     return _BalancedArm(
         rows=rows,
         factor=found.factor,
         coefficients=found.coefficients,
-        dependence=Parametric(as_stage(equations, -inverse), Product(slope, basis)),
+        dependence=dependence(weight * inflation),
+        plain_dependence=dependence(weight),
         inflation=inflation[rows],
     )
 

@@ -4,7 +4,7 @@ A row in arm a has the weight h(X) / propensity_a(X), where h tilts the sample t
 population.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,8 @@ class Weighting:
     """Each row's weight in its own arm, before any sampling weight.
 
     `dependences` are those of the log weight. `target` is each row's weight in the population
-    that the estimand refers to. `inflation` corrects a row's residual for its leverage.
+    that the estimand refers to. `inflation` is exact balance's own correction of a row's residual
+    for its leverage. `dependences` have it too, and `plain_dependences` then are those without it.
     `adjusts` is false for a trial's weights, which are the same throughout an arm.
     """
 
@@ -33,6 +34,15 @@ class Weighting:
     facts: tuple[Fact, ...] = ()
     inflation: Floats | float = 1.0
     adjusts: bool = True
+    plain_dependences: Dependences | None = None
+
+    def without_leverage(self) -> "Weighting":
+        """The weights with the large-sample sandwich's dependences."""
+        if self.plain_dependences is None:
+            return self
+        return replace(
+            self, dependences=self.plain_dependences, inflation=1.0, plain_dependences=None
+        )
 
 
 def by_arm_size(study: Study) -> Weighting:

@@ -9,6 +9,7 @@ import numpy as np
 from pycausal._errors import DataError, PycausalError, collect_notes, warn
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats, Ints
+from pycausal.inference.design import SamplingDesign, Strata
 from pycausal.inference.parallel import run_tasks
 
 
@@ -16,12 +17,11 @@ class Resamplable(Protocol):
     """Rows that can be drawn with replacement, as a study's can."""
 
     @property
-    def n(self) -> int: ...
-
-    @property
-    def cluster(self) -> Ints | None: ...
+    def sampling(self) -> SamplingDesign: ...
 
     def take(self, rows: Ints, cluster: Ints | None = None) -> Self: ...
+
+    def reweighted(self, factor: Floats) -> Self: ...
 
 
 Data = TypeVar("Data", bound=Resamplable)
@@ -45,6 +45,38 @@ def resample(n: int, cluster: Ints | None, rng: np.random.Generator) -> tuple[In
     return rows, cluster[rows]
 
 
+def rescaled_weights(strata: Strata, rng: np.random.Generator) -> Floats:
+    """Rao and Wu's factor on each unit's weight, from n - 1 draws among each stratum's n units.
+
+    For a unit drawn m times it is 1 + √(1 - f) (m n / (n - 1) - 1). The draws then have the
+    variance of the stratified formula, even with two units to a stratum.
+    """
+    sampled, stratum = strata.sampled, strata.of_unit
+    first = np.cumsum(sampled) - sampled
+    drawn_in = np.repeat(np.arange(len(sampled)), sampled - 1)
+    copies = np.bincount(first[drawn_in] + rng.integers(sampled[drawn_in]), minlength=sampled.sum())
+
+    # The study's units take the first places of their strata. The other places have no rows.
+    order = np.argsort(stratum, kind="stable")
+    present = np.bincount(stratum, minlength=len(sampled))
+    place = np.empty(len(stratum), dtype=np.intp)
+    place[order] = np.arange(len(stratum)) - (np.cumsum(present) - present)[stratum[order]]
+    relative = copies[first[stratum] + place] * (sampled / np.maximum(sampled - 1, 1))[stratum]
+    return np.asarray(1 + np.sqrt(strata.unsampled_share)[stratum] * (relative - 1))
+
+
+def _drawn(data: Data, rng: np.random.Generator) -> Data:
+    design = data.sampling
+    if design.strata is None:
+        rows, units = resample(design.n, design.cluster, rng)
+        return data.take(rows, units)
+    factor = rescaled_weights(design.strata, rng)
+    if design.cluster is not None:
+        factor = factor[design.cluster]
+    rows = np.flatnonzero(factor > 0)
+    return data.take(rows).reweighted(factor[rows])
+
+
 def refit_draws(
     statistic: Callable[[Data], Floats], data: Data, inference: InferenceOptions
 ) -> Floats:
@@ -64,11 +96,10 @@ def refit_draws(
 
 def _one_draw(bootstrap: _Bootstrap[Data], index: int) -> Floats | str:
     """The statistic, or the reason that there is none."""
-    data = bootstrap.data
-    rows, units = resample(data.n, data.cluster, bootstrap.inference.rng("refit", index))
+    rng = bootstrap.inference.rng("refit", index)
     try:
         with collect_notes():
-            values = bootstrap.statistic(data.take(rows, units))
+            values = bootstrap.statistic(_drawn(bootstrap.data, rng))
     except PycausalError as error:
         return str(error)
     if not np.isfinite(values).all():

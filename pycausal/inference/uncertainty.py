@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pycausal._options import InferenceOptions
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats
 
 # SciPy's Student functions need finite degrees of freedom, and at this many they are normal.
 _NORMAL_DF = 1e9
@@ -16,25 +16,23 @@ _JITTER = 1e-7
 
 @dataclass(frozen=True)
 class Confidence:
-    """A confidence level, with the degrees of freedom that few clusters leave."""
+    """A confidence level, with the degrees of freedom that the sampling design leaves."""
 
     level: float
     df: float = np.inf
-
-    @classmethod
-    def of(cls, level: float, cluster: Ints | None) -> "Confidence":
-        """C clusters leave C - 1 degrees of freedom."""
-        if cluster is None:
-            return cls(level)
-        return cls(level, df=float(cluster.max()))
 
     @property
     def tail(self) -> float:
         return (1 - self.level) / 2
 
     @property
+    def normal(self) -> float:
+        """The critical value with no limit on the degrees of freedom."""
+        return float(special.ndtri(1 - self.tail))
+
+    @property
     def critical(self) -> float:
-        return float(self.widen(float(special.ndtri(1 - self.tail))))
+        return float(self.widen(self.normal))
 
     def widen(self, normal: float, df: Floats | float = np.inf) -> Floats:
         """Turn a normal critical value into Student's with the same tail, on at most `df`."""
@@ -48,14 +46,17 @@ class Confidence:
         normal = -special.ndtri(special.stdtr(np.minimum(df, _NORMAL_DF), -student))
         return np.where(np.isinf(df), student, normal)
 
-    def columns(self, estimate: Floats, std_error: Floats) -> dict[str, Floats]:
+    def columns(
+        self, estimate: Floats, std_error: Floats, df: Floats | float = np.inf
+    ) -> dict[str, Floats]:
         """Wald intervals and two-sided p-values, under their tidy names."""
-        statistic = self.narrow(studentised(np.abs(estimate), std_error))
+        statistic = self.narrow(studentised(np.abs(estimate), std_error), df)
+        margin = self.widen(self.normal, df) * std_error
         return {
             "estimate": estimate,
             "std_error": std_error,
-            "conf_low": estimate - self.critical * std_error,
-            "conf_high": estimate + self.critical * std_error,
+            "conf_low": estimate - margin,
+            "conf_high": estimate + margin,
             "p_value": 2 * special.ndtr(-statistic),
         }
 

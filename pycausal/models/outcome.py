@@ -67,6 +67,11 @@ class ArmRegressions:
             predictors += [each.predictor(response, binary)] * len(each.queries)
         return predictors
 
+    @property
+    def are_fitted_to_own_rows(self) -> bool:
+        first = self.regressions[0]
+        return learners.is_parametric(first.model) and first.folds is None
+
     def fact(self, classes: int = 0) -> OutcomeFit:
         return OutcomeFit(self.regressions[0].used(classes), pooled=len(self.regressions) == 1)
 
@@ -95,6 +100,7 @@ class PredictedMeans:
 
     by_arm: list[Tracked]
     fact: OutcomeFit
+    is_fitted_to_own_rows: bool = False
 
 
 def predict_means(study: Study, setup: ModelSetup) -> PredictedMeans:
@@ -104,5 +110,7 @@ def predict_means(study: Study, setup: ModelSetup) -> PredictedMeans:
     regressions = ArmRegressions.of(study, setup)
     if study.is_binary:
         chances = regressions.classes(study.y.astype(np.intp), 2)
-        return PredictedMeans([each.column(1) for each in chances], regressions.fact(classes=2))
-    return PredictedMeans(regressions.numbers(study.y), regressions.fact())
+        by_arm, fact = [each.column(1) for each in chances], regressions.fact(classes=2)
+    else:
+        by_arm, fact = regressions.numbers(study.y), regressions.fact()
+    return PredictedMeans(by_arm, fact, regressions.are_fitted_to_own_rows)

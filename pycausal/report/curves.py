@@ -16,7 +16,7 @@ from pycausal.report.record import Body, Record
 from pycausal.report.summary import Table
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
-from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.curves import Effects
 from pycausal.targets.curves.domain import ESTIMATES
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class CurveReport:
 
     record: Record
     tidy: pd.DataFrame
-    curves: Curves
+    curves: Effects
     flatness: pd.DataFrame
 
     def cells(self, typical: Typical) -> dict[str, Cell]:

@@ -91,6 +91,8 @@ def describe_rows(sample: Sample) -> str:
             counts = [f"{name} {count:,}" for name, count in sample.missing.items()]
             causes = f"missing: {', '.join(counts)}"
         text += f"; {len(sample.dropped):,} dropped ({causes})"
+    if sample.outside:
+        text += f"; {sample.outside:,} outside the subset {sample.subset}".rstrip()
     if sample.weightless:
         text += f"; {sample.weightless:,} with zero weight"
     return text

@@ -16,7 +16,7 @@ from pycausal.report.estimates import Cell
 from pycausal.report.record import Body, Call, Record
 from pycausal.results.base import Plot, Result
 from pycausal.targets.curves.cate import CateEstimates
-from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.curves import Effects
 from pycausal.targets.curves.domain import ESTIMATES
 from pycausal.targets.curves.dose import DoseEstimates
 
@@ -40,7 +40,7 @@ class CurveResult(Result):
     ([30, 60], ['term', 'statistic', 'p_value'])
     """
 
-    _curves: Curves
+    _curves: Effects
     _flat: pd.DataFrame
 
     def test_flat(self) -> pd.DataFrame:

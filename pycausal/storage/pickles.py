@@ -15,6 +15,7 @@ from pycausal._methods import METHODS
 from pycausal._options import InferenceOptions
 from pycausal._types import Unchecked
 from pycausal.balancing.dose_local import LocalBalance
+from pycausal.inference.design import SamplingDesign
 from pycausal.models.dose_families import Beta, Normal
 from pycausal.models.leaves import Leaves
 from pycausal.models.probabilities import Probabilities
@@ -92,7 +93,14 @@ def _arm_model(state: State) -> None:
         state["conditional"] = Conditional(**parts)
 
 
+def _curves(state: State) -> None:
+    if "cluster" in state:
+        state["sampling"] = SamplingDesign(len(state["domain"].rows), state.pop("cluster"))
+
+
 def _fitted(state: State) -> None:
+    if "cluster" in state:
+        state["sampling"] = SamplingDesign(len(state["share"]), state.pop("cluster"))
     if "category" in state:
         state["outcomes"] = Outcomes(**_taken(state, "category", "smooth", "values"))
 
@@ -105,6 +113,7 @@ def _kept_fit(state: State) -> None:
     state["inference"] = InferenceOptions(
         entropy=options.entropy,
         level=options.level,
+        small_sample=False,
         bootstrap=options.bootstrap,
         n_boot=options.n_boot,
         interval=options.interval,
@@ -121,6 +130,7 @@ _UPGRADES: dict[type, Callable[[State], None]] = {
     SmoothedCurve: _renamed("adjustment", "balance"),
     ArmModel: _arm_model,
     Fitted: _fitted,
+    Curves: _curves,
     KeptFit: _kept_fit,
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ from pycausal._errors import DataError, FormulaError, some
 from pycausal._rules import limits_of
 from pycausal._types import Floats, Label
 from pycausal.reading.columns import Columns, is_categorical, levels_of, numbers_of
-from pycausal.study import cautions, encoding, roles
+from pycausal.study import cautions, encoding, roles, survey
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
 from pycausal.study.formula import Terms
 from pycausal.study.later_rows import TermEncoders
 from pycausal.study.plan import Plan, has_few_values
-from pycausal.study.sample import complete_rows
+from pycausal.study.sample import CompleteRows, complete_rows
 from pycausal.study.study import Arms, Factor, Study
 
 
@@ -32,9 +33,7 @@ class Built:
 
 def build_study(plan: Plan, frame: pd.DataFrame) -> Built:
     data = plan.request.data
-    columns, sample = complete_rows(
-        frame, plan.columns, data.missing, plan.identifiers, data.sampling_weights
-    )
+    columns, sample, used = _usable_rows(plan, frame)
     n = len(sample.index)
     outcome, outcome_levels = _outcomes(plan, columns)
     treatment, arms = _treatment(plan, columns)
@@ -56,6 +55,10 @@ def build_study(plan: Plan, frame: pd.DataFrame) -> Built:
         weight=weight / weight.mean(),
         weight_scale=float(weight.mean()),
         weight_name=data.sampling_weights,
+        sampling=survey.sampling_design(data, frame, np.flatnonzero(used), columns),
+        cluster_name=data.cluster,
+        strata_name=data.strata,
+        fpc_name=data.fpc,
         covariates=covariates,
         propensity_design=propensity_design,
         limits=limits_of(plan.request.bounds),
@@ -71,6 +74,26 @@ def build_study(plan: Plan, frame: pd.DataFrame) -> Built:
     widest = max(covariates.white.shape[1], propensity_design.white.shape[1])
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
     return Built(study, columns, encoders)
+
+
+def _usable_rows(plan: Plan, frame: pd.DataFrame) -> CompleteRows:
+    """Rows outside the subset are set aside first, so that nothing in them bears on the others."""
+    data, chosen = plan.request.data, plan.chosen
+    read = partial(
+        complete_rows,
+        names=plan.columns,
+        missing=data.missing,
+        identifiers=plan.identifiers,
+        weights=data.sampling_weights,
+    )
+    if chosen is None:
+        return read(frame)
+    candidates = chosen.inside | chosen.unknown
+    rows = read(frame[candidates], undecided=chosen.unknown[candidates])
+    used = candidates.copy()
+    used[candidates] = rows.used
+    sample = replace(rows.sample, outside=int((~candidates).sum()), subset=chosen.text)
+    return CompleteRows(rows.columns, sample, used)
 
 
 def _name_of(outcome: Terms) -> str:
@@ -130,11 +153,11 @@ def _with_named_columns(study: Study, plan: Plan, columns: Columns) -> Study:
         known = roles.known_predictions(models.outcome_predictions, columns, arms)
         study = replace(study, known_predictions=known)
     if data.cluster is not None:
-        cluster = roles.clusters_of(columns[data.cluster], study.treatment, arms)
-        study = replace(study, cluster=cluster, cluster_name=data.cluster)
+        survey.check_clusters(study, columns[data.cluster], plan.request.small_sample)
     if isinstance(models.folds, str):
         study = replace(study, folds=levels_of(columns[models.folds])[0])
     if data.site is not None:
+        data.refuse("strata", "fpc", because="with site=, errors come from the spread of the sites")
         study = replace(study, site=Factor.of(columns[data.site]))
     return study
 

@@ -118,7 +118,8 @@ class RowEncoder:
         """Clean a later frame. Its labels stay labels, even if here they all look like numbers."""
         others = [name for name in self.plan.columns if name not in self.labelled]
         missing = self.plan.request.data.missing
-        return complete_rows(frame, others, missing, self.labelled, allow_none=True)
+        rows = complete_rows(frame, others, missing, self.labelled, allow_none=True)
+        return rows.columns, rows.sample
 
     def encode(self, columns: Columns) -> EncodedRows:
         formula, models = self.plan.formula, self.plan.request.models

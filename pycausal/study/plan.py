@@ -9,6 +9,7 @@ from pycausal._errors import FormulaError, warn
 from pycausal._options import DataOptions, EstimandOptions, ModelOptions
 from pycausal._types import Label
 from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
+from pycausal.study.subset import Chosen, chosen_rows
 
 # A numeric `by` column with no more values than this is taken to hold groups.
 _MOST_VALUES_FOR_GROUPS = 5
@@ -40,6 +41,7 @@ class Request:
     models: ModelOptions
     estimand: EstimandOptions
     bounds: Sequence[float | None] | None
+    small_sample: bool
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,10 @@ class Plan:
     propensity: Terms | None
     outcome: Terms | Mapping[Label, Terms] | None
     by: Mapping[str, bool]  # whether the user asked for groups
-    values: tuple[
-        str, ...
-    ]  # columns that options name, and that are read as numbers if they can be
+    values: tuple[str, ...]  # columns that options name, and that are read as numbers if possible
     identifiers: tuple[str, ...]  # columns that options name, and that are read as labels
     names: tuple[str, ...]  # of the frame, for which a dot stands
+    chosen: Chosen | None  # by subset=
 
     @property
     def parts(self) -> list[Terms]:
@@ -117,15 +118,21 @@ def make_plan(
             "The rct_* methods take no covariates. To adjust in a trial, use dr_mean or dr_l1 "
             "with the known chance of treatment, such as propensity=0.5."
         )
-    values = _columns_among([models.propensity, models.outcome_predictions, data.sampling_weights])
-    identifiers = _columns_among([data.cluster, data.site, models.folds, data.unit])
-    taken = {*values, *identifiers, data.time}
+    values = _columns_among(
+        [models.propensity, models.outcome_predictions, data.sampling_weights, data.fpc]
+    )
+    identifiers = _columns_among([data.cluster, data.strata, data.site, models.folds, data.unit])
+    taken = {*values, *identifiers, data.time, *_columns_among([data.subset])}
     for part in (*formula.outcomes, formula.treatment):
         taken.update(part.columns)
     reader = _TermReader(formula, names, context, dot=[name for name in names if name not in taken])
 
     by = _read_by(data.by, reader)
-    covariates = _covariates_with_by(reader, by, frame)
+    chosen, by_columns = None, frame[list(by)]
+    if data.subset is not None:
+        chosen = chosen_rows(data.subset, frame, context)
+        by_columns = by_columns[chosen.inside]
+    covariates = _covariates_with_by(reader, by, by_columns)
     outcome = _outcome_terms(models, reader)
     propensity = None
     if models.propensity_formula is not None:
@@ -140,6 +147,7 @@ def make_plan(
         values=(*values, *by, *_columns_among([data.time])),
         identifiers=identifiers,
         names=tuple(names),
+        chosen=chosen,
     )
     _warn_of_unmodelled_by(plan)
     return plan

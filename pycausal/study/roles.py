@@ -8,7 +8,7 @@ import pandas as pd
 
 from pycausal import _limits
 from pycausal._checks import is_number
-from pycausal._errors import DataError, OverlapError, PycausalError, some, warn
+from pycausal._errors import DataError, OverlapError, PycausalError, some
 from pycausal._rules import limits_of
 from pycausal._types import Floats, Ints, Label
 from pycausal.reading.columns import Columns, find_label, is_categorical, levels_of, numbers_of
@@ -160,22 +160,3 @@ def _check_probabilities(values: Floats) -> None:
 def known_predictions(given: Mapping[Label, str], columns: Columns, arms: Arms) -> Floats:
     names = by_arm(given, arms, "outcome_predictions")
     return np.array([numbers_of(columns[names[arm]], "The prediction") for arm in sorted(names)]).T
-
-
-def clusters_of(column: pd.Series, treatment: Floats, arms: Arms) -> Ints:
-    codes, labels = levels_of(column)
-    fewest, where = len(labels), ""
-    if arms:
-        counts = [np.unique(codes[treatment == arm]).size for arm in range(len(arms))]
-        fewest, where = min(counts), f" in {arms.describe(int(np.argmin(counts)))}"
-    if fewest < 2:
-        raise DataError(
-            f"{column.name!r} has one cluster{where}, so no standard error can be estimated. "
-            "Cluster at a finer level."
-        )
-    if len(labels) < 30 or fewest < 10:
-        found = f"{column.name!r} has only {len(labels)} clusters"
-        if fewest < len(labels):
-            found += f", {fewest} of them{where}"
-        warn(f"{found}. With so few, intervals tend to be too narrow: read them with care.")
-    return codes

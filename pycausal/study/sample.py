@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,23 @@ from pycausal.reading.columns import Columns, clean, is_categorical, numbers_of,
 
 @dataclass(frozen=True)
 class Sample:
-    """Which of the user's rows are used, and why the others are not."""
+    """Which of the user's rows are used, and why the others are not.
+
+    `outside` counts the rows that are not in the subset, and `subset` describes that.
+    """
 
     index: pd.Index
     dropped: pd.Index
     missing: Mapping[str, int]
     weightless: int = 0
+    outside: int = 0
+    subset: str = ""
+
+
+class CompleteRows(NamedTuple):
+    columns: Columns
+    sample: Sample
+    used: Mask  # for each row of the frame
 
 
 def complete_rows(
@@ -28,12 +40,13 @@ def complete_rows(
     identifiers: Iterable[str] = (),
     weights: str | None = None,
     allow_none: bool = False,
-) -> tuple[Columns, Sample]:
+    undecided: Mask | None = None,
+) -> CompleteRows:
     """Clean the named columns, then drop incomplete rows once, jointly, on the raw values.
 
     `identifiers` are read as labels, even if they look like numbers. Rows whose sampling weight
     is zero are left out too, but are not counted as dropped. With `allow_none`, it is no error
-    if no row remains.
+    if no row remains. `undecided` marks the rows that lack a value of the subset's condition.
     """
     columns = {name: clean(raw_column(frame, name)) for name in dict.fromkeys(names)}
     for name in identifiers:
@@ -47,6 +60,9 @@ def complete_rows(
     else:
         counted = ~_has_zero_weight(columns[weights])
     incomplete, missing_counts = _find_gaps(columns, counted)
+    if undecided is not None and (undecided & counted).any():
+        incomplete |= undecided & counted
+        missing_counts["subset"] = int((undecided & counted).sum())
     listed = ", ".join(f"{name!r} in {count:,} rows" for name, count in missing_counts.items())
     if missing_counts and missing == "raise":
         raise DataError(f'Values are missing: {listed}. Fill them, or pass missing="drop".')
@@ -71,7 +87,7 @@ def complete_rows(
         missing=missing_counts,
         weightless=int((~counted).sum()),
     )
-    return columns, sample
+    return CompleteRows(columns, sample, keep)
 
 
 def _has_zero_weight(weights: pd.Series) -> Mask:

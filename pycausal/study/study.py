@@ -7,6 +7,7 @@ import pandas as pd
 
 from pycausal._errors import DataError
 from pycausal._types import Floats, Ints, Label, Unchecked
+from pycausal.inference.design import SamplingDesign
 from pycausal.reading.columns import levels_of
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis
@@ -71,6 +72,7 @@ class Study:
     weight: Floats  # the sampling weights over their mean
     weight_scale: float  # that mean
     weight_name: str | None
+    sampling: SamplingDesign
     limits: tuple[float, float]  # of the dose or the outcome, from bounds=
 
     covariates: Design
@@ -82,8 +84,9 @@ class Study:
     known_propensity: Floats | None = None
     known_predictions: Floats | None = None
 
-    cluster: Ints | None = None
     cluster_name: str | None = None
+    strata_name: str | None = None
+    fpc_name: str | None = None
     folds: Ints | None = None
     site: Factor | None = None
     by_groups: tuple[Factor, ...] = ()
@@ -93,6 +96,10 @@ class Study:
     @property
     def n(self) -> int:
         return len(self.weight)
+
+    @property
+    def cluster(self) -> Ints | None:
+        return self.sampling.cluster
 
     @property
     def y(self) -> Floats:
@@ -141,19 +148,19 @@ class Study:
             return taken[id(value)]
 
         part = Study(**{field.name: subset(getattr(self, field.name)) for field in fields(self)})
-        if cluster is None:
-            cluster = part.cluster
-        if cluster is not None:
-            cluster = np.unique(cluster, return_inverse=True)[1]
         part = replace(
             part,
             sample=replace(self.sample, index=self.sample.index[rows]),
-            weight=part.weight / part.weight.mean(),
-            weight_scale=self.weight_scale * part.weight.mean(),
-            cluster=cluster,
+            sampling=self.sampling.take(rows, cluster),
         )
         part.check_arms()
-        return part
+        return part.reweighted(1.0)
+
+    def reweighted(self, factor: Floats | float) -> "Study":
+        """The study with its sampling weights times `factor`, and their mean brought back to 1."""
+        weight = self.weight * factor
+        mean = weight.mean()
+        return replace(self, weight=weight / mean, weight_scale=self.weight_scale * mean)
 
     def check_arms(self) -> None:
         if not self.arms:

@@ -46,10 +46,13 @@ class IntervalForm(Enum):
     CONTACT = auto()
     TRIANGLE = auto()
     BIAS_ADJUSTED = auto()
+    SCORE = auto()
 
 
 @dataclass(frozen=True)
 class InferenceUsed(Fact):
+    """`df` holds the degrees of freedom that a small-sample correction estimated, if any."""
+
     source: ErrorSource
     form: IntervalForm
     draws: int | None
@@ -57,6 +60,11 @@ class InferenceUsed(Fact):
     clusters: int | None
     cluster_name: str | None
     weight_name: str | None
+    strata: int | None
+    strata_name: str | None
+    fpc_name: str | None
+    design_df: float
+    df: Sequence[float]
 
     @classmethod
     def of(
@@ -66,10 +74,13 @@ class InferenceUsed(Fact):
         source: ErrorSource,
         draws: int | None,
         form: IntervalForm = IntervalForm.PLAIN,
+        df: Sequence[float] = (),
     ) -> "InferenceUsed":
-        clusters = None
-        if study.cluster is not None:
-            clusters = int(study.cluster.max()) + 1
+        design, clusters, strata = study.sampling, None, None
+        if design.cluster is not None:
+            clusters = design.units
+        if design.strata is not None and study.strata_name is not None:
+            strata = design.strata.present
         return cls(
             source=source,
             form=form,
@@ -78,6 +89,11 @@ class InferenceUsed(Fact):
             clusters=clusters,
             cluster_name=study.cluster_name,
             weight_name=study.weight_name,
+            strata=strata,
+            strata_name=study.strata_name,
+            fpc_name=study.fpc_name,
+            design_df=design.df,
+            df=df if inference.small_sample else (),
         )
 
 

@@ -22,7 +22,7 @@ from pycausal.inference.uncertainty import (
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve, Evaluation
-from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.curves import CurveErrors, Curves, Effects
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.facts import ErrorSource, InferenceUsed, IntervalForm
 
@@ -34,7 +34,7 @@ _POINTS_TO_INTERPOLATE_REFITS = 200
 class Banded:
     """The curves with any refits, their tidy rows and tests, and the rows in each window."""
 
-    curves: Curves
+    curves: Effects
     tidy: pd.DataFrame
     flatness: pd.DataFrame
     effective_size: Floats | None
@@ -75,9 +75,12 @@ def band_curves(
         source, draws = ErrorSource.REFITS, len(np.asarray(curves.refits))
 
     normals = standard_normals(inference, int(on_grid.usable.sum()))
-    tables, tests = [], []
+    tables, tests, df = [], [], []
     for term, name in enumerate(curves.terms):
-        table, (statistic, p_value) = _band_one(curves, term, on_grid, normals)
+        errors = curves.errors(term, on_grid.points, on_grid.found[term])
+        if curves.arm is not None:
+            df += errors.df[on_grid.usable].tolist()
+        table, (statistic, p_value) = _band_one(curves, term, on_grid, errors, normals)
         table = pd.concat([curves.domain.frame(on_grid.points), table], axis=1)
         table.insert(0, "term", name)
         tables.append(table)
@@ -88,7 +91,7 @@ def band_curves(
         tidy=curves.bounded(pd.concat(tables, ignore_index=True)),
         flatness=pd.DataFrame(tests),
         effective_size=on_grid.effective_size,
-        used=InferenceUsed.of(study, inference, source, draws, form),
+        used=InferenceUsed.of(study, inference, source, draws, form, df),
     )
 
 
@@ -152,11 +155,10 @@ def _refitted(
 
 
 def _band_one(
-    curves: Curves, term: int, on_grid: _OnGrid, normals: Floats
+    curves: Curves, term: int, on_grid: _OnGrid, errors: CurveErrors, normals: Floats
 ) -> tuple[pd.DataFrame, tuple[float, float]]:
     """One curve's columns of the tidy table, and its test of flatness."""
     found, usable = on_grid.found[term], on_grid.usable
-    errors = curves.errors(term, on_grid.points, found)
     spread = errors.covariance[np.ix_(usable, usable)]
     if errors.refit_draws is None:
         draws = gaussian_draws(spread, normals)
@@ -164,23 +166,28 @@ def _band_one(
         draws = errors.refit_draws[:, usable]
     std_error = np.full(len(usable), np.nan)
     std_error[usable] = std_errors(spread)
-    half_width = curves.confidence.band_critical(draws, std_error[usable], errors.df) * std_error
+    confidence, band_df = curves.confidence, errors.band_df
+    half_width = confidence.band_critical(draws, std_error[usable], band_df) * std_error
 
-    table = pd.DataFrame(curves.columns(found.estimate, found.centre, std_error))
+    table = pd.DataFrame(curves.columns(found.estimate, found.centre, std_error, errors.df))
     table["band_low"] = found.centre - half_width
     table["band_high"] = found.centre + half_width
     table.loc[~usable] = np.nan
-    test = _flatness(found.centre[usable], spread, draws, curves.confidence, errors.df[usable])
+    test = flatness(found.centre[usable], spread, draws, confidence, band_df[usable])
     return table, test
 
 
-def _flatness(
+def precision_weights(spread: Floats) -> Floats:
+    variance = np.diag(spread)
+    precision = 1 / np.maximum(variance, 1e-6 * variance.max() + 1e-300)
+    return precision / precision.sum()
+
+
+def flatness(
     centre: Floats, spread: Floats, draws: Floats, confidence: Confidence, df: Floats
 ) -> tuple[float, float]:
     """The largest studentised gap between the curve and its precision-weighted mean, and its p."""
-    variance = np.diag(spread)
-    precision = 1 / np.maximum(variance, 1e-6 * variance.max() + 1e-300)
-    weights = precision / precision.sum()
+    variance, weights = np.diag(spread), precision_weights(spread)
     gap_variance = variance - 2 * spread @ weights + weights @ spread @ weights
     std_error = np.sqrt(np.maximum(gap_variance, 0))
     rounding = 1e-7 * np.sqrt(variance.max()) + 1e-12 * np.abs(centre).max()

@@ -11,7 +11,7 @@ import numpy as np
 
 from pycausal._errors import DataError, warn
 from pycausal._options import InferenceOptions, SmoothingOptions
-from pycausal._types import Fact, Floats
+from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.balancing.diagnostics import Diagnostics
@@ -22,10 +22,14 @@ from pycausal.models.outcome import PredictedMeans, predict_means
 from pycausal.study.study import Study
 from pycausal.targets.curves.bands import Banded, band_curves
 from pycausal.targets.curves.curve import Component, SmoothedCurve
-from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
+from pycausal.targets.curves.subgroups import band_subgroups
 from pycausal.targets.curves.window import CurveSmoothing, Search, choose_smoothing
 from pycausal.targets.facts import Account, coding_facts
+from pycausal.targets.groups import Groups
+from pycausal.targets.mean.errors import estimate_group_means
+from pycausal.targets.mean.formulas import arm_means
 
 _SEARCH = Search(rule="cv", narrowest=0.4, widest=1.5)
 _TAIL = 0.025  # the default grid spans the central 95% of the rows
@@ -50,25 +54,30 @@ class CateEstimates:
 def estimate_cate(
     study: Study, adjustment: Adjustment, options: SmoothingOptions, inference: InferenceOptions
 ) -> CateEstimates:
-    needs_refits = adjustment.needs_refits(study)
     domain = _domain(study)
     _check_groups(study, domain)
-    rows = adjustment.adjust_arms(study, predict_means)
-    scores = partial(_noisy_scores, study, rows)
-    smoothing = choose_smoothing(domain, options, _SEARCH, scores, study.weight, study.cluster)
-    fitted = _curves(study, rows, domain, smoothing)
-    curves = Curves(
-        domain=domain,
-        terms=[study.arms.term(arm) for arm in study.arms.others],
-        curves=fitted,
-        cluster=study.cluster,
-        confidence=Confidence.of(inference.level, study.cluster),
-        probability=False,
-    )
-    refit = None
-    if needs_refits:
-        refit = partial(_refitted, adjustment, smoothing, len(domain.groups))
-    banded = band_curves(curves, study, options.grid, inference, refit)
+    if inference.small_sample and not domain.numbers:
+        groups_of = partial(_groups, len(domain.groups))
+        means = estimate_group_means(study, adjustment, inference, groups_of)
+        rows, smoothing = means.rows, _smoothing(study, means.rows, domain, options)
+        banded = band_subgroups(study, means, domain, inference)
+    else:
+        needs_refits = adjustment.needs_refits(study)
+        rows = adjustment.adjust_arms(study, predict_means)
+        smoothing = _smoothing(study, rows, domain, options)
+        refit = None
+        if needs_refits:
+            refit = partial(_refitted, adjustment, smoothing, len(domain.groups))
+        curves = Curves(
+            domain=domain,
+            terms=[study.arms.term(arm) for arm in study.arms.others],
+            curves=_curves(study, rows, domain, smoothing),
+            sampling=study.sampling,
+            arm=arms_for_leverage(study, inference.small_sample),
+            confidence=Confidence(inference.level, study.sampling.df),
+            probability=False,
+        )
+        banded = band_curves(curves, study, options.grid, inference, refit)
     if domain.numbers:
         _warn_of_thin_windows(np.asarray(banded.effective_size))
 
@@ -86,7 +95,7 @@ def estimate_cate(
     return CateEstimates(
         account=Account.of(study, inference.level, facts, diagnostics, smoothing.bandwidth),
         banded=banded,
-        averages=tuple(curve.average() for curve in fitted),
+        averages=tuple(_average(study, rows, arm) for arm in study.arms.others),
     )
 
 
@@ -95,6 +104,30 @@ def _domain(study: Study) -> Domain:
     if x is None:
         x = np.empty((study.n, 0))
     return Domain.of(study.by_names, x, study.by_groups, study.weight, _TAIL)
+
+
+def _domain_of_draw(groups: int, study: Study) -> Domain:
+    domain = _domain(study)
+    if len(domain.groups) < groups:
+        raise DataError("A draw lost one of the groups in by=.")
+    return domain
+
+
+def _groups(count: int, study: Study) -> Groups:
+    return Groups(_domain_of_draw(count, study).rows.group, count)
+
+
+def _smoothing(
+    study: Study, rows: AdjustedRows[PredictedMeans], domain: Domain, options: SmoothingOptions
+) -> CurveSmoothing:
+    scores = partial(_noisy_scores, study, rows)
+    return choose_smoothing(domain, options, _SEARCH, scores, study.weight, study.cluster)
+
+
+def _average(study: Study, rows: AdjustedRows[PredictedMeans], arm: int) -> float:
+    """The mean of an arm's curve over the rows."""
+    means = arm_means(study, rows, Groups())
+    return float(means[arm].estimate[0] - means[study.arms.reference].estimate[0])
 
 
 def _curves(
@@ -178,9 +211,7 @@ def _noisy_scores(study: Study, rows: AdjustedRows[PredictedMeans]) -> list[Floa
 def _refitted(
     adjustment: Adjustment, smoothing: CurveSmoothing, groups: int, study: Study
 ) -> list[SmoothedCurve]:
-    domain = _domain(study)
-    if len(domain.groups) < groups:
-        raise DataError("A draw lost one of the groups in by=.")
+    domain = _domain_of_draw(groups, study)
     return _curves(study, adjustment.adjust_arms(study, predict_means), domain, smoothing)
 
 
@@ -197,6 +228,22 @@ def _check_groups(study: Study, domain: Domain) -> None:
         raise DataError(f"{found}, so its effect cannot be estimated. Merge it, or leave it out.")
     if counts.min() < _THIN:
         warn(f"{found}, so its interval may be too narrow. Consider merging it with another.")
+    if study.cluster is not None:
+        _warn_of_lone_clusters(study, domain, domain.rows.group, study.cluster)
+
+
+def _warn_of_lone_clusters(study: Study, domain: Domain, group: Ints, cluster: Ints) -> None:
+    arms, cells = len(study.arms), len(domain.groups) * len(study.arms)
+    cell = group * arms + study.treatment
+    any_cluster = np.empty(cells, dtype=np.intp)
+    any_cluster[cell] = cluster
+    is_alone = np.bincount(cell, cluster != any_cluster[cell], cells) == 0
+    if is_alone.any():
+        place, arm = divmod(int(is_alone.argmax()), arms)
+        warn(
+            f"In the group {domain.describe(place)}, all the rows with {study.arms.describe(arm)} "
+            "are in one cluster, so its interval leaves out their error. Merge it with another."
+        )
 
 
 def _warn_of_thin_windows(effective_size: Floats) -> None:

@@ -88,13 +88,6 @@ class SmoothedCurve:
             effective_size=np.min([problem.effective_size for problem in problems], axis=0),
         )
 
-    def average(self) -> float:
-        """The curve's mean over the rows."""
-        total = 0.0
-        for component in self.components:
-            total += component.sign * np.average(component.y.values, weights=component.weight)
-        return float(total)
-
     def _problem(self, component: Component, points: Places) -> LocalProblem:
         return LocalProblem(
             rows=self.rows,

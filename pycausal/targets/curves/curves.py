@@ -1,5 +1,6 @@
 """Fitted curves, which can be evaluated anywhere with pointwise intervals."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,10 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pycausal._types import Floats, Ints, Mask
-from pycausal.inference.influence import covariance_and_df, variances
+from pycausal.inference.covariance import covariance, covariance_and_df, variances
+from pycausal.inference.design import SamplingDesign
+from pycausal.inference.few_clusters import cluster_totals
+from pycausal.inference.influence import Explicit, Influence, Mapped
 from pycausal.inference.uncertainty import Confidence, draws_covariance, std_errors
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
+from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve, Evaluation
 from pycausal.targets.curves.domain import ESTIMATES, Domain
 
@@ -22,56 +27,39 @@ _RUG_MARKS = 400
 
 
 class CurveErrors(NamedTuple):
+    """`df` is for each pointwise interval. `band_df` also allows for rows that stand out."""
+
     covariance: Floats
     df: Floats
+    band_df: Floats
     refit_draws: Floats | None  # centred
 
 
 @dataclass(frozen=True)
-class Curves:
-    """One curve for each term. If `probability`, its values are kept between 0 and 1.
-
-    `refits` is draws by terms by `refitted` points. The first `shown` of those are the tidy
-    table's, and the others are a grid over the whole range, for interpolating the draws.
-    """
+class Effects(ABC):
+    """Estimates over a domain, for each term. If `probability`, they are kept between 0 and 1."""
 
     domain: Domain
     terms: Sequence[str]
-    curves: Sequence[Curve]
-    cluster: Ints | None
     confidence: Confidence
     probability: bool
-    refitted: Places | None = None
-    refits: Floats | None = None
-    shown: int = 0
 
     @property
+    @abstractmethod
     def bias_corrected(self) -> bool:
         """Are the intervals centred on a bias-corrected curve?"""
-        return self.curves[0].bias_corrected
+
+    @abstractmethod
+    def pointwise(self, term: int, points: Places) -> pd.DataFrame:
+        """The columns `ESTIMATES` at a few points."""
+
+    @abstractmethod
+    def contrast(self, term: int, pair: Places) -> dict[str, Floats] | None:
+        """The first point less the second, in the tidy columns, if both have an estimate."""
 
     def rug(self) -> Floats:
         x = np.sort(self.domain.rows.x[:, 0])
         return x[spaced(len(x), _RUG_MARKS)]
-
-    def errors(self, term: int, points: Places, found: Evaluation) -> CurveErrors:
-        if self.refits is None:
-            spread, df = covariance_and_df(found.influence(), len(self.domain.rows), self.cluster)
-            return CurveErrors(spread, df, refit_draws=None)
-        draws = self._refit_draws(term, points)
-        return CurveErrors(
-            covariance=draws_covariance(draws),
-            df=np.full(len(points), np.inf),
-            refit_draws=draws - draws.mean(axis=0),
-        )
-
-    def columns(self, estimate: Floats, centre: Floats, std_error: Floats) -> dict[str, Floats]:
-        """The tidy columns. The interval and the p-value belong to the centre."""
-        std_error = np.where(np.isnan(centre), np.nan, std_error)
-        columns = self.confidence.columns(centre, std_error)
-        columns["estimate"] = estimate
-        columns["p_value"] = np.where(np.isnan(std_error), np.nan, columns["p_value"])
-        return columns
 
     def bounded(self, table: pd.DataFrame) -> pd.DataFrame:
         """Keep a probability's estimates and limits between 0 and 1."""
@@ -79,19 +67,6 @@ class Curves:
             return table
         names = ("estimate", "conf_low", "conf_high", "band_low", "band_high")
         return table.assign(**{name: table[name].clip(0, 1) for name in names if name in table})
-
-    def pointwise(self, term: int, points: Places) -> pd.DataFrame:
-        parts = []
-        for start in range(0, len(points), _POINTS_AT_ONCE):
-            batch = points.take(slice(start, start + _POINTS_AT_ONCE))
-            found = self.curves[term].at(batch)
-            if self.refits is None:
-                variance = variances(found.influence(), len(self.domain.rows), self.cluster)
-            else:
-                variance = self._refit_draws(term, batch).var(axis=0, ddof=1)
-            columns = self.columns(found.estimate, found.centre, np.sqrt(variance))
-            parts.append(pd.DataFrame(columns))
-        return self.bounded(pd.concat(parts, ignore_index=True))
 
     def predict(self, term: int, points: Places, known: Mask) -> Floats:
         """The columns `ESTIMATES` at any number of points, and NaN where there is no answer."""
@@ -115,16 +90,110 @@ class Curves:
         table = self.pointwise(term, Places(nodes[:, None]))
         return np.array([np.interp(x, nodes, table[name]) for name in ESTIMATES]).T
 
+
+def arms_for_leverage(study: Study, small_sample: bool) -> Ints | None:
+    """Each row's arm, if clusters are to be corrected for their leverage. A dose has one arm."""
+    if not small_sample or study.cluster is None:
+        return None
+    if study.arms:
+        return study.treatment
+    return np.zeros(study.n, dtype=np.intp)
+
+
+@dataclass(frozen=True)
+class Curves(Effects):
+    """One curve for each term. With `arm`, from `arms_for_leverage`, few clusters are allowed for.
+
+    `refits` is draws by terms by `refitted` points. The first `shown` of those are the tidy
+    table's, and the others are a grid over the whole range, for interpolating the draws.
+    """
+
+    curves: Sequence[Curve]
+    sampling: SamplingDesign
+    arm: Ints | None = None
+    refitted: Places | None = None
+    refits: Floats | None = None
+    shown: int = 0
+
+    @property
+    def bias_corrected(self) -> bool:
+        return self.curves[0].bias_corrected
+
+    def errors(
+        self, term: int, points: Places, found: Evaluation, signs: Floats | None = None
+    ) -> CurveErrors:
+        """At the points or, with `signs`, of the combinations of them in its columns."""
+        draws = None
+        if self.refits is not None:
+            draws = self._refit_draws(term, points)
+            draws = draws - draws.mean(axis=0)
+            if signs is not None:
+                draws = draws @ signs
+            if self.arm is None:
+                unlimited = np.full(draws.shape[1], np.inf)
+                return CurveErrors(draws_covariance(draws), unlimited, unlimited, draws)
+        influence = found.influence()
+        if signs is not None:
+            influence = [Mapped(influence, signs)]
+        if self.arm is not None:
+            return self._with_few_clusters(influence, self.arm, draws)
+        spread, band_df = covariance_and_df(influence, self.sampling)
+        return CurveErrors(spread, np.full(len(spread), np.inf), band_df, refit_draws=None)
+
+    def _with_few_clusters(
+        self, influence: Influence, arm: Ints, draws: Floats | None
+    ) -> CurveErrors:
+        totals = cluster_totals(influence, self.sampling, arm)
+        spread = covariance([[Explicit(totals.inflated)]], self.sampling.of_totals())
+        if draws is not None:
+            # Resampled clusters vary as the plain totals do, so the draws get the same inflation.
+            plain = np.square(totals.plain).sum(axis=0)
+            inflated = np.square(totals.inflated).sum(axis=0)
+            if self.sampling.strata is None:
+                inflated *= self.sampling.allowance_for_mean
+            draws = draws * np.sqrt(
+                np.divide(inflated, plain, np.ones(len(plain)), where=plain > 0)
+            )
+            spread = draws_covariance(draws)
+        return CurveErrors(spread, totals.df, totals.df, draws)
+
+    def columns(
+        self, estimate: Floats, centre: Floats, std_error: Floats, df: Floats | float
+    ) -> dict[str, Floats]:
+        """The tidy columns. The interval and the p-value belong to the centre."""
+        std_error = np.where(np.isnan(centre), np.nan, std_error)
+        columns = self.confidence.columns(centre, std_error, df)
+        columns["estimate"] = estimate
+        columns["p_value"] = np.where(np.isnan(std_error), np.nan, columns["p_value"])
+        return columns
+
+    def pointwise(self, term: int, points: Places) -> pd.DataFrame:
+        parts = []
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            batch = points.take(slice(start, start + _POINTS_AT_ONCE))
+            found = self.curves[term].at(batch)
+            df: Floats | float = np.inf
+            if self.arm is not None:
+                errors = self.errors(term, batch, found)
+                variance, df = np.maximum(np.diag(errors.covariance), 0), errors.df
+            elif self.refits is None:
+                variance = variances(found.influence(), self.sampling)
+            else:
+                variance = self._refit_draws(term, batch).var(axis=0, ddof=1)
+            columns = self.columns(found.estimate, found.centre, np.sqrt(variance), df)
+            parts.append(pd.DataFrame(columns))
+        return self.bounded(pd.concat(parts, ignore_index=True))
+
     def contrast(self, term: int, pair: Places) -> dict[str, Floats] | None:
-        """The first point less the second, in the tidy columns, if both have an estimate."""
         if not self.domain.holds(pair).all():
             return None
         found = self.curves[term].at(pair)
         if np.isnan(found.centre).any():
             return None
-        signs = np.array([[1.0, -1.0]])
-        std_error = std_errors(signs @ self.errors(term, pair, found).covariance @ signs.T)
-        return self.columns(signs @ found.estimate, signs @ found.centre, std_error)
+        signs = np.array([[1.0], [-1.0]])
+        errors = self.errors(term, pair, found, signs)
+        std_error = std_errors(errors.covariance)
+        return self.columns(found.estimate @ signs, found.centre @ signs, std_error, errors.df)
 
     def _refit_draws(self, term: int, points: Places) -> Floats:
         """Draws by points."""

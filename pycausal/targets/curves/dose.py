@@ -30,7 +30,7 @@ from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
 from pycausal.study.study import Study
 from pycausal.targets.curves.bands import Banded, band_curves
 from pycausal.targets.curves.curve import Component, Curve, SmoothedCurve
-from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.curves.dose_curves import RegressionCurve, UnnormalisedCurve
 from pycausal.targets.curves.window import CurveSmoothing, Search, choose_smoothing
@@ -167,8 +167,9 @@ def estimate_dose_response(
         domain=domain,
         terms=[study.mean_term],
         curves=[curve],
-        cluster=study.cluster,
-        confidence=Confidence.of(inference.level, study.cluster),
+        sampling=study.sampling,
+        arm=arms_for_leverage(study, inference.small_sample),
+        confidence=Confidence(inference.level, study.sampling.df),
         probability=study.is_binary,
     )
     refit = partial(_refitted, adjustment, smoothing) if needs_refits else None

@@ -14,7 +14,6 @@ from pycausal.adjustments.base import Adjustment
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.balancing.weighting import Weighting
 from pycausal.inference.resampling import refit_draws
-from pycausal.inference.uncertainty import Confidence
 from pycausal.study.study import Factor, Study
 from pycausal.targets.facts import Account, Bandwidth, ErrorSource, InferenceUsed, IntervalForm
 from pycausal.targets.l1.bands import ArmBand, Shown, density_table
@@ -60,7 +59,6 @@ class _Inferred:
 
     tidy: pd.DataFrame
     bands: list[ArmBand]
-    confidence: Confidence
     used: InferenceUsed
     sites: pd.DataFrame | None = None
 
@@ -77,7 +75,7 @@ def estimate_distances(
             )
         study = complete_sites(study)
 
-    estimated = _estimate_densities(study, adjustment, smoothing)
+    estimated = _estimate_densities(study, adjustment, smoothing, inference.small_sample)
     if study.site is not None:
         inferred = _infer_over_sites(study, study.site, estimated, inference)
     elif needs_refits:
@@ -89,12 +87,12 @@ def estimate_distances(
         inferred = _infer(study, estimated, inference, refits=None)
 
     densities = [
-        density_table(estimated.space, label, estimated.shown, band.values(inferred.confidence))
+        density_table(estimated.space, label, estimated.shown, band.values())
         for label, band in zip(study.arms.labels, inferred.bands, strict=True)
     ]
     running = _runtime.settings()
     return DistanceEstimates(
-        account=_account(study, adjustment, estimated, inferred),
+        account=_account(study, adjustment, estimated, inferred, inference.level),
         tidy=inferred.tidy,
         densities=pd.concat(densities, ignore_index=True),
         regions=region_table(study.arms, estimated.by_arm),
@@ -112,11 +110,11 @@ def estimate_distances(
 
 
 def _estimate_densities(
-    study: Study, adjustment: Adjustment, smoothing: SmoothingOptions
+    study: Study, adjustment: Adjustment, smoothing: SmoothingOptions, small_sample: bool
 ) -> _Estimated:
     space = outcome_space(study, smoothing, adjustment.models)
     if study.site is None:
-        fits = [fit_models(study, adjustment, space)]
+        fits = [fit_models(study, adjustment, space, small_sample)]
     else:
         fits = fit_sites(study, adjustment, space)
     if isinstance(smoothing.bandwidth, str) and smoothing.bandwidth == "cv":
@@ -169,14 +167,15 @@ def _infer(
     form = IntervalForm.CONTACT
     if inference.interval == "triangle":
         form = IntervalForm.TRIANGLE
+    fit, arms = estimated.fits[0], study.arms
+    df = [fit.confidence(inference.level, arm, arms.reference).df for arm in arms.others]
     return _Inferred(
         tidy=distance_table(errors, study.arms),
         bands=[
             ArmBand.of_one_study(errors, arm, estimated.shown, at_shown)
             for arm in range(len(study.arms))
         ],
-        confidence=Confidence.of(inference.level, study.cluster),
-        used=InferenceUsed.of(study, inference, source, draws, form),
+        used=InferenceUsed.of(study, inference, source, draws, form, df),
     )
 
 
@@ -194,14 +193,13 @@ def _infer_over_sites(
             ArmBand.over_sites(of_arm, estimated.nodes, estimated.shown, inference)
             for of_arm in estimated.by_arm
         ],
-        confidence=Confidence(inference.level, df=len(estimated.fits) - 1),
         used=InferenceUsed.of(study, inference, ErrorSource.BETWEEN_SITES, inference.n_boot, form),
         sites=by_site,
     )
 
 
 def _account(
-    study: Study, adjustment: Adjustment, estimated: _Estimated, inferred: _Inferred
+    study: Study, adjustment: Adjustment, estimated: _Estimated, inferred: _Inferred, level: float
 ) -> Account:
     space, first = estimated.space, estimated.fits[0]
     facts: list[Fact] = list(first.facts)
@@ -223,7 +221,7 @@ def _account(
         adjustment.assumption(distribution=True),
     ]
     diagnostics = Diagnostics.of_arms(study, weighting)
-    return Account.of(study, inferred.confidence.level, facts, diagnostics, _reported(study, space))
+    return Account.of(study, level, facts, diagnostics, _reported(study, space))
 
 
 def _in_the_studys_order(site: Factor, by_site: list[Weighting]) -> Weighting:

@@ -10,7 +10,8 @@ from pycausal._checks import is_count
 from pycausal._errors import PycausalError
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats, Label, Unchecked
-from pycausal.inference.influence import variances
+from pycausal.inference.covariance import variances
+from pycausal.inference.risks import wilson
 from pycausal.inference.uncertainty import (
     Confidence,
     draws_covariance,
@@ -22,6 +23,7 @@ from pycausal.targets.l1.density import Density
 from pycausal.targets.l1.errors import Draws, Errors
 from pycausal.targets.l1.grid import Grid
 from pycausal.targets.l1.influence import density_influence
+from pycausal.targets.l1.masses import MassSizes, mass_sizes
 from pycausal.targets.l1.nodes import Nodes
 from pycausal.targets.l1.space import Space
 
@@ -97,6 +99,8 @@ class ArmBand:
     draws: Draws
     shown: Floats
     shown_error: Floats
+    confidence: Confidence
+    masses: MassSizes | None = None  # for score intervals
 
     @classmethod
     def of_one_study(
@@ -106,17 +110,22 @@ class ArmBand:
         if shown.is_default:
             std_error = std_errors(draws.covariance)
         elif shown_refits is not None:
-            std_error = shown_refits[:, arm].std(axis=0, ddof=1)
+            std_error = shown_refits[:, arm].std(axis=0, ddof=1) * density.fit.refit_scale(arm)
         else:
             influence = density_influence(density, shown.nodes)
-            variance = variances(influence, density.fit.n, density.fit.cluster)
+            variance = variances(influence, density.fit.sampling)
             std_error = np.sqrt(np.maximum(variance, 0))
+        masses = None
+        if errors.scores_masses:
+            masses = mass_sizes([density], [np.diag(draws.covariance)])
         return cls(
             nodes=errors.nodes,
             at_nodes=density.at(errors.nodes),
             draws=draws,
             shown=density.at(shown.nodes),
             shown_error=std_error,
+            confidence=density.fit.confidence(errors.inference.level, arm, arm),
+            masses=masses,
         )
 
     @classmethod
@@ -133,18 +142,24 @@ class ArmBand:
             draws=Draws(gaussian_draws(spread, standard_normals(inference, len(nodes))), spread),
             shown=at_shown.mean(axis=0),
             shown_error=at_shown.std(axis=0, ddof=1) / np.sqrt(len(densities)),
+            confidence=Confidence(inference.level, df=len(densities) - 1),
         )
 
-    def values(self, confidence: Confidence) -> Floats:
+    def values(self) -> Floats:
         """A row for each point shown, in the columns `_VALUES`."""
-        std_error = std_errors(self.draws.covariance)
+        confidence, std_error = self.confidence, std_errors(self.draws.covariance)
         one_row = self._single_row_size(std_error)
         floored_error = np.hypot(std_error, one_row * self.nodes.is_smooth)
         band_critical = float(confidence.band_critical(self.draws.values, floored_error))
         is_mass = np.arange(len(self.shown)) < self.nodes.masses
         columns = [self.shown]
         for critical in (confidence.critical, band_critical):
-            for end in _limits_of(self.shown, self.shown_error, one_row * ~is_mass, critical):
+            low, high = _limits_of(self.shown, self.shown_error, one_row * ~is_mass, critical)
+            if self.masses is not None:
+                score_low, score_high = wilson(self.masses.risk[0], self.masses.size[0], critical)
+                low[is_mass] = np.minimum(score_low, self.shown[is_mass])
+                high[is_mass] = np.maximum(score_high, self.shown[is_mass])
+            for end in (low, high):
                 at_most_certain = np.minimum(end, np.maximum(self.shown, 1))
                 columns.append(np.where(is_mass, at_most_certain, end))
         return np.array(columns).T

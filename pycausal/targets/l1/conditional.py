@@ -75,6 +75,7 @@ class Conditional:
 class Conditionals:
     by_arm: list[Conditional]
     fact: Fact
+    is_fitted_to_own_rows: bool = False
 
 
 def fit_conditionals(
@@ -91,7 +92,8 @@ def fit_conditionals(
         regressions = ArmRegressions.of(study, setup)
         models = [Conditional(chances=c) for c in regressions.classes(outcomes.category, classes)]
         if not outcomes.smooth.any():
-            return Conditionals(models, regressions.fact(max(len(space.atoms), 2)))
+            fact = regressions.fact(max(len(space.atoms), 2))
+            return Conditionals(models, fact, regressions.are_fitted_to_own_rows)
     return _with_locations(models, space, outcomes, study, setup)
 
 
@@ -136,13 +138,14 @@ def _with_locations(
 ) -> Conditionals:
     """Add a location model of the smoothed values to each arm's model of the point masses."""
     flattened: tuple[int, ...] = ()
+    to_own_rows = False
     if study.known_predictions is not None:
         fit = OutcomeFit(KNOWN)
         by_axis = [[Tracked(space.axes[0].shorten(m)) for m in study.known_predictions.T]]
     else:
         rows = outcomes.smooth if len(space.atoms) else None
         regressions = ArmRegressions.of(study, setup, rows)
-        fit = regressions.fact()
+        fit, to_own_rows = regressions.fact(), regressions.are_fitted_to_own_rows
         by_axis = [regressions.numbers(column) for column in outcomes.values.T]
         if space.dim == 1 and "outcome_model" not in setup.options.given:
             by_axis[0], flattened = _flatten_blurring(by_axis[0], space, outcomes, study)
@@ -161,7 +164,7 @@ def _with_locations(
             model = replace(model, location=location, residual_share=weight / weight.sum())
         located.append(model)
     fact = LocationFit(fit, study.arms, flattened, has_masses=len(space.atoms) > 0)
-    return Conditionals(located, fact)
+    return Conditionals(located, fact, to_own_rows)
 
 
 def _flatten_blurring(

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pycausal._types import Floats
 from pycausal.inference.uncertainty import Confidence, exceedance, std_errors
@@ -29,6 +30,7 @@ class Distance:
     noise: Floats  # of |G|: the distance that chance alone would give
     excess: Floats  # of |true gap + G| - |true gap|: how far the estimate exceeds the truth
     arm_noise: tuple[Floats, ...]  # of each arm's own |error|, for the triangle interval alone
+    dimension: float | None = None  # of the noise, if its scale is to be taken as estimated
 
     def row(self, confidence: Confidence, testable: bool) -> dict[str, float]:
         """The tidy row. Few clusters widen every quantile as they widen a normal one."""
@@ -41,7 +43,11 @@ class Distance:
             below = max(0.0, widening * np.quantile(self.excess, 1 - confidence.tail))
             above = confidence.critical * self.std_error
         p_value = np.nan
-        if testable:
+        if testable and self.dimension is not None:
+            p_value = _exceedance_at_estimated_scale(
+                self.noise, self.estimate, confidence.df * self.dimension
+            )
+        elif testable:
             # The test must not depend on the level, so it is widened as a 95% interval is.
             p_value = exceedance(self.noise * confidence.widen(1.96) / 1.96, self.estimate)
         return tidy_row(
@@ -52,6 +58,27 @@ class Distance:
             p_value=p_value,
             noise_floor=self.noise.mean(),
         )
+
+
+def _exceedance_at_estimated_scale(noise: Floats, estimate: float, df: float) -> float:
+    """The chance that a draw over √(χ² / df) reaches the estimate, as in an F test."""
+    if np.isinf(df) or estimate == 0:
+        return exceedance(noise, estimate)
+    as_large = special.chdtr(df, df * (noise / estimate) ** 2).sum()
+    return float((1 + as_large) / (1 + len(noise)))
+
+
+def _dimension(covariance: Floats, volume: Floats) -> float:
+    """The number of independent nodes whose mean standard error would be as well estimated.
+
+    Two estimated standard errors have the square of their nodes' correlation.
+    """
+    std_error = std_errors(covariance)
+    if not std_error.any():
+        return 1.0
+    unit = np.where(std_error > 0, std_error, np.inf)
+    share = std_error * volume / (std_error @ volume)
+    return float(1 / (share @ np.square(covariance / unit / unit[:, None]) @ share))
 
 
 def tidy_row(
@@ -96,12 +123,16 @@ def measure_distance(errors: Errors, arm: int, versus: int, n: int) -> Distance:
             for each in (arm, versus)
         )
     gradient = np.sign(gap) * volume
+    dimension = None
+    if first.fit.correction is not None:
+        dimension = _dimension(of_gap.covariance, volume)
     return Distance(
         estimate=l1_distance(first, second),
         std_error=float(np.sqrt(max(gradient @ of_gap.covariance @ gradient, 0))),
         noise=_sizes(draws, 0.0, volume),
         excess=distances - np.abs(thresholded_gap) @ volume,
         arm_noise=arm_noise,
+        dimension=dimension,
     )
 
 
@@ -114,9 +145,9 @@ def _sizes(draws: Floats, gap: Floats | float, volume: Floats) -> Floats:
 def distance_table(errors: Errors, arms: Arms) -> pd.DataFrame:
     """The tidy row of each contrast. Unequal bandwidths part equal distributions, so no test."""
     fit, space = errors.densities[0].fit, errors.densities[0].space
-    confidence = Confidence.of(errors.inference.level, fit.cluster)
     rows = []
     for arm in arms.others:
         distance = measure_distance(errors, arm, arms.reference, fit.n)
+        confidence = fit.confidence(errors.inference.level, arm, arms.reference)
         rows.append({"term": arms.term(arm), **distance.row(confidence, space.common_bandwidth)})
     return pd.DataFrame(rows)

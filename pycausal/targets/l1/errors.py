@@ -8,10 +8,12 @@ import numpy as np
 
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats
-from pycausal.inference.influence import Block, covariance
+from pycausal.inference.covariance import covariance
+from pycausal.inference.influence import Block
 from pycausal.inference.uncertainty import draws_covariance, gaussian_draws, standard_normals
 from pycausal.targets.l1.density import Density
 from pycausal.targets.l1.influence import density_influence
+from pycausal.targets.l1.masses import mass_sizes, with_score_variances
 from pycausal.targets.l1.nodes import Nodes
 
 # A variance below this share of the largest is rounding, and so are its correlations.
@@ -46,12 +48,22 @@ class Errors:
         return self._normal(self._covariance[arm])
 
     def of_gap(self, arm: int, versus: int) -> Draws:
-        if self.refits is not None:
+        if self.refits is not None and not self.scores_masses:
             return _from_refits(self._refit_errors(arm) - self._refit_errors(versus))
         joint, size = self._joint_covariance([arm, versus]), len(self.nodes)
         first, second, cross = joint[:size, :size], joint[size:, size:], joint[:size, size:]
         self._covariance[arm], self._covariance[versus] = first, second
-        return self._normal(first + second - cross - cross.T)
+        spread = first + second - cross - cross.T
+        if self.scores_masses:
+            variances = [np.diag(first), np.diag(second)]
+            pair = mass_sizes([self.densities[arm], self.densities[versus]], variances)
+            spread = with_score_variances(spread, pair, np.diag(cross)[: self.nodes.masses])
+        return self._normal(spread)
+
+    @property
+    def scores_masses(self) -> bool:
+        """Do the point masses get errors that hold for rare events?"""
+        return self.nodes.masses > 0 and self.densities[0].fit.correction is not None
 
     def inflate_sparse_nodes(self, draws: Draws, arms: list[int]) -> Floats:
         """Draws of an error in these arms, scaled in place to be integrated in absolute value.
@@ -65,18 +77,23 @@ class Errors:
         fourth = sum(self.densities[arm].fourth_moment(self.nodes) for arm in arms)
         squared = np.diag(draws.covariance) ** 2
         k = np.clip(fourth / np.where(squared > 0, squared, np.inf), 0, 1)
+        if self.scores_masses:
+            k[: self.nodes.masses] = 0  # their variances allow for few rows already
         inflation = 1 + k / 12 + (np.sqrt(np.pi / 2) - 13 / 12) * k**3
         return np.multiply(draws.values, inflation, out=draws.values)
 
     def _refit_errors(self, arm: int) -> Floats:
-        return np.asarray(self.refits)[:, arm] - self.densities[arm].at(self.nodes)
+        errors = np.asarray(self.refits)[:, arm] - self.densities[arm].at(self.nodes)
+        return errors * self.densities[arm].fit.refit_scale(arm)
 
     def _joint_covariance(self, arms: list[int]) -> Floats:
+        if self.refits is not None:
+            return draws_covariance(np.hstack([self._refit_errors(arm) for arm in arms]))
         for arm in arms:
             if arm not in self._influence:
                 self._influence[arm] = density_influence(self.densities[arm], self.nodes)
         fit = self.densities[0].fit
-        return covariance([self._influence[arm] for arm in arms], fit.n, fit.cluster)
+        return covariance([self._influence[arm] for arm in arms], fit.sampling)
 
     def _normal(self, spread: Floats) -> Draws:
         variance, smooth = np.diag(spread), self.nodes.is_smooth

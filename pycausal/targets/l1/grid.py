@@ -11,7 +11,7 @@ import numpy as np
 
 from pycausal import _limits
 from pycausal._types import Floats, Ints
-from pycausal.inference.influence import LARGEST_TABLE, TABULATE_FROM_ROWS
+from pycausal.inference.tabulation import LARGEST_TABLE, TABULATE_FROM_ROWS
 from pycausal.smoothing.lattice import Lattice
 from pycausal.targets.l1.model import Fitted
 from pycausal.targets.l1.nodes import Nodes, Placed

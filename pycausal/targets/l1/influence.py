@@ -51,14 +51,14 @@ def _hajek(density: Density, nodes: Nodes) -> list[Block]:
     def centred(weight: Floats) -> list[Block]:
         return [*kernels(density, weight, nodes), _minus_estimate(density, weight, nodes)]
 
-    return centred(own * weighting.inflation) + first_stage(weighting.dependences, centred(own))
+    return centred(own * density.fit.inflation) + first_stage(weighting.dependences, centred(own))
 
 
 def _horvitz_thompson(density: Density, nodes: Nodes) -> list[Block]:
     """own * K - share * q, and the error of the weights."""
     own, weighting = density.model.own, density.fit.weighting
     return [
-        *kernels(density, own * weighting.inflation, nodes),
+        *kernels(density, own * density.fit.inflation, nodes),
         _minus_estimate(density, density.fit.share, nodes),
         *first_stage(weighting.dependences, kernels(density, own, nodes)),
     ]
@@ -66,7 +66,7 @@ def _horvitz_thompson(density: Density, nodes: Nodes) -> list[Block]:
 
 @dataclass(frozen=True)
 class _ModelTerms:
-    """-own * mu, rest * mu, and the error that comes from fitting mu."""
+    """-own * mu, rest * mu with own inflated, and the error that comes from fitting mu."""
 
     minus_own: list[Block]
     rest: list[Block]
@@ -91,10 +91,9 @@ def _doubly_robust(density: Density, nodes: Nodes) -> list[Block]:
     if conditional.location:
         terms += _location_terms(density, nodes)
 
-    observed = kernels(density, density.model.own, nodes)
-    by_log_weight = observed + terms.minus_own
+    by_log_weight = kernels(density, density.model.own, nodes) + terms.minus_own
     return [
-        *observed,
+        *kernels(density, density.model.own * density.fit.inflation, nodes),
         *terms.rest,
         _minus_estimate(density, density.fit.share, nodes),
         *terms.fitting,
@@ -102,9 +101,15 @@ def _doubly_robust(density: Density, nodes: Nodes) -> list[Block]:
     ]
 
 
+def _inflated_rest(density: Density) -> Floats:
+    """With it, the inflation of `own` falls on the residual K - mu."""
+    model = density.model
+    return np.asarray(model.rest) - model.own * (density.fit.inflation - 1)
+
+
 def _smoother_terms(density: Density, smoother: Smoother, nodes: Nodes) -> _ModelTerms:
     """mu is the smoothed K. The score is orthogonal to a cross-fitted learner's error."""
-    own, rest = density.model.own, np.asarray(density.model.rest)
+    own, rest = density.model.own, _inflated_rest(density)
     mu = smoother.apply(take(kernels(density, np.ones(density.fit.n), nodes), slice(None)))
     return _ModelTerms(
         minus_own=[Explicit(-own[:, None] * mu)], rest=[Explicit(rest[:, None] * mu)], fitting=[]
@@ -122,7 +127,7 @@ def _mass_terms(density: Density, chances: Probabilities, nodes: Nodes) -> _Mode
         fitting += first_stage(chances.column(mass).dependences, [by_chance])
     return _ModelTerms(
         minus_own=[Dense(Product(-own, mu), to_nodes)],
-        rest=[Dense(Product(rest, mu), to_nodes)],
+        rest=[Dense(Product(_inflated_rest(density), mu), to_nodes)],
         fitting=fitting,
     )
 
@@ -157,8 +162,9 @@ def _location_terms(density: Density, nodes: Nodes) -> _ModelTerms:
                 at_residuals.block(lattice.slope(of_locations, axis), residual_share, nodes),
             ]
             fitting += first_stage(location.dependences, by_location)
+    inflated_rest = conditional.smoothed_part(_inflated_rest(density))
     return _ModelTerms(
         minus_own=[at_locations.block(of_residuals, conditional.smoothed_part(-own), nodes)],
-        rest=[at_locations.block(of_residuals, smoothed_rest, nodes)],
+        rest=[at_locations.block(of_residuals, inflated_rest, nodes)],
         fitting=fitting,
     )

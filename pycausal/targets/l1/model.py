@@ -6,9 +6,13 @@ from functools import partial
 from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
 from pycausal.balancing.weighting import Weighting
+from pycausal.inference.design import SamplingDesign
+from pycausal.inference.uncertainty import Confidence
 from pycausal.study.study import Study
+from pycausal.targets.groups import Groups
 from pycausal.targets.l1.conditional import Conditional, Outcomes, fit_conditionals
 from pycausal.targets.l1.space import Space
+from pycausal.targets.small_sample import Correction, SmallSample
 
 
 @dataclass(frozen=True)
@@ -34,11 +38,34 @@ class Fitted:
     outcomes: Outcomes
     treatment: Ints
     share: Floats
-    cluster: Ints | None
+    sampling: SamplingDesign
     weighting: Weighting
     normalised: bool
     arms: tuple[ArmModel, ...]
     facts: tuple[Fact, ...]
+    correction: Correction | None = None
+
+    @property
+    def cluster(self) -> Ints | None:
+        return self.sampling.cluster
+
+    @property
+    def inflation(self) -> Floats | float:
+        """The factor on each row's own term of an influence, for its leverage."""
+        if self.correction is None:
+            return self.weighting.inflation
+        return self.correction.inflation
+
+    def refit_scale(self, arm: int) -> float:
+        if self.correction is None:
+            return 1.0
+        return float(self.correction.refit_scale[0, arm])
+
+    def confidence(self, level: float, arm: int, versus: int) -> Confidence:
+        """For a pair of arms, or for one arm given twice."""
+        if self.correction is None:
+            return Confidence(level, self.sampling.df)
+        return Confidence(level, float(self.correction.df[0, arm, versus]))
 
     @property
     def n(self) -> int:
@@ -49,10 +76,18 @@ class Fitted:
         return self.arms[0].rest is None and not self.normalised
 
 
-def fit_models(study: Study, adjustment: Adjustment, space: Space) -> Fitted:
+def fit_models(
+    study: Study, adjustment: Adjustment, space: Space, small_sample: bool = False
+) -> Fitted:
     outcomes, share = Outcomes.of(study, space), study.share
     rows = adjustment.adjust_arms(study, partial(fit_conditionals, space, outcomes))
     assert rows.weighting is not None
+    weighting, correction = rows.weighting, None
+    if small_sample:
+        weighting = weighting.without_leverage()
+        correction = SmallSample(
+            study, rows, Groups(), adjustment.bootstrap != "refit"
+        ).correction()
     arms = []
     for arm in range(len(study.arms)):
         own = share * rows.weighting.values * (study.treatment == arm)
@@ -66,9 +101,10 @@ def fit_models(study: Study, adjustment: Adjustment, space: Space) -> Fitted:
         outcomes=outcomes,
         treatment=study.treatment,
         share=share,
-        cluster=study.cluster,
-        weighting=rows.weighting,
+        sampling=study.sampling,
+        weighting=weighting,
         normalised=rows.normalised,
         arms=tuple(arms),
         facts=tuple(rows.facts),
+        correction=correction,
     )

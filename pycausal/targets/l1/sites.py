@@ -119,7 +119,7 @@ def site_tables(sites: Sites) -> tuple[pd.DataFrame, pd.DataFrame]:
         mean = _mean_over_sites(distances, sites.inference, testable)
         means.append({"term": arms.term(arm), **mean})
         for site, (fit, distance) in enumerate(zip(sites.fits, distances, strict=True)):
-            row = distance.row(Confidence.of(sites.inference.level, fit.cluster), testable)
+            row = distance.row(Confidence(sites.inference.level, fit.sampling.df), testable)
             size = int(np.isin(fit.treatment, (arm, arms.reference)).sum())
             rows.append({"term": arms.term(arm), "site": site, **row, "nobs": size})
     return pd.DataFrame(means), pd.DataFrame(rows)

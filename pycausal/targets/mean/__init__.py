@@ -1,4 +1,5 @@
 """Mean effects of two or more arms.
 
-`formulas` estimates each arm's mean, `comparison` compares two arms, and `analysis` runs a fit.
+`formulas` estimates each arm's mean, `errors` adds their covariance, `comparison` compares two
+arms, and `analysis` runs a fit.
 """

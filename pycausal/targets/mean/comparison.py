@@ -2,66 +2,155 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pycausal._errors import DataError
-from pycausal._types import Floats, Mask
+from pycausal._types import Floats, Ints, Mask
+from pycausal.inference import risks as score
 from pycausal.inference.uncertainty import Confidence, std_errors
 from pycausal.study.study import Arms
 
 _ROUNDING = 1e-9
+# Student's quantiles are compared only between these normal ones, where both are accurate.
+_COMPARABLE = (0.1, 8.0)
+
+
+@dataclass(frozen=True)
+class Risks:
+    """For each arm of a 0/1 outcome: its effective `size`, and its counts."""
+
+    size: Floats
+    rows: Ints
+    events: Floats
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The arms' means with their covariance, from which any pair can be compared."""
+    """The arms' means with their covariance, from which any pair can be compared.
+
+    `df` is arms by arms: for a pair or, on the diagonal, for one arm. With `risks`, the intervals
+    and tests are score ones, and else Wald's.
+    """
 
     arms: Arms
     means: Floats
     covariance: Floats
     scale: str
     confidence: Confidence
+    df: Floats | None = None
+    risks: Risks | None = None
+
+    def df_of(self, arm: int, versus: int) -> float:
+        if self.df is None:
+            return self.confidence.df
+        return float(self.df[arm, versus])
 
     def of_means(self) -> pd.DataFrame:
         """Each arm's own mean, in the tidy columns."""
-        columns = self.confidence.columns(self.means.copy(), std_errors(self.covariance))
+        arms = range(len(self.means))
+        df = np.array([self.df_of(arm, arm) for arm in arms])
+        columns = self.confidence.columns(self.means.copy(), std_errors(self.covariance), df)
+        if self.risks is not None:
+            critical = np.array([self._critical(self.confidence.normal, arm, arm) for arm in arms])
+            limits = score.wilson(self.means, self.risks.size, critical)
+            columns["conf_low"], columns["conf_high"] = limits
         return pd.DataFrame({"term": [str(label) for label in self.arms.labels], **columns})
 
     def of_pairs(self, pairs: Sequence[tuple[int, int]]) -> pd.DataFrame:
         """Each pair's first arm against its second, in the tidy columns."""
-        identity = np.eye(len(self.means))
-        signs = np.array([identity[arm] - identity[versus] for arm, versus in pairs])
         if self.scale == "difference":
-            columns = self._wald(signs, self.means, slope=np.ones(len(self.means)))
+            columns = self._wald(pairs, self.means, slope=np.ones(len(self.means)))
         elif self.scale == "ratio":
             self._refuse(self._is_zero())
-            columns = _exponentiated(self._wald(signs, np.log(self.means), slope=1 / self.means))
+            columns = _exponentiated(self._wald(pairs, np.log(self.means), slope=1 / self.means))
         else:
-            self._refuse(self._is_zero() | (self.means >= 1 - _ROUNDING))
+            self._refuse(self._is_zero() | self._is_one())
             slope = 1 / (self.means * (1 - self.means))
-            columns = _exponentiated(self._wald(signs, special.logit(self.means), slope))
+            columns = _exponentiated(self._wald(pairs, special.logit(self.means), slope))
+        for place, (arm, versus) in enumerate(pairs):
+            if self.risks is not None and arm != versus:
+                limits = partial(self._score_limits, arm, versus)
+                null = 0.0 if self.scale == "difference" else 1.0
+                low, high = limits(self.confidence.normal)
+                columns["conf_low"][place], columns["conf_high"][place] = low, high
+                statistic = score.statistic_by_inversion(limits, null)
+                columns["p_value"][place] = 2 * special.ndtr(-statistic)
         terms = [self.arms.term(arm, versus) for arm, versus in pairs]
         return pd.DataFrame({"term": terms, **columns})
 
-    def _wald(self, signs: Floats, values: Floats, slope: Floats) -> dict[str, Floats]:
+    def _wald(
+        self, pairs: Sequence[tuple[int, int]], values: Floats, slope: Floats
+    ) -> dict[str, Floats]:
         """Contrasts of a function of the means, with its `slope` for the delta method."""
+        identity = np.eye(len(self.means))
+        signs = np.array([identity[arm] - identity[versus] for arm, versus in pairs])
         gradient = signs * slope
         std_error = std_errors(gradient @ self.covariance @ gradient.T)
-        return self.confidence.columns(signs @ values, std_error)
+        df = np.array([self.df_of(arm, versus) for arm, versus in pairs])
+        return self.confidence.columns(signs @ values, std_error, df)
+
+    def _score_limits(self, arm: int, versus: int, normal: float) -> tuple[float, float]:
+        """The pair's interval, at the level whose critical value is `normal`."""
+        assert self.risks is not None
+        pair = [arm, versus]
+        critical = self._critical(normal, arm, versus)
+        ends = np.array(
+            [self.means[pair], *score.wilson(self.means[pair], self.risks.size[pair], critical)]
+        )
+        if self.scale == "odds_ratio":
+            ends = ends / np.maximum(1 - ends, _ROUNDING**2)
+        first, second = (score.Limits._make(each) for each in ends.T)
+        if self.scale == "difference":
+            return score.difference_limits(first, second, self._correlation(arm, versus))
+        return score.ratio_limits(first, second, self._correlation(arm, versus))
+
+    def _correlation(self, arm: int, versus: int) -> float:
+        """The covariance, over the errors that the effective sizes imply."""
+        assert self.risks is not None
+        binomial = self.means * (1 - self.means) / self.risks.size
+        variance = np.maximum(np.diag(self.covariance), binomial)
+        if min(binomial[arm], binomial[versus]) <= _ROUNDING**2:
+            return 0.0
+        return float(self.covariance[arm, versus] / np.sqrt(variance[arm] * variance[versus]))
+
+    def _critical(self, normal: float, arm: int, versus: int) -> float:
+        """Widen a score interval only for the degrees of freedom that a plain trial would have
+        had and this study lacks, as Korn and Graubard do for surveys.
+        """
+        assert self.risks is not None
+        rows = self.risks.rows[np.unique([arm, versus])].astype(float)
+        plain_df = np.sum(1 / rows) ** 2 / np.sum(1 / (rows**2 * (rows - 1)))
+        at = float(np.clip(normal, *_COMPARABLE))
+        own = self.confidence.widen(at, self.df_of(arm, versus))
+        plain = Confidence(self.confidence.level).widen(at, plain_df)
+        return normal * max(float(own / plain), 1.0)
 
     def _is_zero(self) -> Mask:
-        return self.means <= _ROUNDING * np.abs(self.means).max()
+        is_zero = self.means <= _ROUNDING * np.abs(self.means).max()
+        if self.risks is None:
+            return is_zero
+        return is_zero | (self.risks.events == 0)
+
+    def _is_one(self) -> Mask:
+        is_one = self.means >= 1 - _ROUNDING
+        if self.risks is None:
+            return is_one
+        return is_one | (self.risks.events == self.risks.rows)
 
     def _refuse(self, undefined: Mask) -> None:
-        if undefined.any():
-            arm = int(undefined.argmax())
-            raise DataError(
-                f"The mean where {self.arms.describe(arm)} is {self.means[arm]:.3g}, so there is "
-                f'no {self.scale.replace("_", " ")}. Use scale="difference".'
-            )
+        if not undefined.any():
+            return
+        arm = int(undefined.argmax())
+        found = f"The mean where {self.arms.describe(arm)} is {self.means[arm]:.3g}"
+        if self.risks is not None and self.risks.events[arm] == 0:
+            found = f"There are no events where {self.arms.describe(arm)}"
+        raise DataError(
+            f'{found}, so there is no {self.scale.replace("_", " ")}. Use scale="difference".'
+        )
 
 
 def _exponentiated(on_log_scale: dict[str, Floats]) -> dict[str, Floats]:

@@ -1,0 +1,85 @@
+"""The sampling design: which rows are independent, and how the independent units were drawn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pycausal._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Units drawn separately in each stratum.
+
+    `sampled` counts all of a stratum's units, with those that have no row in the study. Their
+    influence is 0, which is what makes the study a domain of the whole survey.
+    """
+
+    of_unit: Ints
+    sampled: Ints
+    unsampled_share: Floats  # 1 - f, the finite population correction
+
+    @property
+    def present(self) -> int:
+        """The number of strata that have a row in the study."""
+        return int(np.count_nonzero(np.bincount(self.of_unit)))
+
+    @property
+    def factor(self) -> Floats:
+        """(1 - f) n / (n - 1), for each stratum. A stratum that was taken whole adds nothing."""
+        return self.unsampled_share * self.sampled / np.maximum(self.sampled - 1, 1)
+
+
+@dataclass(frozen=True)
+class SamplingDesign:
+    """n rows, in independent units: clusters numbered from 0, or else the rows themselves.
+
+    With t_u the total influence of unit u, a covariance is Σ t_u t_u', times C / (C - 1) for C
+    clusters. With strata it is the sum over them of (1 - f) n / (n - 1) Σ (t_u - t̄)(t_u - t̄)'.
+    Sampling weights are part of each row's influence.
+    """
+
+    n: int
+    cluster: Ints | None = None
+    strata: Strata | None = None
+
+    @property
+    def units(self) -> int:
+        if self.cluster is None:
+            return self.n
+        return int(self.cluster.max()) + 1
+
+    @property
+    def is_simple(self) -> bool:
+        """Are the rows independent, and drawn in one go?"""
+        return self.cluster is None and self.strata is None
+
+    @property
+    def df(self) -> float:
+        """The units less the strata, counting only those that have a row in the study."""
+        if self.is_simple:
+            return np.inf
+        strata = 1 if self.strata is None else self.strata.present
+        return float(max(self.units - strata, 1))
+
+    @property
+    def allowance_for_mean(self) -> float:
+        """How far the variance formula already allows for the estimation of one overall mean."""
+        if self.is_simple:
+            return 1.0
+        units = self.units
+        if self.strata is not None:
+            units = int(self.strata.sampled.sum())
+        return 1 + 1 / max(units - 1, 1)
+
+    def of_totals(self) -> "SamplingDesign":
+        """The same design, for an influence that has a row for each cluster."""
+        return replace(self, n=self.units, cluster=np.arange(self.units))
+
+    def take(self, rows: Ints, cluster: Ints | None = None) -> "SamplingDesign":
+        """Some rows as a sample of their own, with no strata. `cluster` replaces their clusters."""
+        if cluster is None and self.cluster is not None:
+            cluster = self.cluster[rows]
+        if cluster is not None:
+            cluster = np.unique(cluster, return_inverse=True)[1]
+        return SamplingDesign(len(rows), cluster)

@@ -1,0 +1,64 @@
+"""The small-sample correction for clusters, for estimates that have no one regression behind them.
+
+A curve rests on different clusters at each point. A cluster's partial leverage there is its share
+of the squared influence of an arm's rows. The corrections are those of `leverage`, for a
+regression on that one direction: MacKinnon, Nielsen and Webb, "Leverage, influence, and the
+jackknife in clustered regression models".
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pycausal._ext import binning
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats, Ints
+from pycausal.inference.design import SamplingDesign
+from pycausal.inference.influence import Influence, merged, take, width_of
+
+_MOST_LEVERAGE = 0.9  # a cluster that has an estimate to itself leaves no residual to enlarge
+
+
+class ClusterTotals(NamedTuple):
+    """Clusters by estimates, before and after inflation, and each estimate's degrees of freedom."""
+
+    plain: Floats
+    inflated: Floats
+    df: Floats
+
+
+def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> ClusterTotals:
+    """`arm` numbers each row's arm, in which the residuals add up to 0."""
+    totals, squares = _sums(merged(influence), design, arm)
+    by_cluster = squares.sum(axis=0)
+    leverage = squares / _nonzero(squares.sum(axis=1, keepdims=True))
+    inflated_squares = squares / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+    inflation = np.sqrt(inflated_squares.sum(axis=0) / _nonzero(by_cluster))
+
+    # As shares of the whole variance, P has the diagonal `share`, and -Σ x x' over arms off it.
+    whole = _nonzero(by_cluster.sum(axis=0))
+    share, x = by_cluster / whole, np.sqrt(inflated_squares * leverage / whole)
+    trace_of_square = np.square(share).sum(axis=0)
+    for first, second in product(x, x):
+        both = first * second
+        trace_of_square += np.square(both.sum(axis=0)) - np.square(both).sum(axis=0)
+    df = np.clip(1 / _nonzero(trace_of_square), 1, design.df)
+    return ClusterTotals(totals, totals * inflation / np.sqrt(design.allowance_for_mean), df)
+
+
+def _sums(influence: Influence, design: SamplingDesign, arm: Ints) -> tuple[Floats, Floats]:
+    """Each cluster's total and, for each arm, the total of its rows' squares."""
+    assert design.cluster is not None
+    width, arms, clusters = width_of(influence), int(arm.max()) + 1, design.units
+    totals, squares = np.zeros((clusters, width)), np.zeros((arms * clusters, width))
+    cell, ones = arm * np.intp(clusters) + design.cluster, np.ones(design.n)
+    for rows in row_blocks(design.n, width):
+        values = take(influence, rows)
+        binning.add_by_group(design.cluster[rows], ones[rows], values, totals)
+        binning.add_by_group(cell[rows], ones[rows], np.square(values, out=values), squares)
+    return totals, squares.reshape(arms, clusters, width)
+
+
+def _nonzero(values: Floats) -> Floats:
+    return np.where(values > 0, values, 1)

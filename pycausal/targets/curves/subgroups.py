@@ -1,0 +1,134 @@
+"""Effects in subgroups, with the small-sample intervals of mean effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pycausal._options import InferenceOptions
+from pycausal._types import Floats
+from pycausal.inference.risks import adjusted_variance
+from pycausal.inference.uncertainty import (
+    Confidence,
+    gaussian_draws,
+    largest_deviation,
+    standard_normals,
+    std_errors,
+)
+from pycausal.smoothing.local_polynomial import Places
+from pycausal.study.study import Study
+from pycausal.targets.curves.bands import Banded, flatness, precision_weights
+from pycausal.targets.curves.curves import Effects
+from pycausal.targets.curves.domain import ESTIMATES, Domain
+from pycausal.targets.facts import InferenceUsed, IntervalForm
+from pycausal.targets.mean.comparison import Comparison
+from pycausal.targets.mean.errors import GroupMeans
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One contrast of arms: its tidy row in each group, their covariance, and their df."""
+
+    rows: pd.DataFrame
+    covariance: Floats
+    df: Floats
+
+    def df_of(self, combinations: Floats) -> Floats:
+        """Satterthwaite's, for each row of coefficients on the groups."""
+        parts = combinations**2 * np.diag(self.covariance)
+        parts = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+        return 1 / np.maximum((parts**2 / self.df).sum(axis=1), 1e-300)
+
+
+@dataclass(frozen=True)
+class Subgroups(Effects):
+    by_term: Sequence[_Term]
+
+    @property
+    def bias_corrected(self) -> bool:
+        return False
+
+    def pointwise(self, term: int, points: Places) -> pd.DataFrame:
+        return self.by_term[term].rows.iloc[np.asarray(points.group)].reset_index(drop=True)
+
+    def contrast(self, term: int, pair: Places) -> dict[str, Floats] | None:
+        if not self.domain.holds(pair).all():
+            return None
+        found = self.by_term[term]
+        first, second = np.eye(len(found.df))[np.asarray(pair.group)]
+        signs = (first - second)[None]
+        std_error = std_errors(signs @ found.covariance @ signs.T)
+        estimate = signs @ found.rows["estimate"].to_numpy()
+        return self.confidence.columns(estimate, std_error, found.df_of(signs))
+
+
+def band_subgroups(
+    study: Study, means: GroupMeans, domain: Domain, inference: InferenceOptions
+) -> Banded:
+    comparisons = means.comparisons(study, "difference", inference.level)
+    confidence, arms = Confidence(inference.level, study.sampling.df), study.arms
+    normals = standard_normals(inference, len(comparisons))
+    groups = domain.frame(domain.grid(None))
+    terms, tables, tests = [], [], []
+    for arm in arms.others:
+        pair = (arm, arms.reference)
+        term = _term(comparisons, means.covariance, pair)
+        draws = gaussian_draws(term.covariance, normals)
+        band = _band(comparisons, pair, largest_deviation(draws, std_errors(term.covariance)))
+        tables.append(pd.concat([groups, term.rows, band], axis=1))
+        tables[-1].insert(0, "term", arms.term(arm))
+
+        gaps = np.eye(len(term.df)) - precision_weights(term.covariance)
+        estimates = term.rows["estimate"].to_numpy()
+        statistic, p_value = flatness(
+            estimates, term.covariance, draws, confidence, term.df_of(gaps)
+        )
+        tests.append({"term": arms.term(arm), "statistic": statistic, "p_value": p_value})
+        terms.append(term)
+
+    form = IntervalForm.SCORE if study.is_binary else IntervalForm.PLAIN
+    df = [float(each) for term in terms for each in term.df]
+    return Banded(
+        curves=Subgroups(
+            domain=domain,
+            terms=[arms.term(arm) for arm in arms.others],
+            confidence=confidence,
+            probability=False,
+            by_term=terms,
+        ),
+        tidy=pd.concat(tables, ignore_index=True),
+        flatness=pd.DataFrame(tests),
+        effective_size=None,
+        used=InferenceUsed.of(study, inference, means.source, means.draws, form, df),
+    )
+
+
+def _term(comparisons: list[Comparison], covariance: Floats, pair: tuple[int, int]) -> _Term:
+    """`covariance` is that of every group's arms."""
+    covariance = covariance.copy()
+    if comparisons[0].risks is not None:
+        # Comparisons between groups are Wald's, and an arm with no events must not look certain.
+        adjusted = [adjusted_variance(c.means, c.risks.size) for c in comparisons if c.risks]
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), np.concatenate(adjusted)))
+    identity = np.eye(len(comparisons[0].means))
+    signs = np.kron(np.eye(len(comparisons)), identity[pair[0]] - identity[pair[1]])
+    return _Term(
+        rows=_rows(comparisons, pair)[list(ESTIMATES)],
+        covariance=signs @ covariance @ signs.T,
+        df=np.array([each.df_of(*pair) for each in comparisons]),
+    )
+
+
+def _rows(comparisons: list[Comparison], pair: tuple[int, int]) -> pd.DataFrame:
+    return pd.concat([each.of_pairs([pair]) for each in comparisons], ignore_index=True)
+
+
+def _band(comparisons: list[Comparison], pair: tuple[int, int], largest: Floats) -> pd.DataFrame:
+    """Each group's own interval, at the higher level that holds them all at once."""
+    confidence = comparisons[0].confidence
+    critical = max(float(np.quantile(largest, confidence.level)), confidence.normal)
+    joint = replace(confidence, level=float(1 - 2 * special.ndtr(-critical)))
+    rows = _rows([replace(each, confidence=joint) for each in comparisons], pair)
+    return pd.DataFrame({"band_low": rows["conf_low"], "band_high": rows["conf_high"]})

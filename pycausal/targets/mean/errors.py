@@ -1,0 +1,145 @@
+"""The arms' means with their errors, in all the rows or in each of some groups."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pycausal._options import InferenceOptions
+from pycausal._types import Floats
+from pycausal.adjustments.base import Adjustment
+from pycausal.adjustments.rows import AdjustedRows
+from pycausal.inference.covariance import covariance
+from pycausal.inference.resampling import refit_draws
+from pycausal.inference.risks import effective_sizes
+from pycausal.inference.uncertainty import (
+    Confidence,
+    draws_covariance,
+    gaussian_draws,
+    standard_normals,
+)
+from pycausal.models.outcome import PredictedMeans, predict_means
+from pycausal.study.study import Study
+from pycausal.targets.facts import ErrorSource
+from pycausal.targets.groups import Groups
+from pycausal.targets.mean.comparison import Comparison, Risks
+from pycausal.targets.mean.formulas import ArmMean, arm_means, mean_influence
+from pycausal.targets.small_sample import Correction, SmallSample
+
+Rows = AdjustedRows[PredictedMeans]
+
+
+@dataclass(frozen=True)
+class GroupMeans:
+    """`values` is groups by arms. `covariance` is over them all, a group at a time."""
+
+    rows: Rows
+    groups: Groups
+    values: Floats
+    covariance: Floats
+    correction: Correction | None
+    source: ErrorSource
+    draws: int | None
+
+    def comparisons(self, study: Study, scale: str, level: float) -> list[Comparison]:
+        """One for each group."""
+        arms, risks = len(study.arms), self._risks(study)
+        comparisons = []
+        for group, means in enumerate(self.values):
+            own = slice(group * arms, (group + 1) * arms)
+            comparison = Comparison(
+                arms=study.arms,
+                means=means if risks is None else np.clip(means, 0, 1),
+                covariance=self.covariance[own, own],
+                scale=scale,
+                confidence=Confidence(level, study.sampling.df),
+                df=None if self.correction is None else self.correction.df[group],
+                risks=None if risks is None else risks[group],
+            )
+            comparisons.append(comparison)
+        return comparisons
+
+    def _risks(self, study: Study) -> list[Risks] | None:
+        if self.correction is None or not study.is_binary:
+            return None
+        cell = study.treatment
+        if self.groups.codes is not None:
+            cell = self.groups.codes * len(study.arms) + cell
+        rows = np.bincount(cell).reshape(self.values.shape)
+        events = np.bincount(cell, study.y).reshape(self.values.shape)
+        # Each slope of a model can fit one event exactly, and so hide its variance.
+        informative = np.maximum(np.minimum(events, rows - events) - self.correction.slopes, 0)
+        sizes = effective_sizes(
+            risk=np.clip(self.values, 0, 1).T,
+            variance=np.diag(self.covariance).reshape(self.values.shape).T,
+            size=self.correction.size.T,
+            rows=rows.T,
+            events=informative.T,
+        ).T
+        return [Risks(size=sizes[g], rows=rows[g], events=events[g]) for g in range(len(sizes))]
+
+
+def estimate_group_means(
+    study: Study,
+    adjustment: Adjustment,
+    inference: InferenceOptions,
+    groups_of: Callable[[Study], Groups],
+) -> GroupMeans:
+    """`groups_of` finds the groups of the study, and of each resample of it."""
+    needs_refits = adjustment.needs_refits(study)
+    rows, groups = adjustment.adjust_arms(study, predict_means), groups_of(study)
+    means = arm_means(study, rows, groups)
+    small, correction = None, None
+    if inference.small_sample:
+        # Refits carry the models' error themselves.
+        small = SmallSample(study, rows, groups, regressions=not needs_refits)
+        correction = small.correction()
+
+    source, count = ErrorSource.SANDWICH, None
+    if needs_refits:
+        draws = refit_draws(partial(_refitted, adjustment, groups_of), study, inference)
+        if correction is not None:
+            draws = draws * correction.refit_scale.ravel()
+        spread = draws_covariance(draws)
+        source, count = ErrorSource.REFITS, len(draws)
+    else:
+        spread = _sandwich(study, rows, means, groups, small)
+        if inference.bootstrap == "multiplier":
+            draws = gaussian_draws(spread, standard_normals(inference, len(spread)))
+            spread = draws_covariance(draws)
+            source, count = ErrorSource.MULTIPLIER, len(draws)
+    return GroupMeans(
+        rows=rows,
+        groups=groups,
+        values=_by_group(means),
+        covariance=spread,
+        correction=correction,
+        source=source,
+        draws=count,
+    )
+
+
+def _sandwich(
+    study: Study, rows: Rows, means: list[ArmMean], groups: Groups, small: SmallSample | None
+) -> Floats:
+    influence = mean_influence(study, rows, means, groups)
+    if small is None or small.is_negligible:
+        return covariance([influence], study.sampling)
+    residual = study.y
+    if rows.outcome is not None:
+        residual = study.y.copy()
+        for arm, predicted in enumerate(rows.outcome.by_arm):
+            np.subtract(residual, predicted.values, out=residual, where=study.treatment == arm)
+    spread = covariance([influence + small.influence(residual)], study.sampling)
+    return spread + small.unseen_covariance(residual)
+
+
+def _by_group(means: list[ArmMean]) -> Floats:
+    return np.column_stack([mean.estimate for mean in means])
+
+
+def _refitted(adjustment: Adjustment, groups_of: Callable[[Study], Groups], study: Study) -> Floats:
+    rows = adjustment.adjust_arms(study, predict_means)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a draw may leave a group without an arm
+        return _by_group(arm_means(study, rows, groups_of(study))).ravel()

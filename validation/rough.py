@@ -1,0 +1,147 @@
+"""Coverage on rough designs, and on real covariates with a simulated treatment and outcome."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pycausal
+from tools.tables import judged
+from validation.common import covers, fit, replicate, section
+from validation.plasmodes import PLASMODES
+from validation.rough_designs import MEANS, Design
+
+REPLICATES = 1000
+LEAST_COVERAGE = 0.93
+ADJUSTMENTS = ("rct", "or", "ipw", "cb", "dr")
+
+
+def generator(seed: int, design: Design) -> np.random.Generator:
+    """A stream of the design's own, so that no two designs repeat one another's noise."""
+    return np.random.default_rng([seed, *design.name.encode()])
+
+
+def fit_design(design: Design, data: pd.DataFrame, method: str, **options: Any) -> Any:
+    formula = design.unadjusted_formula if method.startswith("rct") else design.formula
+    return fit(formula, data, method=method, **design.options, **options)
+
+
+@dataclass(frozen=True)
+class MeanCase:
+    """A design, and which effect is asked of it."""
+
+    design: Design
+    estimand: str = "ATE"
+    scale: str = "difference"
+
+    @property
+    def options(self) -> dict[str, str]:
+        if self.estimand == "ATE":
+            return {"scale": self.scale}
+        return {"scale": self.scale, "estimand": self.estimand}
+
+    @property
+    def truth(self) -> np.ndarray:
+        """Each arm against the first."""
+        truth = self.design.truth
+        means = np.array(truth.everyone if self.estimand == "ATE" else truth.treated)
+        if self.scale == "ratio":
+            return means[1:] / means[0]
+        return means[1:] - means[0]
+
+    @property
+    def adjustments(self) -> list[str]:
+        """Those whose working model is right."""
+        truth = self.design.truth
+        either = truth.propensity_is_right or truth.outcome_is_right
+        is_right = {
+            "rct": truth.randomised and self.estimand == "ATE",
+            "or": truth.outcome_is_right,
+            "ipw": truth.propensity_is_right,
+            "cb": either,
+            "dr": either,
+        }
+        return [name for name in ADJUSTMENTS if is_right[name]]
+
+    @property
+    def widest(self) -> float:
+        """The goal for the median width over the ideal."""
+        if "risk" in self.design.name:
+            return np.inf
+        return 1.7 if "3 of 30" in self.design.name else 1.25
+
+
+def one_mean(seed: int, case: MeanCase, adjustment: str, **options: Any) -> dict[str, Any]:
+    """Errors and widths of a ratio are on the log scale."""
+    data = case.design.draw(generator(seed, case.design))
+    try:
+        table = fit_design(case.design, data, f"{adjustment}_mean", **case.options, **options).tidy()
+    except pycausal.PycausalError:
+        return {"covers": None, "error": None, "width": None}
+    on_scale = np.log if case.scale == "ratio" else np.asarray
+    with np.errstate(divide="ignore"):
+        return {
+            "covers": covers(table, case.truth).to_numpy(),
+            "error": np.asarray(on_scale(table["estimate"]) - on_scale(case.truth)),
+            "width": np.asarray(on_scale(table["conf_high"]) - on_scale(table["conf_low"])),
+        }
+
+
+def coverage_and_width(runs: pd.DataFrame, widest: float) -> str:
+    """Of the worst contrast. The ideal is the fixed width that would cover 95% of the time."""
+    answered = runs.dropna()
+    if answered.empty:
+        return "all refused"
+    coverage = np.stack(answered["covers"]).mean(axis=0).min()
+    ideal = 2 * np.quantile(np.abs(np.stack(answered["error"])), 0.95, axis=0)
+    width = (np.median(np.stack(answered["width"]), axis=0) / ideal).max()
+    text = f"{judged(coverage, LEAST_COVERAGE)} / {judged(width, high=widest, digits=2)}"
+    if len(answered) < len(runs):
+        text += f" ({len(runs) - len(answered)} refused)"
+    return text
+
+
+def mean_table(cases: list[MeanCase], count: int = REPLICATES) -> pd.DataFrame:
+    rows = []
+    for case in cases:
+        row = {"design": case.design.name} | {f"`{name}`": "" for name in ADJUSTMENTS}
+        for name in case.adjustments:
+            runs = replicate(one_mean, count, case, name)
+            row[f"`{name}`"] = coverage_and_width(runs, case.widest)
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    return table.loc[:, (table != "").any()]
+
+
+def _designs(variant: str) -> list[Design]:
+    return [design for design in MEANS if design.name.endswith(variant)]
+
+
+_PLAIN = [each for each in MEANS if not each.name.endswith(("positive mean", "three arms"))]
+_POSITIVE = _designs("positive mean") + [each for each in _PLAIN if min(each.truth.everyone) > 0]
+
+
+@section
+def rough_means(count: int = REPLICATES) -> pd.DataFrame:
+    return mean_table([MeanCase(design) for design in _PLAIN], count)
+
+
+@section
+def rough_means_of_the_treated(count: int = REPLICATES) -> pd.DataFrame:
+    return mean_table([MeanCase(design, estimand="ATT") for design in _PLAIN], count)
+
+
+@section
+def rough_ratios(count: int = REPLICATES) -> pd.DataFrame:
+    return mean_table([MeanCase(design, scale="ratio") for design in _POSITIVE], count)
+
+
+@section
+def rough_three_arms(count: int = REPLICATES) -> pd.DataFrame:
+    return mean_table([MeanCase(design) for design in _designs("three arms")], count)
+
+
+@section
+def plasmode_means(count: int = REPLICATES) -> pd.DataFrame:
+    return mean_table([MeanCase(design) for design in PLASMODES], count)
