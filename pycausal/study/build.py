@@ -67,9 +67,9 @@ def build_study(plan: Plan, frame: pd.DataFrame) -> Built:
         study = _with_outcome_designs(study, plan, columns, encoders)
     else:
         study = replace(study, dose_basis=_dose_basis(study, plan, columns))
-    cautions.warn_of_surprises(study, plan, columns)
     widest = max(covariates.white.shape[1], propensity_design.white.shape[1])
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
+    cautions.warn_of_surprises(study, plan, columns)
     return Built(study, columns, encoders)
 
 

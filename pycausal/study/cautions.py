@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pycausal._errors import some, warn
-from pycausal.reading.columns import Columns, is_categorical, levels_of
-from pycausal.study.formula import Terms
+from pycausal._errors import warn
+from pycausal.reading.columns import Columns
+from pycausal.study.overlap.check import check_counterparts
 from pycausal.study.plan import Plan, Request
 from pycausal.study.study import Study
 
@@ -22,18 +22,18 @@ _CONTRADICTION = 4
 
 
 def warn_of_surprises(study: Study, plan: Plan, columns: Columns) -> None:
+    """Warn, or raise an `OverlapError` if the data cannot show the effect at all."""
     request = plan.request
     _missing_codes(study)
     adjusts = plan.covariates.columns or _OPTIONS_THAT_ADJUST & request.models.given
     if request.needs.expects_covariates and not adjusts:
         warn("There are no covariates, so nothing is adjusted for. Put them after a |.")
-    if not study.arms:
-        return
-    _small_arms(study)
-    _untreated_as_treated(study, request)
-    _absent_levels(study, plan.covariates, columns)
+    if study.arms:
+        _small_arms(study)
+        _untreated_as_treated(study, request)
+    check_counterparts(study, plan, columns)
     rows_are_independent = study.cluster is None and request.data.unit is None
-    if study.known_propensity is not None and rows_are_independent:
+    if study.arms and study.known_propensity is not None and rows_are_independent:
         _contradicted_propensity(study)
 
 
@@ -68,21 +68,6 @@ def _untreated_as_treated(study: Study, request: Request) -> None:
             f"The {estimand} takes {treated!r} to be the treated arm, because the first "
             f"label is the reference. If it is the untreated one, pass reference={treated!r}."
         )
-
-
-def _absent_levels(study: Study, covariates: Terms, columns: Columns) -> None:
-    for name in covariates.columns:
-        if name not in covariates.factors and not is_categorical(columns[name]):
-            continue
-        codes, labels = levels_of(columns[name])
-        counts = study.count_arms_within(codes, len(labels))
-        for arm in range(len(study.arms)):
-            absent = [labels[level] for level in np.flatnonzero(counts[:, arm] == 0)]
-            if absent:
-                warn(
-                    f"No row with {study.arms.describe(arm)} has {name} = {some(absent)}, so "
-                    "the effect there is an extrapolation. Merge levels, or drop those rows."
-                )
 
 
 def _contradicted_propensity(study: Study) -> None:
