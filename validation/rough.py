@@ -76,7 +76,9 @@ def one_mean(seed: int, case: MeanCase, adjustment: str, **options: Any) -> dict
     """Errors and widths of a ratio are on the log scale."""
     data = case.design.draw(generator(seed, case.design))
     try:
-        table = fit_design(case.design, data, f"{adjustment}_mean", **case.options, **options).tidy()
+        table = fit_design(
+            case.design, data, f"{adjustment}_mean", **case.options, **options
+        ).tidy()
     except pycausal.PycausalError:
         return {"covers": None, "error": None, "width": None}
     on_scale = np.log if case.scale == "ratio" else np.asarray
@@ -145,3 +147,9 @@ def rough_three_arms(count: int = REPLICATES) -> pd.DataFrame:
 @section
 def plasmode_means(count: int = REPLICATES) -> pd.DataFrame:
     return mean_table([MeanCase(design) for design in PLASMODES], count)
+
+
+def one_distance(seed: int, design: Design, method: str) -> dict[str, Any]:
+    data = design.draw(generator(seed, design))
+    row = fit_design(design, data, method, seed=seed).tidy().iloc[0]
+    return {"rejects": row["p_value"] <= 0.05, "covers": covers(row, design.truth)}

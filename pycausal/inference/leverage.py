@@ -123,10 +123,17 @@ class Leverage:
             return self._absorbed
         return np.zeros(len(self.fit.rows), dtype=bool)
 
+    def coefficients(self, response: Floats) -> Floats:
+        totals = self.fit.design.T @ (self._weight * response)
+        return self._whitening @ (self._whitening.T @ totals)
+
     def residuals(self, response: Floats) -> Floats:
-        design, whitening = self.fit.design, self._whitening
-        coefficients = whitening @ (whitening.T @ (design.T @ (self._weight * response)))
-        return response - design @ coefficients
+        return response - self.fit.design @ self.coefficients(response)
+
+    def fitted_noise(self) -> Floats:
+        """A matrix F for which F F' is the covariance of the fitted values of pure noise."""
+        values, vectors = np.linalg.eigh(self._second_moments)
+        return self.fit.design @ (self._whitening @ vectors * np.sqrt(np.maximum(values, 0)))
 
     def inflated_terms(self, direction: Floats) -> _Terms:
         """For the combination of this fit's estimates with the coefficients `direction`."""

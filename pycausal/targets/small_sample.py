@@ -1,31 +1,25 @@
 """The small-sample corrections of adjusted rows, for any target that compares arms.
 
-Given the covariates and the arms, each adjustment's estimate is Σ c y, or nearly so. This module
-finds c, and the regression whose residuals stand in for the errors. `inference.leverage` does the
-rest. A logistic model is taken as linear here: that changes the correction only, not the estimate.
+`linear_forms` writes each estimate as Σ c y, and `inference.leverage` corrects such a sum.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pycausal._types import Floats, Ints, Unchecked
+from pycausal._types import Floats, Unchecked
 from pycausal.adjustments.rows import AdjustedRows
-from pycausal.inference.design import SamplingDesign
-from pycausal.inference.first_stage import Parametric
+from pycausal.inference.covariance import variances
+from pycausal.inference.first_stage import first_stage
 from pycausal.inference.influence import Block, Explicit
-from pycausal.inference.leverage import Leverage, LinearFit, degrees_of_freedom
-from pycausal.models.newton import gram, pseudo_inverse
-from pycausal.study.design import take_rows
+from pycausal.inference.leverage import Leverage, degrees_of_freedom
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
+from pycausal.targets.linear_forms import LinearForms
 
-# With this many effective units to a term, leverage moves an error by less than 0.03%. A large
-# study is then spared the work.
-_UNITS_PER_TERM = 2_000
-_LARGE_STUDY = 50_000
+# Fitted weights return at most terms / rows of the variance, which is left out below 1 / this.
+_ROWS_PER_TERM = 100
 
 
 @dataclass(frozen=True)
@@ -61,11 +55,13 @@ class SmallSample:
         self, study: Study, rows: AdjustedRows[Unchecked], groups: Groups, regressions: bool = True
     ) -> None:
         self._study, self._groups, self._arms = study, groups, len(study.arms)
-        self._forms = _LinearForms(study, rows, groups, regressions)
+        self._rows = rows
+        self._forms = LinearForms(study, rows, groups, regressions)
         self._leverages: list[Leverage] = []
         if not self._forms.is_negligible():
             contrasts = np.kron(np.eye(groups.count), self._against_reference())
             self._leverages = [Leverage(fit, study.sampling, contrasts) for fit in self._forms]
+        self._inflations = [self._inflation(leverage) for leverage in self._leverages]
 
     @property
     def is_negligible(self) -> bool:
@@ -83,8 +79,8 @@ class SmallSample:
             )
         inflation = np.ones(design.n)
         slopes = np.zeros(self._arms)
-        for leverage in self._leverages:
-            inflation[leverage.fit.rows] = self._inflation(leverage)
+        for leverage, own in zip(self._leverages, self._inflations, strict=True):
+            inflation[leverage.fit.rows] = own
             arms = np.unique(leverage.fit.estimates % self._arms)
             slopes[arms] = max(leverage.rank / shape[0] / len(arms) - 1, 0)
         squares = self._sums_of_squares(inflated=False)
@@ -102,9 +98,9 @@ class SmallSample:
     def influence(self, response: Floats) -> list[Block]:
         """What inflating the residuals of `response` adds to the estimates' influence."""
         added = np.zeros((self._study.n, self._groups.count * self._arms), order="F")
-        for leverage in self._leverages:
+        for leverage, inflation in zip(self._leverages, self._inflations, strict=True):
             fit = leverage.fit
-            gain = (self._inflation(leverage) - 1) * leverage.residuals(response[fit.rows])
+            gain = (inflation - 1) * leverage.residuals(response[fit.rows])
             for estimate, c in zip(fit.estimates, fit.outcome_weights.T, strict=True):
                 added[fit.rows, estimate] = c * gain
         return [Explicit(added)]
@@ -123,7 +119,49 @@ class SmallSample:
         return total
 
     def _inflation(self, leverage: Leverage) -> Floats:
-        return leverage.inflation / np.sqrt(self._study.sampling.allowance_for_mean)
+        to_restore = 1 - self._returned_by_weights(leverage)
+        return leverage.inflation * np.sqrt(to_restore / self._study.sampling.allowance_for_mean)
+
+    def _returned_by_weights(self, leverage: Leverage) -> float:
+        """The share of the noise's variance that the sandwich has through the fitted values.
+
+        Weights that only roughly balance a design take less from the residuals than a regression
+        on it does. The rest stays in the sandwich, and must not be restored a second time.
+        """
+        fit, weighting = leverage.fit, self._rows.weighting
+        if weighting is None or self._groups.count > 1:
+            return 0.0
+        c = fit.outcome_weights[:, 0]
+        is_small = _ROWS_PER_TERM * leverage.rank * (c @ c) > c.sum() ** 2
+        if not is_small or not self._forms.designs_behind_weights(int(fit.estimates[0])):
+            return 0.0
+        noise = leverage.fitted_noise()
+        by_log_weight = np.zeros((self._study.n, leverage.rank))
+        by_log_weight[fit.rows] = c[:, None] * (noise - c @ noise / c.sum())
+        own = Explicit(by_log_weight)
+        influence = [own, *first_stage(weighting.without_leverage().dependences, [own])]
+        returned = variances(influence, self._study.sampling).sum() / (c @ c)
+        lost = 1 - np.square(c / leverage.inflation).sum() / (c @ c)
+        return float(min(returned, lost))
+
+    def imbalance_covariance(self, y: Floats) -> Floats:
+        """An allowance for the rows of great weight that the sample happens to lack.
+
+        Fitted weights leave some imbalance, and the sandwich estimates its variance from the rows
+        that got each arm. With poor overlap that variance comes from rare rows, and most samples
+        have too few. The bias b that the imbalance does cause is then an estimate of it too, on
+        one degree of freedom against the sandwich's df. So b b' / (1 + df) is added.
+        """
+        bias = np.zeros(self._groups.count * self._arms)
+        for leverage in self._leverages:
+            fit = leverage.fit
+            arm = int(fit.estimates[0])
+            designs = self._forms.designs_behind_weights(arm)
+            if designs:
+                slopes = leverage.coefficients(y[fit.rows])[self._groups.count :]
+                imbalance = np.hstack([self._forms.imbalance(fit, each) for each in designs])
+                bias[fit.estimates] = imbalance @ slopes / np.sqrt(1 + self._forms.weights_df(arm))
+        return np.outer(bias, bias)
 
     def _against_reference(self) -> Floats:
         arms, identity = self._study.arms, np.eye(self._arms)
@@ -145,130 +183,10 @@ class SmallSample:
     def _sums_of_squares(self, inflated: bool) -> Floats:
         """Σ c² over (Σ c)², for each group and arm."""
         squares = np.zeros(self._groups.count * self._arms)
-        for leverage in self._leverages:
+        for leverage, inflation in zip(self._leverages, self._inflations, strict=True):
             c = leverage.fit.outcome_weights
             totals = c.sum(axis=0)
             if inflated:
-                c = c * self._inflation(leverage)[:, None]
+                c = c * inflation[:, None]
             squares[leverage.fit.estimates] = np.einsum("ig,ig->g", c, c) / totals**2
         return squares.reshape(-1, self._arms)
-
-
-class _LinearForms:
-    """Each arm's estimates as weighted sums of outcomes, with the regression behind them.
-
-    With w the arm's weights and t the target's, c is w alone or, with a parametric outcome model
-    on X with the weights W, c = w + W X (X'WX)⁻¹ X'(t - w).
-    """
-
-    def __init__(
-        self, study: Study, rows: AdjustedRows[Unchecked], groups: Groups, regressions: bool
-    ) -> None:
-        self._study, self._rows, self._groups = study, rows, groups
-        self._regressions = regressions
-        self._has_linear_model = (
-            regressions and rows.outcome is not None and rows.outcome.is_fitted_to_own_rows
-        )
-        self._weight = study.weight
-        if rows.weighting is not None:
-            self._weight = study.weight * rows.weighting.values
-
-    def __iter__(self) -> Iterator[LinearFit]:
-        study = self._study
-        if self._has_linear_model and study.pooled_design is not None:
-            yield self._regression(np.arange(study.n), study.pooled_design.white, self._all_arms)
-            return
-        for arm in self._all_arms:
-            members = np.flatnonzero(study.treatment == arm)
-            if self._has_linear_model:
-                design = take_rows(study.outcome_designs[arm].white, members)
-                yield self._regression(members, design, [arm])
-            else:
-                yield self._weighted_mean(members, arm)
-
-    @property
-    def _all_arms(self) -> list[int]:
-        return list(range(len(self._study.arms)))
-
-    def is_negligible(self) -> bool:
-        study = self._study
-        if study.known_predictions is not None and self._rows.weighting is None:
-            return True  # no outcome enters the estimate
-        if study.n <= _LARGE_STUDY:
-            return False
-        designs = [study.propensity_design, *study.outcome_designs]
-        terms = max(design.white.shape[1] for design in designs) / self._groups.count
-        needed = _UNITS_PER_TERM * max(terms, 1)
-        if study.sampling.units < needed:
-            return False
-        return bool(self._effective_units(study.sampling).min() >= needed)
-
-    def sizes(self) -> Floats:
-        """Groups by arms: Kish's effective number of rows, by the weights alone."""
-        return self._effective_units(SamplingDesign(self._study.n))
-
-    def _effective_units(self, design: SamplingDesign) -> Floats:
-        arms, count = len(self._study.arms), self._groups.count * len(self._study.arms)
-        cell, weight = self._study.treatment, self._weight
-        if self._groups.codes is not None:
-            cell = self._groups.codes * arms + cell
-        if design.cluster is not None:
-            totals = np.bincount(design.cluster * count + cell, weight, design.units * count)
-            totals = totals.reshape(-1, count)
-            sizes = totals.sum(axis=0) ** 2 / np.square(totals).sum(axis=0)
-        else:
-            sizes = np.bincount(cell, weight) ** 2 / np.bincount(cell, weight * weight)
-        return sizes.reshape(-1, arms)
-
-    def _estimates(self, arms: list[int]) -> Ints:
-        """Their numbers, an arm at a time."""
-        first = np.arange(self._groups.count) * len(self._study.arms)
-        return np.concatenate([first + arm for arm in arms])
-
-    def _per_unit_of_target(self) -> Floats:
-        groups, weight = self._groups, self._study.weight
-        return 1 / groups.at_rows(groups.dot(weight, self._rows.target.values))
-
-    def _weighted_mean(self, members: Ints, arm: int) -> LinearFit:
-        groups, weight = self._groups.take(members), self._weight[members]
-        if self._rows.normalised or self._rows.weighting is None:
-            c = weight / groups.at_rows(groups.total(weight))
-        else:
-            c = (self._weight * self._per_unit_of_target())[members]
-        design = groups.columns(np.ones(len(members)))
-        balanced = [take_rows(each, members) for each in self._designs_behind_weights(arm)]
-        if balanced:
-            design = np.vstack([design.T, *(each.T for each in balanced)]).T
-        return LinearFit(members, design, weight, groups.columns(c), self._estimates([arm]))
-
-    def _designs_behind_weights(self, arm: int) -> list[Floats]:
-        """Fitted weights balance these, which takes from the residuals as a regression does."""
-        rows = self._rows
-        if not self._regressions or rows.weighting is None or rows.outcome is not None:
-            return []
-        if arm == rows.population.focal:
-            return []
-        slopes = [each.slope for each in rows.weighting.dependences if isinstance(each, Parametric)]
-        designs = {id(slope.design): slope.design for slope in slopes if slope.design is not None}
-        return list(designs.values())
-
-    def _regression(self, members: Ints, design: Floats, arms: list[int]) -> LinearFit:
-        study, groups = self._study, self._groups
-        weight, scale = study.weight[members], self._per_unit_of_target()
-        target = study.weight * self._rows.target.values * scale
-        inverse = pseudo_inverse(gram(design, weight))
-        columns = []
-        for arm in arms:
-            direct = np.zeros(study.n)
-            if self._rows.weighting is not None:
-                direct = self._weight * scale * (study.treatment == arm)
-            unmet = groups.sums_of(study.outcome_designs[arm].white, target - direct)
-            c = design @ (inverse @ unmet.T)
-            c *= weight[:, None]
-            columns.append(c + groups.take(members).columns(direct[members]))
-        fit = LinearFit(members, design, weight, np.hstack(columns), self._estimates(arms))
-        if groups.codes is None or self._rows.weighting is None:
-            return fit
-        # Each group's weighted residuals are centred on their own mean.
-        indicators = groups.take(members).columns(np.ones(len(members)))
-        return replace(fit, design=np.hstack([design, indicators]))

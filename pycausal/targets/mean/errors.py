@@ -132,7 +132,7 @@ def _sandwich(
         for arm, predicted in enumerate(rows.outcome.by_arm):
             np.subtract(residual, predicted.values, out=residual, where=study.treatment == arm)
     spread = covariance([influence + small.influence(residual)], study.sampling)
-    return spread + small.unseen_covariance(residual)
+    return spread + small.unseen_covariance(residual) + small.imbalance_covariance(study.y)
 
 
 def _by_group(means: list[ArmMean]) -> Floats:
