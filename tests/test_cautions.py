@@ -78,7 +78,7 @@ def test_clipping_one_arm_keeps_the_error_of_the_others():
     data["a"] = data.a.mask((data.z > 0.5) & (data.index % 3 == 0), 2)
 
     def table(**options):
-        return run("ipw_mean", data, clip=0.1, **options).tidy()
+        return run("ipw_mean", data, clip=0.1, small_sample=False, **options).tidy()
 
     def estimate(weight):
         data["w"] = weight

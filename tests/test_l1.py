@@ -7,7 +7,9 @@ from scipy.integrate import trapezoid
 
 import pycausal
 from pycausal import fit
-from pycausal.inference import influence
+from pycausal.inference import tabulation
+from pycausal.inference.covariance import variances
+from pycausal.inference.design import SamplingDesign
 from pycausal.targets.l1 import grid as lattice
 from pycausal.targets.l1.influence import density_influence
 from tests import twins
@@ -52,13 +54,13 @@ def test_density_errors_are_the_sandwich_of_every_stage(method, zeros):
         return run(method, data.assign(w=weight), "x", sampling_weights="w", **options).densities()
 
     brute = numerical_error(lambda w: table(w).density.to_numpy(), 70)
-    result = run(method, data, "x", bandwidth=0.7)
+    result = run(method, data, "x", bandwidth=0.7, small_sample=False)
     kept = result._kept
     grid = lattice.make_grid(kept.space, kept.fits)
     nodes = grid.nodes_at(grid.lattice.position(np.array([[0.8], [1.5], [3.0]])))
     arms = pycausal.targets.l1.density.arm_densities(kept.space, kept.fits[0], grid)
     ours = np.concatenate(
-        [influence.variances(density_influence(each, nodes), 70, None) for each in arms]
+        [variances(density_influence(each, nodes), SamplingDesign(70)) for each in arms]
     )
     np.testing.assert_allclose(np.sqrt(ours), brute, rtol=0.02)
 
@@ -66,7 +68,7 @@ def test_density_errors_are_the_sandwich_of_every_stage(method, zeros):
 def test_cross_tabulated_errors_match_those_from_rows(monkeypatch):
     data = frame(1500)
     tabulated = run("dr_l1", data)
-    monkeypatch.setattr(influence, "TABULATE_FROM_ROWS", 10**9)
+    monkeypatch.setattr(tabulation, "TABULATE_FROM_ROWS", 10**9)
     same_bins = run("dr_l1", data)
     pd.testing.assert_frame_equal(tabulated.tidy(), same_bins.tidy(), rtol=1e-5)
     monkeypatch.setattr(lattice, "TABULATE_FROM_ROWS", 10**9)
@@ -128,7 +130,8 @@ def test_per_arm_bandwidths_switch_the_test_off():
 def test_a_binary_outcome_gives_twice_the_mean_effect(model):
     data = frame().assign(y=lambda d: (d.y > 1.5) * 1)
     distance, mean = (
-        run(m, data, outcome_model=model).tidy().iloc[0] for m in ("dr_l1", "dr_mean")
+        run(m, data, outcome_model=model, small_sample=False).tidy().iloc[0]
+        for m in ("dr_l1", "dr_mean")
     )
     assert distance.estimate == pytest.approx(2 * abs(mean.estimate), abs=1e-10)
     assert distance.std_error == pytest.approx(2 * mean.std_error, rel=1e-6)

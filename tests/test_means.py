@@ -5,7 +5,6 @@ import statsmodels.formula.api as smf
 
 import pycausal
 from pycausal import datasets, fit
-from pycausal.balancing import arms
 from tests import twins
 from tests.support import NHEFS, NHEFS_TERMS, frame, least_coverage, noted, numerical_error, run
 from validation import means
@@ -49,6 +48,7 @@ def test_stata_teffects(real, method, estimand, published):
         real("cattaneo2"),
         method=method,
         estimand=estimand,
+        small_sample=False,
         **options,
     )
     assert tuple(result.tidy().loc[0, ["estimate", "std_error"]]) == pytest.approx(
@@ -60,6 +60,7 @@ def test_stata_with_four_arms(real):
     options = {
         "estimand": "ATT",
         "focal": 1,
+        "small_sample": False,
         "propensity_formula": "fbaby + foreign + medu + mmarried",
     }
     table = fit(
@@ -119,15 +120,14 @@ def test_direct_formulas():
 def test_odds_ratio_and_clusters_match_statsmodels():
     data = frame().assign(event=lambda d: (d.y > 1.5) * 1)
     logit = smf.logit("event ~ a", data).fit(disp=0)
-    row = run("rct_mean", data, y="event", scale="odds_ratio").tidy().iloc[0]
+    row = run("rct_mean", data, y="event", scale="odds_ratio", small_sample=False).tidy().iloc[0]
     assert [row.conf_low, row.conf_high] == pytest.approx(
         np.exp(logit.conf_int().loc["a"]).tolist()
     )
     settings = {"groups": data.unit, "use_correction": False}
     ols = smf.ols("y ~ a", data).fit(cov_type="cluster", cov_kwds=settings)
-    assert run("rct_mean", data, cluster="unit").tidy().std_error[0] == pytest.approx(
-        ols.bse["a"] * (40 / 39) ** 0.5
-    )
+    clustered = run("rct_mean", data, cluster="unit", small_sample=False)
+    assert clustered.tidy().std_error[0] == pytest.approx(ols.bse["a"] * (40 / 39) ** 0.5)
 
 
 @pytest.mark.parametrize(
@@ -142,9 +142,8 @@ def test_odds_ratio_and_clusters_match_statsmodels():
         ("cb_mean", {"balance": "contrast"}),
     ],
 )
-def test_errors_are_the_sandwich_of_the_stacked_equations(method, options, monkeypatch):
-    monkeypatch.setattr(arms, "_MOST_LEVERAGE", 0)
-    data = frame(70)
+def test_errors_are_the_sandwich_of_the_stacked_equations(method, options):
+    data, options = frame(70), {**options, "small_sample": False}
 
     def table(weight):
         return run(method, data.assign(w=weight), "x", sampling_weights="w", **options).tidy()

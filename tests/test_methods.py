@@ -21,6 +21,10 @@ VALUES = {
     "reference": 1,
     "sampling_weights": "smokeyrs",
     "cluster": "unit",
+    "strata": "education",
+    "fpc": "population",
+    "subset": "x > 30",
+    "small_sample": False,
     "level": 0.8,
     "bootstrap": "refit",
     "n_boot": 37,
@@ -68,6 +72,7 @@ def smokers():
     periods = data.index * 12 // len(data)
     known = {"p": 0.1 + data.x / 300, "m0": 8 - data.x / 7, "m1": 11 - data.x / 7}
     data = data.assign(z=data.wt71, t=periods, later=-periods, unit=data.index % 70, **known)
+    data["population"] = 2000
     return data[data.dose.between(-41, 41)]
 
 
@@ -85,6 +90,8 @@ def test_each_option_runs_and_changes_the_answer(method):
             base["n_boot"] = 10
         if name in ("n_boot", "seed") and target == "mean":
             base["bootstrap"] = "multiplier"
+        if name == "small_sample":
+            base["cluster"] = "unit"  # independent rows of a curve have HC3 errors either way
         if name == "focal":
             base["estimand"] = "ATT"
         if name == "balance_bandwidth":

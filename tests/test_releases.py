@@ -36,6 +36,11 @@ def as_released(method):
     return {}
 
 
+def has_lost_its_correction(case):
+    """Exact balance had HC3 errors. `test_means` holds its plain ones to the sandwich."""
+    return case.method == "cb_mean" and case.options.get("balance", "exact") in ("exact", "linear")
+
+
 def each_of(record):
     pairs = [(version, name) for version in VERSIONS for name in record(version)["results"]]
     return pytest.mark.parametrize(("version", "name"), pairs)
@@ -86,6 +91,8 @@ def test_released_numbers_and_summaries_are_reproduced(version, name):
     seen = observe(case.fit(**as_released(case.method)), plots=False)
     if case.uses_scikit_learn and recorded_with["scikit-learn"] != environment()["scikit-learn"]:
         stored = {"rows": stored["rows"]}
+    if has_lost_its_correction(case):
+        stored = {"rows": stored["rows"], "tidy": {"estimate": stored["tidy"]["estimate"]}}
     stored = {member: value for member, value in stored.items() if member != "plots"}
     assert_matches(seen, stored, exact=recorded_with == environment())
 

@@ -8,9 +8,10 @@ import pandas as pd
 
 import pycausal
 from tools.tables import judged
-from validation.common import covers, fit, replicate, section
+from validation.common import covers, curve_replicate, fit, replicate, section
 from validation.plasmodes import PLASMODES
-from validation.rough_designs import MEANS, Design
+from validation.rough_designs import CURVES, DISTANCES, MEANS, Design
+from validation.rough_designs.clustered import CLUSTERED_CURVES
 
 REPLICATES = 1000
 LEAST_COVERAGE = 0.93
@@ -149,7 +150,76 @@ def plasmode_means(count: int = REPLICATES) -> pd.DataFrame:
     return mean_table([MeanCase(design) for design in PLASMODES], count)
 
 
-def one_distance(seed: int, design: Design, method: str) -> dict[str, Any]:
+def one_distance(seed: int, design: Design, method: str, shift: float) -> dict[str, Any]:
+    """The treated rows' outcomes are raised by `shift` standard deviations."""
     data = design.draw(generator(seed, design))
+    data["y"] += shift * data["y"].std() * data["a"]
     row = fit_design(design, data, method, seed=seed).tidy().iloc[0]
-    return {"rejects": row["p_value"] <= 0.05, "covers": covers(row, design.truth)}
+    return {"rejects": row["p_value"] <= 0.05, "width": row["conf_high"] - row["conf_low"]}
+
+
+@section
+def rough_cluster_distances(count: int = REPLICATES) -> pd.DataFrame:
+    designs = [design for design in _PLAIN if "cluster" in design.options]
+    return pd.DataFrame(
+        {
+            "design": design.name,
+            "method": f"`{method}`",
+            "size": judged(
+                replicate(one_distance, count, design, method, 0.0)["rejects"].mean(), high=0.07
+            ),
+            "power": judged(
+                replicate(one_distance, count // 4, design, method, 1.0)["rejects"].mean()
+            ),
+        }
+        for design in designs
+        for method in ("rct_l1", "dr_l1")
+    )
+
+
+def one_curve(seed: int, design: Design, method: str) -> dict[str, Any]:
+    result = fit_design(design, design.draw(generator(seed, design)), method, seed=seed)
+    table = result.tidy()
+    found = curve_replicate(result, table.columns[1], design.truth)
+    return found | {"width": (table["band_high"] - table["band_low"]).median()}
+
+
+def curve_table(designs: tuple[Design, ...], count: int, least: float) -> pd.DataFrame:
+    rows = []
+    for design in designs:
+        methods = ["dr_cate"] if "by" in design.options else ["cb_dose", "dr_dose"]
+        for method in methods:
+            runs = replicate(one_curve, count, design, method)
+            rows.append(
+                {
+                    "design": design.name,
+                    "method": f"`{method}`",
+                    "pointwise": judged(runs["pointwise"].mean(), least),
+                    "uniform": judged(runs["uniform"].mean(), least),
+                    "band's width": judged(runs["width"].median(), digits=2),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+@section
+def rough_cluster_curves(count: int = REPLICATES) -> pd.DataFrame:
+    return curve_table(CLUSTERED_CURVES, count, least=0.92)
+
+
+@section
+def rough_curves(count: int = REPLICATES // 2) -> pd.DataFrame:
+    return curve_table(CURVES, count, LEAST_COVERAGE)
+
+
+@section
+def rough_distances(count: int = REPLICATES // 2) -> pd.DataFrame:
+    rows = []
+    for design in DISTANCES:
+        if "cluster" not in design.options:
+            runs = replicate(one_distance, count, design, "dr_l1", 0.0)
+            size, width = runs["rejects"].mean(), runs["width"].median()
+            rows.append(
+                {"design": design.name, "size": judged(size, high=0.08), "width": judged(width)}
+            )
+    return pd.DataFrame(rows)

@@ -36,7 +36,8 @@ class DoublyRobust(Adjustment):
     def adjust_arms(
         self, study: Study, fit_outcome: Callable[[Study, ModelSetup], Outcome]
     ) -> AdjustedRows[Outcome]:
-        setup, population = ModelSetup(self.models), self.population(study)
+        population = self.population(study)
+        setup = ModelSetup(self.models, focal=population.focal)
         is_learner = not learners.is_parametric(self.models.propensity_model)
         weighting = base.propensity_weights(study, setup, population, augment_target=is_learner)
         return AdjustedRows(

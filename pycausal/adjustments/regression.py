@@ -1,6 +1,7 @@
 """Outcome regression: predict every row's outcome under each treatment, and average."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from pycausal._errors import PycausalError
 from pycausal.adjustments.base import OUTCOME_OPTIONS, Adjustment, Assumption, plug_in_needs_refits
@@ -45,7 +46,7 @@ class OutcomeRegression(Adjustment):
         return AdjustedRows(
             population=population,
             target=Tracked(population.members(study)),
-            outcome=fit_outcome(study, self._setup),
+            outcome=fit_outcome(study, replace(self._setup, focal=population.focal)),
         )
 
     def adjust_doses(self, study: Study) -> AdjustedDoses:

@@ -13,6 +13,8 @@ from pycausal.inference.tabulation import can_tabulate, tabulated_covariance
 
 # Tabulating forms the whole covariance, so the variances of more estimates come from the rows.
 _MOST_TABULATED_VARIANCES = 1_024
+# Up to this many numbers (32 MB), all the clusters' totals are held at once, which spares a sort.
+_LARGEST_TABLE_OF_TOTALS = 4_000_000
 
 
 def covariance(influences: Sequence[Influence], design: SamplingDesign) -> Floats:
@@ -95,10 +97,17 @@ class _ScaledUnits:
 def _unit_totals(influences: Sequence[Influence], design: SamplingDesign) -> Iterator[Floats]:
     """Yield the influences side by side, a few independent units at a time and in their order."""
     influences = [merged(influence) for influence in influences]
-    batches = row_blocks(design.n, sum(map(width_of, influences)))
+    width = sum(map(width_of, influences))
+    batches = row_blocks(design.n, width)
     if design.cluster is None:
         for rows in batches:
             yield np.hstack([take(influence, rows) for influence in influences])
+    elif design.units * width <= _LARGEST_TABLE_OF_TOTALS:
+        totals, ones = np.zeros((design.units, width)), np.ones(batches[0].stop)
+        for rows in batches:
+            values = np.hstack([take(influence, rows) for influence in influences])
+            binning.add_by_group(design.cluster[rows], ones[: len(values)], values, totals)
+        yield totals
     else:
         yield from _cluster_sums(influences, batches, design.cluster)
 

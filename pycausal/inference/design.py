@@ -1,6 +1,7 @@
 """The sampling design: which rows are independent, and how the independent units were drawn."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class SamplingDesign:
     cluster: Ints | None = None
     strata: Strata | None = None
 
-    @property
+    @cached_property
     def units(self) -> int:
         if self.cluster is None:
             return self.n

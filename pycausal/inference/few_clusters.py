@@ -35,6 +35,10 @@ def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> C
     leverage = squares / _nonzero(squares.sum(axis=1, keepdims=True))
     inflated_squares = squares / (1 - np.minimum(leverage, _MOST_LEVERAGE))
     inflation = np.sqrt(inflated_squares.sum(axis=0) / _nonzero(by_cluster))
+    if len(squares) == 1:
+        # With no arms to subtract, a cluster's own effect stays in the curve. It pulls the whole
+        # local fit, and is restored only by the jackknife's 1 / (1 - leverage).
+        inflation = inflation**2
 
     # As shares of the whole variance, P has the diagonal `share`, and -Σ x x' over arms off it.
     whole = _nonzero(by_cluster.sum(axis=0))

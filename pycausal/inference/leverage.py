@@ -87,6 +87,7 @@ class Leverage:
     def __init__(self, fit: LinearFit, design: SamplingDesign, contrasts: Floats) -> None:
         self.fit = fit
         self._weight = fit.weight / fit.weight.mean()
+        self._is_weighted = bool(np.ptp(self._weight))
         self._cluster, self._units = None, fit.rows
         if design.cluster is not None:
             self._cluster, self._units = design.cluster[fit.rows], np.arange(design.units)
@@ -137,8 +138,11 @@ class Leverage:
 
     def inflated_terms(self, direction: Floats) -> _Terms:
         """For the combination of this fit's estimates with the coefficients `direction`."""
-        c = self.fit.outcome_weights @ direction
-        squares = self._sum(c * c)
+        seen = self._known_terms.get(_key(direction))
+        if seen is None or self._absorbed.any():
+            squares = self._sum(np.square(self.fit.outcome_weights @ direction))
+        else:
+            squares = seen.d
         if squares.sum() ** 2 > _MANY_UNITS * (squares @ squares):
             nothing = np.empty((len(squares), 0))
             return _Terms(self._units, squares, nothing, nothing)
@@ -165,8 +169,9 @@ class Leverage:
         return terms
 
     def _terms(self, c: Floats) -> _Terms:
-        z = self._sum_of_design(c) @ self._whitening
-        weighted = self._sum_of_design(c * self._weight) @ self._whitening
+        z = weighted = self._sum_of_design(c) @ self._whitening
+        if self._is_weighted:
+            weighted = self._sum_of_design(c * self._weight) @ self._whitening
         return _Terms(self._units, self._sum(c * c), z, weighted - z @ self._second_moments / 2)
 
     def _sum(self, values: Floats) -> Floats:

@@ -43,7 +43,7 @@ class ArmRegressions:
         for arm, design in enumerate(study.outcome_designs):
             own = share * (study.treatment == arm)
             if rows is None and learners.is_parametric(model):
-                _check_arm(design, own, study.arms.describe(arm))
+                _check_arm(design, own, study.arms.describe(arm), extrapolates=arm != setup.focal)
             if np.count_nonzero(own) < fewest_rows:
                 # An arm with none of the rows gives them no probability, so any fit serves it.
                 own = share
@@ -76,7 +76,7 @@ class ArmRegressions:
         return OutcomeFit(self.regressions[0].used(classes), pooled=len(self.regressions) == 1)
 
 
-def _check_arm(design: Design, share: Floats, arm: str) -> None:
+def _check_arm(design: Design, share: Floats, arm: str, extrapolates: bool) -> None:
     count, terms = np.count_nonzero(share), design.white.shape[1]
     if count <= terms:
         raise DataError(
@@ -86,7 +86,7 @@ def _check_arm(design: Design, share: Floats, arm: str) -> None:
         )
     kept = independent_columns(gram(design.white, share), np.full(terms, share.sum()))
     lost = [name for position, name in enumerate(design.names, start=1) if position not in kept]
-    if lost:
+    if lost and extrapolates:
         warn(
             f"Among rows with {arm}, {some(lost)} is constant or follows from other terms, so that "
             "arm's outcome model drops it and extrapolates to rows unlike its own. Merge sparse "

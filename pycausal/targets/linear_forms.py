@@ -6,6 +6,7 @@ model is taken as linear here, which bears on the small-sample correction and no
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from pycausal.study.design import take_rows
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
 
-# With this many effective units to a term, leverage moves an error by less than 0.03%. A large
-# study is then spared the work.
-_UNITS_PER_TERM = 2_000
+# With this many effective units to a term, leverage moves an error by less than 0.25%, and t is
+# within 0.7% of normal. A large study is then spared the work.
+_UNITS_PER_TERM = 200
 _LARGE_STUDY = 50_000
 _SMALLEST_PROPENSITY = 1e-12  # keeps the fourth powers of weights finite
 
@@ -41,9 +42,9 @@ class LinearForms:
         self._has_linear_model = (
             regressions and rows.outcome is not None and rows.outcome.is_fitted_to_own_rows
         )
-        self._weight = study.weight
-        if rows.weighting is not None:
-            self._weight = study.weight * rows.weighting.values
+        self.weight = study.weight  # of each row in its own arm
+        if rows.weighting is not None and rows.weighting.adjusts:
+            self.weight = study.weight * rows.weighting.values
 
     def __iter__(self) -> Iterator[LinearFit]:
         study = self._study
@@ -73,15 +74,18 @@ class LinearForms:
         needed = _UNITS_PER_TERM * max(terms, 1)
         if study.sampling.units < needed:
             return False
+        if study.cluster is None:
+            return bool(self.sizes.min() >= needed)
         return bool(self._effective_units(study.sampling).min() >= needed)
 
+    @cached_property
     def sizes(self) -> Floats:
         """Groups by arms: Kish's effective number of rows, by the weights alone."""
         return self._effective_units(SamplingDesign(self._study.n))
 
     def _effective_units(self, design: SamplingDesign) -> Floats:
         arms, count = len(self._study.arms), self._groups.count * len(self._study.arms)
-        cell, weight = self._study.treatment, self._weight
+        cell, weight = self._study.treatment, self.weight
         if self._groups.codes is not None:
             cell = self._groups.codes * arms + cell
         if design.cluster is not None:
@@ -102,11 +106,11 @@ class LinearForms:
         return 1 / groups.at_rows(groups.dot(weight, self._rows.target.values))
 
     def _weighted_mean(self, members: Ints, arm: int) -> LinearFit:
-        groups, weight = self._groups.take(members), self._weight[members]
+        groups, weight = self._groups.take(members), self.weight[members]
         if self._rows.normalised or self._rows.weighting is None:
             c = weight / groups.at_rows(groups.total(weight))
         else:
-            c = (self._weight * self._per_unit_of_target())[members]
+            c = (self.weight * self._per_unit_of_target())[members]
         design = groups.columns(np.ones(len(members)))
         balanced = [take_rows(each, members) for each in self.designs_behind_weights(arm)]
         if balanced:
@@ -130,7 +134,7 @@ class LinearForms:
         assert weighting is not None and weighting.propensity is not None
         propensity = np.maximum(weighting.propensity, _SMALLEST_PROPENSITY)
         own = np.take_along_axis(propensity, study.treatment[:, None], axis=1)[:, 0]
-        squared_weight = np.square(self._weight * own / propensity[:, arm])
+        squared_weight = np.square(self.weight * own / propensity[:, arm])
         expected = propensity[:, arm] * squared_weight
         return self._groups.total(expected) ** 2 / self._groups.dot(expected, squared_weight)
 
@@ -154,7 +158,7 @@ class LinearForms:
         for arm in arms:
             direct = np.zeros(study.n)
             if self._rows.weighting is not None:
-                direct = self._weight * scale * (study.treatment == arm)
+                direct = self.weight * scale * (study.treatment == arm)
             unmet = groups.sums_of(study.outcome_designs[arm].white, target - direct)
             c = design @ (inverse @ unmet.T)
             c *= weight[:, None]

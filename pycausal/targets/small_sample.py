@@ -11,9 +11,10 @@ import numpy as np
 from pycausal._types import Floats, Unchecked
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.covariance import variances
+from pycausal.inference.design import SamplingDesign
 from pycausal.inference.first_stage import first_stage
 from pycausal.inference.influence import Block, Explicit
-from pycausal.inference.leverage import Leverage, degrees_of_freedom
+from pycausal.inference.leverage import Leverage, LinearFit, degrees_of_freedom
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
 from pycausal.targets.linear_forms import LinearForms
@@ -73,7 +74,7 @@ class SmallSample:
             return Correction(
                 inflation=1.0,
                 df=np.full((*shape, self._arms), design.df),
-                size=self._forms.sizes(),
+                size=self._forms.sizes,
                 slopes=np.zeros(self._arms),
                 refit_scale=np.ones(shape),
             )
@@ -89,7 +90,9 @@ class SmallSample:
             growth *= design.allowance_for_mean
         return Correction(
             inflation=inflation,
-            df=np.array([self._df_within(group) for group in range(shape[0])]),
+            df=np.array(
+                [self._df_within(each, self._leverages, design) for each in range(shape[0])]
+            ),
             size=1 / squares,
             slopes=slopes,
             refit_scale=np.sqrt(growth),
@@ -167,14 +170,35 @@ class SmallSample:
         arms, identity = self._study.arms, np.eye(self._arms)
         return identity[:, arms.others] - identity[:, [arms.reference]]
 
-    def _df_within(self, group: int) -> Floats:
+    def df_with_cluster_effects(self) -> Floats:
+        """Arms by arms, for one group: the degrees of freedom if a cluster's rows move together.
+
+        An arm is then a weighted mean of its clusters' effects. Where the clusters' sizes differ,
+        that leaves fewer than independent rows do: Imbens and Kolesár, "Robust standard errors in
+        small samples".
+        """
+        study, arms, clusters = self._study, self._arms, self._study.sampling.units
+        if study.cluster is None or self.is_negligible:
+            return np.full((arms, arms), np.inf)
+        cell = study.treatment * clusters + study.cluster
+        totals = np.bincount(cell, self._forms.weight, arms * clusters)
+        design = SamplingDesign(len(totals), cluster=np.tile(np.arange(clusters), arms))
+        leverages = []
+        for arm, shares in enumerate(totals.reshape(arms, clusters)):
+            shares = shares / shares.sum()
+            rows, ones = arm * clusters + np.arange(clusters), np.ones((clusters, 1))
+            fit = LinearFit(rows, ones, shares, shares[:, None], estimates=np.array([arm]))
+            leverages.append(Leverage(fit, design, self._against_reference()))
+        return self._df_within(0, leverages, design)
+
+    def _df_within(self, group: int, leverages: list[Leverage], design: SamplingDesign) -> Floats:
         pairs = list(combinations_with_replacement(range(self._arms), 2))
         contrasts = np.zeros((self._groups.count, self._arms, len(pairs)))
         for place, (arm, versus) in enumerate(pairs):
             contrasts[group, versus, place] = -1
             contrasts[group, arm, place] = 1
         by_estimate = contrasts.reshape(-1, len(pairs))
-        found = degrees_of_freedom(self._leverages, by_estimate, self._study.sampling)
+        found = degrees_of_freedom(leverages, by_estimate, design)
         df = np.empty((self._arms, self._arms))
         for (arm, versus), value in zip(pairs, found, strict=True):
             df[arm, versus] = df[versus, arm] = value

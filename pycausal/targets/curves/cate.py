@@ -95,7 +95,7 @@ def estimate_cate(
     return CateEstimates(
         account=Account.of(study, inference.level, facts, diagnostics, smoothing.bandwidth),
         banded=banded,
-        averages=tuple(_average(study, rows, arm) for arm in study.arms.others),
+        averages=_averages(study, rows),
     )
 
 
@@ -124,10 +124,10 @@ def _smoothing(
     return choose_smoothing(domain, options, _SEARCH, scores, study.weight, study.cluster)
 
 
-def _average(study: Study, rows: AdjustedRows[PredictedMeans], arm: int) -> float:
-    """The mean of an arm's curve over the rows."""
-    means = arm_means(study, rows, Groups())
-    return float(means[arm].estimate[0] - means[study.arms.reference].estimate[0])
+def _averages(study: Study, rows: AdjustedRows[PredictedMeans]) -> tuple[float, ...]:
+    """The mean of each curve over the rows."""
+    means = [float(mean.estimate[0]) for mean in arm_means(study, rows, Groups())]
+    return tuple(means[arm] - means[study.arms.reference] for arm in study.arms.others)
 
 
 def _curves(

@@ -1,7 +1,9 @@
 """The working models behind each arm's density. They depend on neither lattice nor bandwidth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+
+import numpy as np
 
 from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
@@ -85,9 +87,11 @@ def fit_models(
     weighting, correction = rows.weighting, None
     if small_sample:
         weighting = weighting.without_leverage()
-        correction = SmallSample(
-            study, rows, Groups(), adjustment.bootstrap != "refit"
-        ).correction()
+        small = SmallSample(study, rows, Groups(), regressions=adjustment.bootstrap != "refit")
+        correction = small.correction()
+        # A cluster's effect moves its density at every node at once, and the test adds them up.
+        df = np.minimum(correction.df, small.df_with_cluster_effects())
+        correction = replace(correction, df=df)
     arms = []
     for arm in range(len(study.arms)):
         own = share * rows.weighting.values * (study.treatment == arm)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -27,7 +28,9 @@ from pycausal.targets.mean.comparison import Comparison, Risks
 from pycausal.targets.mean.formulas import ArmMean, arm_means, mean_influence
 from pycausal.targets.small_sample import Correction, SmallSample
 
-Rows = AdjustedRows[PredictedMeans]
+Rows: TypeAlias = AdjustedRows[PredictedMeans]
+
+_SEPARATED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class GroupMeans:
             own = slice(group * arms, (group + 1) * arms)
             comparison = Comparison(
                 arms=study.arms,
-                means=means if risks is None else np.clip(means, 0, 1),
+                means=means,
                 covariance=self.covariance[own, own],
                 scale=scale,
                 confidence=Confidence(level, study.sampling.df),
@@ -71,7 +74,7 @@ class GroupMeans:
         # Each slope of a model can fit one event exactly, and so hide its variance.
         informative = np.maximum(np.minimum(events, rows - events) - self.correction.slopes, 0)
         sizes = effective_sizes(
-            risk=np.clip(self.values, 0, 1).T,
+            risk=self.values.T,
             variance=np.diag(self.covariance).reshape(self.values.shape).T,
             size=self.correction.size.T,
             rows=rows.T,
@@ -109,10 +112,13 @@ def estimate_group_means(
             draws = gaussian_draws(spread, standard_normals(inference, len(spread)))
             spread = draws_covariance(draws)
             source, count = ErrorSource.MULTIPLIER, len(draws)
+    values = _by_group(means)
+    if correction is not None and study.is_binary:
+        values, spread = _as_risks(values, spread)
     return GroupMeans(
         rows=rows,
         groups=groups,
-        values=_by_group(means),
+        values=values,
         covariance=spread,
         correction=correction,
         source=source,
@@ -128,11 +134,18 @@ def _sandwich(
         return covariance([influence], study.sampling)
     residual = study.y
     if rows.outcome is not None:
-        residual = study.y.copy()
         for arm, predicted in enumerate(rows.outcome.by_arm):
-            np.subtract(residual, predicted.values, out=residual, where=study.treatment == arm)
+            residual = residual - predicted.values * (study.treatment == arm)
     spread = covariance([influence + small.influence(residual)], study.sampling)
     return spread + small.unseen_covariance(residual) + small.imbalance_covariance(study.y)
+
+
+def _as_risks(values: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """Keep the values between 0 and 1. A logistic model of no events only comes near to 0."""
+    is_certain = np.abs(values - values.round()) < _SEPARATED
+    varies = ~is_certain.ravel() | (np.diag(spread) > _SEPARATED**2)
+    values = np.where(is_certain, values.round(), values)
+    return np.clip(values, 0, 1), spread * np.outer(varies, varies)
 
 
 def _by_group(means: list[ArmMean]) -> Floats:

@@ -1,0 +1,192 @@
+"""Strata, finite populations and domains, against R's survey and WeightIt."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pycausal import DataError, Monitor, fit
+from tests.support import NHEFS, assert_same, frame, noted, numbers, over, run
+
+NHANES = {"sampling_weights": "WTMEC2YR", "cluster": "SDMVPSU", "strata": "SDMVSTRA"}
+API = {"sampling_weights": "pw", "strata": "stype"}
+
+
+@pytest.fixture
+def nhanes(real):
+    data = real("nhanes_chol")
+    return data.assign(female=data.RIAGENDR == 2, psu=data.SDMVSTRA * 10 + data.SDMVPSU)
+
+
+@pytest.fixture
+def api(real):
+    data = real("apistrat")
+    return data.assign(schools=data.stype.map({"E": 4421, "H": 755, "M": 1018}))
+
+
+def assert_matches_survey(result, estimate, std_error, df, rows):
+    row = result.tidy().iloc[0]
+    assert (row.estimate, row.std_error) == pytest.approx((estimate, std_error), rel=1e-6)
+    assert row.conf_high - row.estimate == pytest.approx(stats.t.ppf(0.975, df) * row.std_error)
+    assert result.nobs == rows
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, (0.022348694, 0.0074830243, 16, 7846)),
+        ({"strata": None, "cluster": "psu"}, (0.022348694, 0.010226718, 30, 7846)),
+        ({"subset": 'agecat == "(59,Inf]"'}, (0.10264474, 0.02198466, 16, 1880)),
+        ({"subset": "race == 4"}, (-0.025360238, 0.037051465, 14, 458)),
+        ({"subset": "race == 3"}, (0.0014920869, 0.015808988, 15, 1406)),
+    ],
+)
+def test_nhanes_matches_r_survey(nhanes, options, expected):
+    options = {**NHANES, **options, "small_sample": False}
+    assert_matches_survey(fit("HI_CHOL ~ female", nhanes, method="rct_mean", **options), *expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, (-101.80234, 24.577922, 197, 200)),
+        ({"fpc": "schools"}, (-101.80234, 24.279863, 197, 200)),
+        ({"subset": "meals >= 50"}, (-32.581753, 20.814772, 78, 81)),
+        ({"subset": "meals >= 50", "fpc": "schools"}, (-32.581753, 20.552727, 78, 81)),
+    ],
+)
+def test_the_school_survey_matches_r_survey(api, options, expected):
+    options = {**API, **options, "small_sample": False}
+    assert_matches_survey(fit("api00 ~ yr.rnd", api, method="rct_mean", **options), *expected)
+
+
+def test_weights_alone_match_r_survey_but_for_its_factor(api):
+    result = fit(
+        "api00 ~ yr.rnd", api, method="rct_mean", sampling_weights="pw", small_sample=False
+    )
+    assert result.tidy().std_error[0] * np.sqrt(200 / 199) == pytest.approx(24.542473, rel=1e-6)
+
+
+BIRTHS = "bweight ~ msmoke | mmarried + mage + I(mage^2) + fbaby + medu"
+SPENDING = (
+    "TOTALEXP ~ I(packyears >= 17) | AGESMOKE + LASTAGE + MALE + C(RACE3) + C(beltuse)"
+    " + C(marital) + C(SREGION) + C(POVSTALB)"
+)
+CLASSES = "scorek ~ stark | gender + lunchk + experiencek"
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "options", "expected"),
+    [
+        ("nhefs", NHEFS, {}, (3.4405354, 0.48707261)),
+        ("nhefs", NHEFS, {"estimand": "ATT"}, (3.3362579, 0.49095912)),
+        ("nhefs", NHEFS, {"estimand": "ATO"}, (3.4611486, 0.46750043)),
+        ("rhc", "survival ~ RHC | .", {}, (-0.063340323, 0.0166796)),
+        ("rhc", "survival ~ RHC | .", {"estimand": "ATT"}, (-0.063880468, 0.02222222)),
+        ("lalonde_psid", "re78 ~ treat | .", {}, (-10086.26, 4696.8092)),
+        ("lalonde_psid", "re78 ~ treat | .", {"estimand": "ATT"}, (1758.8524, 917.82635)),
+        ("cattaneo2", BIRTHS, {}, (-186.70457, 45.190918)),
+        ("cattaneo2", BIRTHS, {"estimand": "ATO"}, (-159.93813, 36.585269)),
+        ("nmes", SPENDING, {"sampling_weights": "HSQACCWT"}, (143.79946, 284.89681)),
+        (
+            "star_k",
+            CLASSES,
+            {"cluster": "schoolidk", "subset": "stark in ['small', 'regular']"},
+            (14.102508, 4.0735533),
+        ),
+    ],
+)
+def test_the_large_sample_sandwich_matches_weightit(real, name, formula, options, expected):
+    options = {"method": "ipw_mean", "small_sample": False, **options}
+    row = fit(formula, real(name), **options).tidy().iloc[0]
+    assert (row.estimate, row.std_error) == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_default_stays_near_the_stratified_error(nhanes):
+    result = fit("HI_CHOL ~ female", nhanes, method="rct_mean", **NHANES)
+    assert result.tidy().std_error[0] == pytest.approx(0.0074830243, rel=0.01)
+    assert "15 strata" in " ".join(str(result).split()) and not result.notes
+
+
+@pytest.mark.parametrize("fpc", [None, "schools"])
+def test_refits_follow_the_strata(api, fpc):
+    api = api.assign(schools=api.schools // 10, y=api.api00 + 300 * (api.stype == "E"))
+    options = {**API, "fpc": fpc, "subset": "meals > 10", "method": "rct_mean"}
+    sandwich = fit("y ~ I(meals > 50)", api, **options).tidy().std_error[0]
+    refits = (
+        fit("y ~ I(meals > 50)", api, bootstrap="refit", n_boot=800, **options).tidy().std_error[0]
+    )
+    assert refits == pytest.approx(sandwich, rel=0.1)
+
+
+def test_a_lonely_psu_is_named_with_its_remedies(nhanes):
+    with pytest.raises(DataError, match=r"SDMVSTRA = \d+.*subset=.*merge.*fpc="):
+        fit("HI_CHOL ~ female", nhanes[nhanes.race == 4], method="rct_mean", **NHANES)
+
+
+def test_a_stratum_that_was_taken_whole_adds_no_variance():
+    data = frame().assign(stratum=lambda d: np.minimum(d.unit, 1))
+    data["count"] = np.where(data.stratum == 0, 1, 78)
+    result = run(
+        "rct_mean", data, cluster="unit", strata="stratum", fpc="count", small_sample=False
+    )
+    treated = data[data.a == 1]
+    totals = ((treated.y - treated.y.mean()) / len(treated)).groupby(treated.unit).sum()
+    totals = totals.reindex(range(1, 40), fill_value=0)
+    assert result.vcov().iloc[1, 1] == pytest.approx((1 - 39 / 78) * 39 * totals.var())
+
+
+@pytest.mark.parametrize(
+    ("count", "words"), [("x", "one number in each stratum"), ("t * 0 + 5", "population of 5")]
+)
+def test_impossible_population_counts_are_refused(count, words):
+    with pytest.raises(DataError, match=words):
+        run("rct_mean", frame().eval(f"N = {count}"), strata="group", fpc="N")
+
+
+def test_psu_numbers_without_their_strata_get_a_warning(nhanes):
+    options = {**NHANES, "strata": None}
+    assert noted(fit("HI_CHOL ~ female", nhanes, method="rct_mean", **options), "strata=")
+    trial = frame(600).assign(unit=lambda d: d.index % 6, a=lambda d: d.index % 2)
+    assert not noted(run("rct_mean", trial, cluster="unit"), "strata=")
+
+
+@over(taking="strata")
+def test_a_finite_population_scales_every_targets_errors(method):
+    data = frame().assign(units=40 * 4 / 3)
+    options = {"cluster": "unit", "small_sample": False}
+    endless, finite = (numbers(run(method, data, **options, fpc=fpc)) for fpc in (None, "units"))
+    np.testing.assert_allclose(finite.std_error, endless.std_error / 2, rtol=0.01)
+
+
+@over(taking="strata")
+def test_cluster_numbers_may_repeat_across_strata(method):
+    data = frame().assign(stratum=lambda d: d.unit // 4, psu=lambda d: d.unit % 4)
+    unique, reused = (run(method, data, strata="stratum", cluster=c) for c in ("unit", "psu"))
+    assert_same(unique, reused)
+
+
+@over()
+def test_without_a_survey_a_subset_is_a_filter(method):
+    data = frame(400)
+    data.loc[data.z <= -1, "y"] = np.nan
+    inside = data.z > -1
+    filtered = run(method, data[inside])
+    for subset in ("z > -1", inside.sample(frac=1, random_state=0), inside.to_numpy()):
+        result = run(method, data, subset=subset, missing="raise")
+        assert_same(result, filtered)
+        assert f"{(~inside).sum()} outside the subset" in str(result) and not len(result.dropped)
+
+
+def test_rows_whose_condition_is_missing_count_as_dropped():
+    data = frame().assign(age=lambda d: pd.Series(d.index).where(d.index >= 5))
+    assert run("rct_mean", data, subset="age < 200").dropped.tolist() == [0, 1, 2, 3, 4]
+    with pytest.raises(DataError, match="'subset' in 5 rows"):
+        run("rct_mean", data, subset="age < 200", missing="raise")
+
+
+def test_what_cannot_honour_a_design_says_so():
+    with pytest.raises(TypeError, match="strata= would have no effect"):
+        run("rct_l1", frame(), site="group", strata="t")
+    with pytest.raises(TypeError, match="does not take subset="):
+        Monitor("y ~ a", frame(), time="t", subset="x > 0")
