@@ -45,6 +45,8 @@ nav:
       - vignettes/dose_response.md
       - vignettes/monitoring.md
       - vignettes/class_size.md
+      - vignettes/survey.md
+      - vignettes/cluster_trial.md
       - vignettes/messy_files.md
   - Using it:
       - choosing.md
@@ -52,6 +54,7 @@ nav:
       - files.md
       - options.md
       - models.md
+      - intervals.md
       - results.md
       - diagnostics.md
       - from-r-and-stata.md
