@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from pycausal._errors import DataError
 from pycausal._options import ModelOptions
-from pycausal._types import Floats, Ints, Mask, Model
+from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Smoother
 from pycausal.inference.parallel import run_tasks
 from pycausal.models import learners
+from pycausal.models.held_out import HeldOut, regression_errors, squared_errors
+from pycausal.models.samples import Split, Training, splits
 from pycausal.models.setup import ModelSetup
 from pycausal.study.study import Study
 
@@ -79,24 +80,6 @@ def _check_arms(study: Study, folds: Ints) -> None:
             )
 
 
-class Split(NamedTuple):
-    train: Ints
-    test: Ints
-
-
-def splits(folds: Ints | None, included: Mask) -> list[Split]:
-    """For each fold, the `included` rows to fit on, and all the rows to predict."""
-    if folds is None:
-        return [Split(train=np.flatnonzero(included), test=np.arange(len(included)))]
-    found = [
-        Split(train=np.flatnonzero(included & (folds != fold)), test=np.flatnonzero(folds == fold))
-        for fold in range(folds.max() + 1)
-    ]
-    if not all(len(split.train) for split in found):
-        raise DataError("One fold holds all the rows that a model needs. Use other folds.")
-    return found
-
-
 @dataclass(frozen=True)
 class _Folded:
     """The folds' smoothers as one n-by-n smoother. A part is (train, test, smoother)."""
@@ -124,18 +107,29 @@ class Task:
     """
 
     model: Model
-    training: learners.Training
+    training: Training
     queries: Sequence[Floats | Callable[[Ints], Floats]]
     as_smoother: bool = False
 
 
 @dataclass(frozen=True)
 class Learned:
-    """One entry per query. `learner` is kept only where there is no cross-fitting."""
+    """One entry per query. `learner` is kept only without folds, and `held_out` only with them."""
 
     predictions: list[Floats]
     smoothers: list[Smoother]
     learner: learners.Learner | None
+    held_out: HeldOut | None
+
+
+@dataclass(frozen=True)
+class _Fold:
+    """`errors` has rows for the learner's squared errors, the regression's, and their weights."""
+
+    predictions: list[Floats]
+    smoothers: list[Smoother]
+    learner: learners.Learner | None
+    errors: Floats
 
 
 @dataclass(frozen=True)
@@ -165,20 +159,33 @@ def cross_fit(task: Task, folds: Ints | None, options: ModelOptions) -> Learned:
             smoothers.append(
                 _Folded([(split.train, split.test, fold.smoothers[query]) for split, fold in pairs])
             )
-    return Learned(predictions, smoothers, by_fold[0].learner)
+    held_out = None
+    if folds is not None:
+        of_learner, of_regression, weight = np.hstack([fold.errors for fold in by_fold])
+        held_out = HeldOut.of(of_learner, of_regression, weight)
+    return Learned(predictions, smoothers, by_fold[0].learner, held_out)
 
 
-def _one_fold(job: _Job, fold: int) -> Learned:
+def _one_fold(job: _Job, fold: int) -> _Fold:
     task, split = job.task, job.splits[fold]
     training = task.training.take(split.train)
     predictions, smoothers = [], []
     with learners.serial_openmp():
-        learner = learners.fit_learner(task.model, training, int(job.seeds[fold]))
+        learner = learners.fit_learner(task.model, training, int(job.seeds[fold]), task.as_smoother)
         for query in task.queries:
             at = query(split.test) if callable(query) else query[split.test]
             predictions.append(learner.predict(at))
             if task.as_smoother:
                 smoothers.append(learner.smoother(at, training.x, training.weight))
-    if len(job.splits) > 1:
-        return Learned(predictions, smoothers, learner=None)
-    return Learned(predictions, smoothers, learner)
+        if len(job.splits) == 1:
+            return _Fold(predictions, smoothers, learner, errors=np.empty((3, 0)))
+        is_scored = task.training.weight[split.test] > 0
+        test = task.training.take(split.test[is_scored])
+        if not is_scored.any():
+            return _Fold(predictions, smoothers, learner=None, errors=np.empty((3, 0)))
+        if task.queries[0] is task.training.x:
+            predicted = predictions[0][is_scored]
+        else:
+            predicted = learner.predict(test.x)
+    errors = [squared_errors(predicted, test), regression_errors(training, test), test.weight]
+    return _Fold(predictions, smoothers, learner=None, errors=np.array(errors))

@@ -17,6 +17,7 @@ from pycausal.models import glm, learners
 from pycausal.models.crossfit import Task, assign_folds, cross_fit
 from pycausal.models.dose_density import dose_nodes
 from pycausal.models.facts import DoseOutcomeFit, ModelUsed
+from pycausal.models.samples import Training
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Whitener, note_redundant
 from pycausal.study.dose_basis import DoseBasis
@@ -203,9 +204,9 @@ def _learned(study: Study, setup: ModelSetup) -> DoseOutcome:
     observed = _features(study, basis, study.treatment, np.arange(study.n))
     if study.is_binary:
         codes = study.y.astype(np.intp)
-        training = learners.Training(observed, names, codes, study.share, classes=2)
+        training = Training(observed, names, codes, study.share, classes=2)
     else:
-        training = learners.Training(observed, names, study.outcome, study.share)
+        training = Training(observed, names, study.outcome, study.share)
 
     nodes = dose_nodes(study.treatment, _LEARNER_NODES)
     queries: list[Floats | Callable[[Ints], Floats]] = [observed]

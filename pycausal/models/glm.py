@@ -121,7 +121,7 @@ def fit_classes(
     design: Floats, codes: Ints, classes: int, share: Floats, probit: bool = False
 ) -> ClassModel:
     """Maximum likelihood. Separated rows end with probabilities near 1e-11, not with an error."""
-    likelihood = _likelihood_of(classes, probit)
+    likelihood = likelihood_of(classes, probit)
     start = np.zeros((classes - 1) * design.shape[1])
     if len(design) > _LARGEST_COLD_START:
         start = _warm_start(likelihood, design, codes, share, start)
@@ -140,7 +140,7 @@ def fit_classes(
     )
 
 
-def _likelihood_of(classes: int, probit: bool) -> _Likelihood:
+def likelihood_of(classes: int, probit: bool) -> _Likelihood:
     if probit:
         return _probit_likelihood
     if classes == 2:

@@ -9,10 +9,11 @@ from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Dependences, Parametric, Tracked
 from pycausal.inference.influence import Product
 from pycausal.models import glm, learners, predictors
-from pycausal.models.crossfit import Learned, Split, Task, cross_fit, splits
+from pycausal.models.crossfit import Learned, Task, cross_fit
 from pycausal.models.facts import ModelUsed
 from pycausal.models.kernel_error import KernelFit
 from pycausal.models.probabilities import Probabilities
+from pycausal.models.samples import Split, Training, indicators, splits
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Design, take_rows
 
@@ -53,7 +54,7 @@ class Regression:
         learned = self.learn(codes, classes=count, as_smoother=self._tracks_error)
         if not self._tracks_error:
             return [Probabilities(values) for values in learned.predictions]
-        errors = self._error(learned, learners.indicators(codes, count))
+        errors = self._error(learned, indicators(codes, count))
         pairs = zip(learned.predictions, errors, strict=True)
         return [Probabilities(values, by_class=by_class) for values, by_class in pairs]
 
@@ -132,8 +133,8 @@ class Regression:
             for query, values in zip(self.queries, predictions, strict=True)
         ]
 
-    def _training(self, response: Floats, classes: int) -> learners.Training:
-        return learners.Training(
+    def _training(self, response: Floats, classes: int) -> Training:
+        return Training(
             x=self.design.raw,
             names=self.design.names,
             response=response,

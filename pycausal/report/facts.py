@@ -273,7 +273,7 @@ def _(fact: InferenceUsed) -> Line:
     if fact.strata is not None:
         parts.append(f"{fact.strata:,} strata of {fact.strata_name}")
     if fact.fpc_name is not None:
-        parts.append(f"finite population {fact.fpc_name}")
+        parts.append(f"population counts in {fact.fpc_name}")
     if fact.weight_name is not None:
         parts.append(f"sampling weights {fact.weight_name}")
     return Line("Inference", ", ".join(parts) + _degrees_of_freedom(fact))
