@@ -8,16 +8,17 @@ from sklearn.linear_model import lasso_path
 
 from pycausal._types import Floats, Ints
 from pycausal.models import glm
-from pycausal.models.refined import corrections
-from pycausal.models.refined.corrections import Correction, Corrector, Residuals
+from pycausal.models.refined.corrections import Correction, Corrector, Covariates, Residuals
 from pycausal.models.refined.linear import Regressed, regress
 from pycausal.models.refined.ridge import fit_ridge
+from pycausal.models.refined.splines import splines
+from pycausal.models.refined.trees import boosted_trees, forest
 from pycausal.models.samples import Split, Training, splits
 
 _CORRECTORS: dict[str, Sequence[Corrector]] = {
-    "boosting": [corrections.boosted_trees],
-    "forest": [corrections.forest],
-    "stack": [corrections.splines, corrections.boosted_trees, corrections.forest],
+    "boosting": [boosted_trees],
+    "forest": [forest],
+    "stack": [splines, boosted_trees, forest],
 }
 # Each inner fit sees two thirds of the rows or, where that makes little difference, half.
 _INNER_FOLDS, _INNER_FOLDS_IF_LARGE, _LARGE = 3, 2, 3_000
@@ -64,8 +65,8 @@ class Refined:
         """A column for the number, or one for each class's chance."""
         added = []
         if self.ranks is not None:
-            ranks = self.ranks(x)
-            added = [correction.predict(ranks) for correction in self.corrections]
+            covariates = Covariates(self.ranks(x), self.regression.design(x))
+            added = [correction.predict(covariates) for correction in self.corrections]
         return self.regression.predict(x, added)
 
 
@@ -79,9 +80,9 @@ def fit_refined(name: str, training: Training, seed: int) -> Refined:
         return Refined(regress(training, _selected(training, start, inner)))
 
     ranks, linear = _Ranks.of(training.x), start.design(training.x)
-    ranked, found = ranks(training.x), []
+    covariates, found = Covariates(ranks(training.x), linear), []
     for values, weight in _working_residuals(training, start):
-        residuals = Residuals(ranked, linear, values, weight, inner, seed)
+        residuals = Residuals(covariates, values, weight, inner, seed)
         found += [correct(residuals) for correct in _CORRECTORS[name]]
     kept = [correction for correction in found if correction is not None]
     while kept:
