@@ -86,8 +86,9 @@ class Monitor:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the monitor to a file, atomically and with no pickle.
 
-        This supports "glm", "probit" and "kernel" working models, known values, and formulas
-        that call only the built-in functions. The file may hold rows of the data.
+        This supports "glm", "probit", "poisson", "gamma" and "kernel" working models, known
+        values, and formulas that call only the built-in functions. The file may hold rows of the
+        data.
         """
         archive.write(Path(path), to_content(self._state))
 

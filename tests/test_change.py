@@ -235,7 +235,9 @@ def test_damage_is_refused_or_harmless(saved):
 
 def test_a_newer_version_is_refused(saved):
     with zipfile.ZipFile(saved, "w") as file:
-        file.writestr("monitor.json", json.dumps({"format": archive.FORMAT, "version": 2}))
+        file.writestr(
+            "monitor.json", json.dumps({"format": archive.FORMAT, "version": archive.VERSION + 1})
+        )
     with pytest.raises(DataError, match="newer pycausal"):
         Monitor.load(saved)
 

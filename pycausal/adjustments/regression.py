@@ -10,6 +10,7 @@ from pycausal.inference.first_stage import Tracked
 from pycausal.models import learners
 from pycausal.models.dose_outcome import fit_dose_outcome
 from pycausal.models.setup import ModelSetup
+from pycausal.study.log_links import LOG_LINKS
 from pycausal.study.study import Study
 
 
@@ -35,6 +36,7 @@ class OutcomeRegression(Adjustment):
         return Assumption.OUTCOME_MODEL
 
     def needs_refits(self, study: Study) -> bool:
+        learners.check_model(self.models.outcome_model, "outcome_model", ("glm", *LOG_LINKS))
         return plug_in_needs_refits(self, self.models.outcome_model, study)
 
     def adjust_arms(

@@ -13,17 +13,20 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Parametric, Stage, Tracked, through
 from pycausal.inference.influence import Block, Dense, Product
-from pycausal.models import glm, learners
+from pycausal.models import glm, learners, log_link
 from pycausal.models.crossfit import Task, assign_folds, cross_fit
 from pycausal.models.dose_density import dose_nodes
 from pycausal.models.facts import DoseOutcomeFit, ModelUsed
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Whitener, note_redundant
 from pycausal.study.dose_basis import DoseBasis
+from pycausal.study.log_links import LOG_LINKS, has_log_link
 from pycausal.study.study import Study
 
 # A learner predicts every row at `dose_nodes` of this count.
 _LEARNER_NODES = 20
+# A log link is checked for wild predictions at these quantiles: the ends of the default grid.
+_CHECKED_DOSES = (0.05, 0.95)
 
 
 class Surface(Protocol):
@@ -63,16 +66,18 @@ def whitened_basis(study: Study) -> WhiteBasis:
         )
 
     def terms(rows: Rows) -> Floats:
-        return basis.terms(dose[rows], rows)
+        values = basis.terms(dose[rows], rows)
+        values[:, list(basis.offsets)] = 0  # an offset has no coefficient to fit
+        return values
 
     whitener = Whitener.fit(study.n, terms)
-    note_redundant(basis.names, whitener.kept)
+    note_redundant(basis.names, np.union1d(whitener.kept, np.flatnonzero(basis.is_offset)))
     return WhiteBasis(basis, whitener, whitener.apply(study.n, terms))
 
 
 @dataclass(frozen=True)
 class _Linear:
-    """A linear or logistic regression on the whitened basis.
+    """A linear, logistic or (if `exponential`) log-link regression on the whitened basis.
 
     Each term is (a curve in the dose) times (a factor of the covariates). So at a given dose the
     index is factors @ loadings, and only the loadings change with the dose.
@@ -84,6 +89,7 @@ class _Linear:
     logistic: bool
     share: Floats
     stage: Stage
+    exponential: bool = False
 
     def mean(self, doses: Floats) -> Floats:
         return self._averages(self._loadings(doses))[0]
@@ -102,11 +108,13 @@ class _Linear:
         index = self.basis.factors[rows] @ loadings
         if self.logistic:
             return special.expit(index)
+        if self.exponential:
+            return log_link.mean_at(index)
         return index
 
     def _loadings(self, doses: Floats) -> Floats:
         """A factors-by-doses matrix."""
-        raw = self.whitener.transform @ self.coefficients[1:]
+        raw = self.whitener.transform @ self.coefficients[1:] + self.basis.is_offset
         loadings = np.zeros((self.basis.factors.shape[1], len(doses)))
         np.add.at(loadings, self.basis.which, (self.basis.curves(doses) * raw).T)
         loadings[0] += self.coefficients[0] - self.whitener.centre @ raw
@@ -115,14 +123,15 @@ class _Linear:
     def _averages(self, loadings: Floats) -> tuple[Floats, Floats]:
         """The mean prediction at each dose, and its derivative in each loading."""
         factors, doses = self.basis.factors, loadings.shape[1]
-        if not self.logistic:
+        if not (self.logistic or self.exponential):
             factor_means = self.share @ factors
             return factor_means @ loadings, np.outer(factor_means, np.ones(doses))
         mean, by_loading = np.zeros(doses), np.zeros(loadings.shape)
         for rows in row_blocks(len(factors), doses):
-            chance = self.predict(loadings, rows)
-            mean += self.share[rows] @ chance
-            by_loading += (factors[rows].T * self.share[rows]) @ (chance * (1 - chance))
+            fitted = self.predict(loadings, rows)
+            by_index = fitted if self.exponential else fitted * (1 - fitted)
+            mean += self.share[rows] @ fitted
+            by_loading += (factors[rows].T * self.share[rows]) @ by_index
         return mean, by_loading
 
 
@@ -157,7 +166,9 @@ class _Tabulated:
 
 
 def fit_dose_outcome(study: Study, setup: ModelSetup) -> DoseOutcome:
-    learners.check_model(setup.options.outcome_model, "outcome_model", ("glm",))
+    learners.check_model(setup.options.outcome_model, "outcome_model", ("glm", *LOG_LINKS))
+    if has_log_link(setup.options.outcome_model):
+        return _log_linear(study, setup.options.outcome_model)
     if learners.is_parametric(setup.options.outcome_model):
         return _parametric(study)
     return _learned(study, setup)
@@ -191,6 +202,30 @@ def _parametric(study: Study) -> DoseOutcome:
         surface=surface,
         fitted=Tracked(fitted, (Parametric(stage, slope=Product(by_index, x)),)),
         fact=DoseOutcomeFit(ModelUsed(link), terms=x.shape[1] - 1),
+    )
+
+
+def _log_linear(study: Study, family: str) -> DoseOutcome:
+    basis, whitener, x = whitened_basis(study)
+    offset = basis.offset(study.treatment)
+    model = log_link.fit(family, x, offset, study.y, study.share)
+    fitted = model.predict(x, offset)
+    surface = _Linear(
+        basis=basis,
+        whitener=whitener,
+        coefficients=model.coefficients,
+        logistic=False,
+        share=study.share,
+        stage=model.stage,
+        exponential=True,
+    )
+    for dose in np.quantile(study.treatment, _CHECKED_DOSES):
+        largest = surface.predict(surface._loadings(np.array([dose])), slice(None)).max()
+        log_link.warn_of_extrapolation(study, largest, f"{study.arms.name} = {dose:.3g}")
+    return DoseOutcome(
+        surface=surface,
+        fitted=Tracked(fitted, (Parametric(model.stage, slope=Product(fitted, x)),)),
+        fact=DoseOutcomeFit(ModelUsed(family), terms=x.shape[1] - 1),
     )
 
 

@@ -17,7 +17,7 @@ from pycausal.models.leaves import Leaves
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-PARAMETRIC = ("glm", "probit", "beta", "lognormal")
+PARAMETRIC = ("glm", "probit", "beta", "lognormal", "poisson", "gamma")
 # The named learners, and what errors and reports call them.
 FLEXIBLE = {
     "kernel": "kernel regression",

@@ -7,7 +7,7 @@ import numpy as np
 from pycausal._errors import DataError, some, warn
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.first_stage import Smoother, Tracked
-from pycausal.models import learners
+from pycausal.models import learners, log_link
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.facts import KNOWN, OutcomeFit
 from pycausal.models.newton import gram
@@ -16,6 +16,7 @@ from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Design, independent_columns
+from pycausal.study.log_links import LOG_LINKS, has_log_link
 from pycausal.study.study import Study
 
 
@@ -29,7 +30,7 @@ class ArmRegressions:
     def of(cls, study: Study, setup: ModelSetup, rows: Mask | None = None) -> "ArmRegressions":
         """The regressions on all the study's rows, or on some."""
         model = setup.options.outcome_model
-        learners.check_model(model, "outcome_model", ("glm",))
+        learners.check_model(model, "outcome_model", ("glm", *LOG_LINKS))
         folds = assign_folds(study, setup, model)
         share = study.share
         if rows is not None:
@@ -108,7 +109,10 @@ def predict_means(study: Study, setup: ModelSetup) -> PredictedMeans:
         known = [Tracked(column) for column in study.known_predictions.T]
         return PredictedMeans(known, OutcomeFit(KNOWN))
     regressions = ArmRegressions.of(study, setup)
-    if study.is_binary:
+    if has_log_link(setup.options.outcome_model):
+        by_arm, fact = regressions.numbers(study.y), regressions.fact()
+        log_link.warn_of_arms(study, by_arm, setup.focal)
+    elif study.is_binary:
         chances = regressions.classes(study.y.astype(np.intp), 2)
         by_arm, fact = [each.column(1) for each in chances], regressions.fact(classes=2)
     else:

@@ -1,6 +1,6 @@
 """Fitted working models that predict new rows from their terms, in the user's units.
 
-`Linear` and `Local` are plain arrays, so they can be saved without a pickle.
+`Linear`, `LogLinear` and `Local` are plain arrays, so they can be saved without a pickle.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pycausal._types import Floats, Model
-from pycausal.models import learners
+from pycausal.models import learners, log_link
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.regression import local_smoother
 from pycausal.study.design import Design
@@ -37,6 +37,27 @@ class Linear:
         if self.link == "probit":
             return special.ndtr(index)
         return index
+
+
+@dataclass(frozen=True)
+class LogLinear:
+    """exp(intercept + (x - centre) @ slopes). Offsets are the last columns, with slopes of 1."""
+
+    centre: Floats
+    coefficients: Floats  # the intercept first
+
+    @classmethod
+    def of(cls, design: Design, whitened_coefficients: Floats) -> "LogLinear":
+        index = Linear.of(design, whitened_coefficients, "identity")
+        offsets = len(design.offset_names)
+        return cls(
+            centre=np.r_[index.centre, np.zeros(offsets)],
+            coefficients=np.r_[index.coefficients, np.ones(offsets)],
+        )
+
+    def __call__(self, x: Floats) -> Floats:
+        index = Linear(self.centre, self.coefficients, "identity")
+        return log_link.mean_at(index(x))
 
 
 @dataclass(frozen=True)
@@ -72,7 +93,7 @@ class Flexible:
 
 
 # Each gives a number for every row: a mean, or the chance of the second of two classes.
-Predictor: TypeAlias = Linear | Local | Flexible
+Predictor: TypeAlias = Linear | LogLinear | Local | Flexible
 
 
 def from_learner(learner: learners.Learner, model: Model, design: Design) -> Predictor:

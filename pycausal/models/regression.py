@@ -8,13 +8,14 @@ import numpy as np
 from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Dependences, Parametric, Tracked
 from pycausal.inference.influence import Product
-from pycausal.models import glm, learners, predictors
+from pycausal.models import glm, learners, log_link, predictors
 from pycausal.models.crossfit import Learned, Split, Task, cross_fit, splits
 from pycausal.models.facts import ModelUsed
 from pycausal.models.kernel_error import KernelFit
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Design, take_rows
+from pycausal.study.log_links import has_log_link
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Regression:
 
     def numbers(self, response: Floats) -> list[Tracked]:
         """The predicted mean, at each query."""
+        if has_log_link(self.model):
+            return log_link.predictions(
+                self.model, self.design, response, self.share, self.queries, self._splits()
+            )
         if learners.is_parametric(self.model):
             return self._least_squares(response)
         learned = self.learn(response[:, None], as_smoother=self._tracks_error)
@@ -71,6 +76,9 @@ class Regression:
         """The model fitted to all its rows, with no folds, to predict rows that come later."""
         if not learners.is_parametric(self.model):
             return self._learned_predictor(response, binary)
+        if has_log_link(self.model):
+            fitted = log_link.fit_design(self.model, self.design, response, self.share)
+            return predictors.LogLinear.of(self.design, fitted.coefficients)
         if binary:
             model = self._fit_classes(self.design.white, response.astype(np.intp), 2, self.share)
             return predictors.Linear.of(self.design, model.coefficients[0], self._link(2))
@@ -78,6 +86,8 @@ class Regression:
         return predictors.Linear.of(self.design, coefficients, self._link(0))
 
     def _link(self, classes: int) -> str:
+        if has_log_link(self.model):
+            return str(self.model)
         if not classes:
             return "identity"
         if classes > 2:

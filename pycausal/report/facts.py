@@ -77,6 +77,8 @@ _MODELS = {
     "logit": "logistic",
     "multinomial": "multinomial logit",
     "glm": "normal",
+    "poisson": "Poisson (log link)",
+    "gamma": "gamma (log link)",
     **learners.FLEXIBLE,
 }
 

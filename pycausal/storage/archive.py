@@ -17,7 +17,7 @@ from pycausal._types import Floats, Unchecked
 from pycausal._version import __version__
 
 FORMAT = "pycausal-monitor"
-VERSION = 1
+VERSION = 2  # the newest that can be read. A file's content says which version it needs.
 _DOCUMENT = "monitor.json"
 
 # What JSON holds, and arrays and timestamps besides.

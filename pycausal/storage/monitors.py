@@ -11,7 +11,7 @@ from pycausal._errors import PycausalError, collect_notes
 from pycausal._methods import CHANGE, METHODS, Method, watch_of
 from pycausal._settings import Settings, read_settings
 from pycausal._types import Floats, Label, Unchecked
-from pycausal.models.predictors import Flexible, Linear, Local, Predictor
+from pycausal.models.predictors import Flexible, Linear, Local, LogLinear, Predictor
 from pycausal.reading.columns import Columns, is_categorical
 from pycausal.report.changes import direction_of, scope_of
 from pycausal.report.facts import Line, Worded, word
@@ -42,6 +42,7 @@ _SAVED_OPTIONS = (
     "outcome_formula",
 )
 _CHECKED_ROWS = 20
+_PREDICTORS: dict[str, Unchecked] = {"linear": Linear, "log_linear": LogLinear, "local": Local}
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ def to_content(state: MonitorState) -> Content:
     stream, encoder = state.stream, state.stream.encoder
     _check_formulas(encoder.plan)
     return {
+        "version": _oldest_version(stream),
         "adjustment": state.method.adjustment.name,
         "formula": encoder.plan.formula.text,
         "columns": encoder.plan.names,
@@ -120,6 +122,13 @@ def from_content(content: Content) -> MonitorState:
     return MonitorState(method, settings, stream, content["notes"])
 
 
+def _oldest_version(stream: Stream) -> int:
+    """The first version of the format that can hold the monitor, so that most releases open it."""
+    has_log_link = any(isinstance(each, LogLinear) for each in stream.models.predictors.values())
+    has_offset = any(part.has_offset for part in stream.encoder.plan.parts)
+    return 2 if has_log_link or has_offset else 1
+
+
 def _check_formulas(plan: Plan) -> None:
     for part in plan.parts:
         names = foreign_names(part)
@@ -153,14 +162,13 @@ def _saved_predictor(predictor: Predictor) -> Content:
             f"A monitor that uses {predictor.name} cannot be saved, since that would need a "
             'pickle. Use "glm", "kernel" or known propensities.'
         )
-    kind = "linear" if isinstance(predictor, Linear) else "local"
+    kind = next(name for name, each in _PREDICTORS.items() if isinstance(predictor, each))
     return {"kind": kind, **asdict(predictor)}
 
 
 def _loaded_predictor(saved: Content) -> Predictor:
-    kinds: dict[str, Unchecked] = {"linear": Linear, "local": Local}
     arrays = {name: value for name, value in saved.items() if name != "kind"}
-    return kinds[saved["kind"]](**arrays)
+    return _PREDICTORS[saved["kind"]](**arrays)
 
 
 def _saved_column(name: str, column: pd.Series) -> Content:

@@ -12,7 +12,7 @@ from pycausal._errors import DataError, FormulaError, some
 from pycausal._rules import limits_of
 from pycausal._types import Floats, Label
 from pycausal.reading.columns import Columns, is_categorical, levels_of, numbers_of
-from pycausal.study import cautions, encoding, roles, survey
+from pycausal.study import cautions, encoding, log_links, roles, survey
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
 from pycausal.study.formula import Terms
@@ -33,6 +33,7 @@ class Built:
 
 def build_study(plan: Plan, frame: pd.DataFrame) -> Built:
     data = plan.request.data
+    log_links.check_models(plan.request)
     columns, sample, used = _usable_rows(plan, frame)
     n = len(sample.index)
     outcome, outcome_levels = _outcomes(plan, columns)
@@ -64,14 +65,16 @@ def build_study(plan: Plan, frame: pd.DataFrame) -> Built:
         limits=limits_of(plan.request.bounds),
     )
     study.check_arms()
+    log_links.check_outcome(study, plan.request.models.outcome_model)
     study = _with_named_columns(study, plan, columns)
     study = _with_by(study, plan, columns)
     if arms:
         study = _with_outcome_designs(study, plan, columns, encoders)
     else:
-        study = replace(study, dose_basis=_dose_basis(study, plan, columns))
+        study = replace(study, dose_basis=_dose_basis(study, plan, columns, encoders))
     widest = max(covariates.white.shape[1], propensity_design.white.shape[1])
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
+    log_links.warn_of_offsets(study, plan)
     cautions.warn_of_surprises(study, plan, columns)
     return Built(study, columns, encoders)
 
@@ -133,14 +136,30 @@ def _treatment(plan: Plan, columns: Columns) -> tuple[Floats, Arms]:
     return roles.arms_of(column, request.data.reference, request.needs.method_for_dose)
 
 
-def _design(terms: Terms, columns: Columns, n: int, encoders: TermEncoders) -> Design:
+def _design(
+    terms: Terms, columns: Columns, n: int, encoders: TermEncoders, log_link: bool = False
+) -> Design:
+    """Only a model with a `log_link` tells an offset from any other term."""
     raw, encoder = encoders.fit(terms, columns, n)
     if raw.shape[1] >= n:
         raise DataError(
             f"{terms.text!r:.80} has {raw.shape[1] + 1:,} terms with the intercept, and there are "
             f"only {n:,} usable rows. Use fewer terms."
         )
-    return Design.of(raw, encoder.names)
+    return Design.with_offsets(raw, encoder.names, encoder.offsets if log_link else ())
+
+
+def _has_log_link(plan: Plan) -> bool:
+    return log_links.has_log_link(plan.request.models.outcome_model)
+
+
+def _outcome_covariates(
+    study: Study, plan: Plan, columns: Columns, encoders: TermEncoders
+) -> Design:
+    """The covariates, as the outcome model takes them."""
+    if _has_log_link(plan) and plan.covariates.has_offset:
+        return _design(plan.covariates, columns, study.n, encoders, log_link=True)
+    return study.covariates
 
 
 def _with_named_columns(study: Study, plan: Plan, columns: Columns) -> Study:
@@ -180,14 +199,17 @@ def _with_by(study: Study, plan: Plan, columns: Columns) -> Study:
     return study
 
 
-def _dose_basis(study: Study, plan: Plan, columns: Columns) -> DoseBasis:
+def _dose_basis(study: Study, plan: Plan, columns: Columns, encoders: TermEncoders) -> DoseBasis:
     if plan.outcome is None:
-        return default_basis(study.covariates, study.treatment, study.arms.name)
+        covariates = _outcome_covariates(study, plan, columns, encoders)
+        return default_basis(covariates, study.treatment, study.arms.name)
     if isinstance(plan.outcome, Mapping) or not plan.formula.treatment.is_plain:
         raise FormulaError(
             "For a dose, outcome_formula is one set of terms, and the dose a plain column."
         )
-    return formula_basis(plan.outcome, columns, study.treatment, study.arms.name)
+    return formula_basis(
+        plan.outcome, columns, study.treatment, study.arms.name, _has_log_link(plan)
+    )
 
 
 def _with_outcome_designs(
@@ -195,25 +217,26 @@ def _with_outcome_designs(
 ) -> Study:
     """Add the design at which each arm's outcome is predicted."""
     terms, arms, n = plan.outcome, study.arms, study.n
+    log_link = _has_log_link(plan)
     if terms is None:
-        designs = [study.covariates] * len(arms)
+        designs = [_outcome_covariates(study, plan, columns, encoders)] * len(arms)
     elif isinstance(terms, Mapping):
         own = roles.by_arm(terms, arms, "outcome_formula")
-        designs = [_design(own[arm], columns, n, encoders) for arm in range(len(arms))]
+        designs = [_design(own[arm], columns, n, encoders, log_link) for arm in range(len(arms))]
     elif arms.name not in terms.columns:
-        designs = [_design(terms, columns, n, encoders)] * len(arms)
+        designs = [_design(terms, columns, n, encoders, log_link)] * len(arms)
     else:
-        return _with_pooled_design(study, terms, columns, encoders)
+        return _with_pooled_design(study, terms, columns, encoders, log_link)
     return replace(study, outcome_designs=tuple(designs))
 
 
 def _with_pooled_design(
-    study: Study, terms: Terms, columns: Columns, encoders: TermEncoders
+    study: Study, terms: Terms, columns: Columns, encoders: TermEncoders, log_link: bool
 ) -> Study:
     """Add one design for all the arms, and that design with every row moved to each arm."""
     name = study.arms.name
     raw, encoder = encoders.fit(terms, columns, study.n)
-    pooled = Design.of(raw, encoder.names)
+    pooled = Design.with_offsets(raw, encoder.names, encoder.offsets if log_link else ())
     designs = []
     for arm in range(len(study.arms)):
         own = study.treatment == arm

@@ -109,12 +109,17 @@ class Whitener:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`raw` has the user's units and no intercept; `white` spans the same space, with one."""
+    """`raw` has the user's units and no intercept; `white` spans the same space, with one.
+
+    The design of a log-link model keeps its offsets out of both. `offset` is their sum.
+    """
 
     raw: Floats
     white: Floats
     names: tuple[str, ...]
     whitener: Whitener
+    offset: Floats | None = None
+    offset_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, raw: Floats, names: Sequence[str], weight: Floats | None = None) -> "Design":
@@ -137,13 +142,38 @@ class Design:
             whitener=whitener,
         )
 
+    @classmethod
+    def with_offsets(cls, raw: Floats, names: Sequence[str], offsets: Sequence[int]) -> "Design":
+        """The columns at the positions `offsets` are to have a coefficient of 1."""
+        if not offsets:
+            return cls.of(raw, names)
+        free = [j for j in range(len(names)) if j not in offsets]
+        return replace(
+            cls.of(raw[:, free], [names[j] for j in free]),
+            offset=raw[:, list(offsets)].sum(axis=1),
+            offset_names=tuple(names[j] for j in offsets),
+        )
+
+    def offset_or_zeros(self) -> Floats:
+        if self.offset is None:
+            return np.zeros(len(self.raw))
+        return self.offset
+
     def like(self, raw: Floats, names: Sequence[str]) -> "Design":
         """The same columns, for other values of the terms."""
+        offset = None
+        if self.offset_names:
+            offset = raw[:, [names.index(name) for name in self.offset_names]].sum(axis=1)
         raw = raw[:, [names.index(name) for name in self.names]]
-        return replace(self, raw=raw, white=self.whitener(raw))
+        return replace(self, raw=raw, white=self.whitener(raw), offset=offset)
 
     def take(self, rows: Rows) -> "Design":
-        return replace(self, raw=take_rows(self.raw, rows), white=take_rows(self.white, rows))
+        return replace(
+            self,
+            raw=take_rows(self.raw, rows),
+            white=take_rows(self.white, rows),
+            offset=None if self.offset is None else self.offset[rows],
+        )
 
 
 def take_rows(matrix: Floats, rows: Rows) -> Floats:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import FormulaError, some
-from pycausal._types import Floats, Ints, Rows
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.reading.columns import Columns
 from pycausal.study import encoding
 from pycausal.study.design import Design, take_rows
@@ -38,6 +39,8 @@ class DoseBasis:
     The curves take one of two forms. With `table`, curve j is interpolated in its column j, which
     has a row for each dose in `nodes`. With `powers`, curve j is the standardised dose to the
     power powers[j], and `nodes` holds the dose's mean and standard deviation.
+
+    The terms at the positions `offsets` have a coefficient of 1 in a log-link model.
     """
 
     names: tuple[str, ...]
@@ -46,6 +49,18 @@ class DoseBasis:
     nodes: Floats
     table: Floats | None = None
     powers: Ints | None = None
+    offsets: tuple[int, ...] = ()
+
+    @property
+    def is_offset(self) -> Mask:
+        return np.isin(np.arange(len(self.names)), self.offsets)
+
+    def offset(self, dose: Floats) -> Floats:
+        """Each row's sum of the offsets, at its own dose."""
+        if not self.offsets:
+            return np.zeros(len(dose))
+        blocks = row_blocks(len(dose), len(self.names))
+        return np.concatenate([self.terms(dose[rows], rows) @ self.is_offset for rows in blocks])
 
     def curves(self, dose: Floats) -> Floats:
         """A row for each dose, and a contiguous column for each term (hence the transposes)."""
@@ -73,7 +88,7 @@ class _Monomial(NamedTuple):
 
 
 def default_basis(covariates: Design, dose: Floats, name: str) -> DoseBasis:
-    """The basis (a, a², a³, x, a x) in the dose a and the covariates x."""
+    """The basis (a, a², a³, x, a x) in the dose a and the covariates x, and any offset."""
     intercept = 0
     numbered = list(enumerate(covariates.names, start=1))
     terms = [
@@ -83,16 +98,25 @@ def default_basis(covariates: Design, dose: Floats, name: str) -> DoseBasis:
     ]
     terms += [_Monomial(covariate, power=0, factor=j) for j, covariate in numbered]
     terms += [_Monomial(f"{name}:{covariate}", power=1, factor=j) for j, covariate in numbered]
+    factors = covariates.white
+    offsets: tuple[int, ...] = ()
+    if covariates.offset is not None:
+        offsets = (len(terms),)
+        terms.append(_Monomial("offset", power=0, factor=factors.shape[1]))
+        factors = np.vstack([factors.T, covariates.offset]).T
     return DoseBasis(
         names=tuple(term.name for term in terms),
-        factors=covariates.white,
+        factors=factors,
         which=np.array([term.factor for term in terms]),
         nodes=np.array([dose.mean(), dose.std()]),
         powers=np.array([term.power for term in terms]),
+        offsets=offsets,
     )
 
 
-def formula_basis(terms: Terms, columns: Columns, dose: Floats, name: str) -> DoseBasis:
+def formula_basis(
+    terms: Terms, columns: Columns, dose: Floats, name: str, log_link: bool = False
+) -> DoseBasis:
     """Split each of the user's terms by varying the dose and the covariates in turn.
 
     If a term t(a, x) is a product, then for any anchor (a₀, x₀) at which it is not zero,
@@ -131,6 +155,7 @@ def formula_basis(terms: Terms, columns: Columns, dose: Floats, name: str) -> Do
         which=which,
         nodes=nodes,
         table=table,
+        offsets=encoder.offsets if log_link else (),
     )
     _check_products(basis, observed, dose, name)
     return basis

@@ -15,7 +15,7 @@ from pycausal._errors import DataError, FormulaError, PycausalError, some, warn
 from pycausal._types import Floats, Label
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study import transforms
-from pycausal.study.formula import ALIAS, AS_VALUE, Terms
+from pycausal.study.formula import ALIAS, AS_VALUE, Terms, is_offset
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec, SimpleFormula
@@ -42,7 +42,8 @@ _R_HINTS = {
 class Encoder:
     """Terms with the levels, knots and centres of the rows that they were first built on.
 
-    `spec` is None for a sum of numeric columns, which needs no formulaic.
+    `spec` is None for a sum of numeric columns, which needs no formulaic. `offsets` holds the
+    positions of the columns that were written as offset().
     """
 
     terms: Terms
@@ -50,6 +51,7 @@ class Encoder:
     levels: dict[str, list[Label]]
     spec: "ModelSpec | None" = None
     treatment: str | None = None
+    offsets: tuple[int, ...] = ()
 
     def encode(self, columns: Columns) -> Floats:
         """Encode other rows in the same way."""
@@ -98,6 +100,7 @@ def build(
         levels=levels,
         spec=matrix.model_spec,
         treatment=treatment,
+        offsets=tuple(j for j, name in enumerate(aliased_names) if is_offset(name)),
     )
     return _without_intercept(matrix, encoder.names), encoder
 

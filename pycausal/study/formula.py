@@ -58,6 +58,10 @@ class Terms:
         """Is it a sum of columns?"""
         return bool(_SUM_OF_COLUMNS.fullmatch(self.code))
 
+    @property
+    def has_offset(self) -> bool:
+        return any(is_offset(term) for term in split(self.code, "+"))
+
     def column_of(self, alias: re.Match[str]) -> str:
         """The column that a match of `ALIAS` stands for."""
         return self.columns[int(alias["position"])]
@@ -76,6 +80,11 @@ class Formula:
     outcomes: tuple[Terms, ...]
     treatment: Terms
     covariates: str | None
+
+
+def is_offset(code: str) -> bool:
+    """Is this term an offset? The parser has seen to it that one stands alone."""
+    return code.startswith("offset(")
 
 
 def quote(name: str) -> str:
@@ -113,6 +122,11 @@ def parse_formula(text: str, names: Collection[str], context: Mapping[str, objec
     parts = (*formula.outcomes, formula.treatment)
     if not all(part.columns for part in parts):
         raise FormulaError(f"The outcome and the treatment in {text!r} must each name a column.")
+    if any(part.has_offset for part in parts):
+        raise FormulaError(
+            f"{text!r} has offset() as its outcome or treatment. Put it after the bar, as in "
+            '"y ~ treat | x + offset(log(t))".'
+        )
     if len({(part.code, part.columns) for part in parts}) < len(parts):
         raise FormulaError(f"{text!r} uses one column twice as outcome or treatment.")
     return formula
@@ -206,6 +220,7 @@ class _Translator:
         return any(self.open_brackets)
 
     def translate(self, before: Token, token: Token, after: Token) -> str:
+        self._check_offset(before, token, after)
         if not self.in_call:
             self._check_between_terms(before, token, after)
         if token.kind == "quoted":
@@ -215,6 +230,18 @@ class _Translator:
         if token.kind == "mark":
             return self._mark(before, token.text)
         return token.text
+
+    def _check_offset(self, before: Token, token: Token, after: Token) -> None:
+        """An offset is a whole term: in a product or a call it has no meaning."""
+        opens = token.text == "offset" and after.text == "("
+        closes = token.text == ")" and self.open_brackets == ["offset"]
+        opens_badly = opens and (self.open_brackets or before.text not in ("", "+"))
+        closes_badly = closes and after.text not in ("", "+", "-")
+        if opens_badly or closes_badly:
+            raise FormulaError(
+                f"offset() in {self.text!r} must be a term of its own, added outside any "
+                'brackets, as in "x + offset(log(t))". Put any arithmetic inside it.'
+            )
 
     def _check_between_terms(self, before: Token, token: Token, after: Token) -> None:
         """Catch the slips that can be made only outside a call."""

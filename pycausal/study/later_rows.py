@@ -76,7 +76,7 @@ class RowEncoder:
     """The codings of a study of arms: its labels, levels, knots and centres.
 
     `labelled` names the columns that held labels. `kept` names, for each role that is wanted, the
-    encoded columns that were not dropped as redundant.
+    encoded columns that were not dropped as redundant, and then a log-link model's offsets.
     """
 
     plan: Plan
@@ -106,7 +106,10 @@ class RowEncoder:
             outcome_levels=study.outcome_levels,
             labelled=tuple(name for name in labelled if name != plan.request.data.time),
             encoders=encoders.by_role(plan),
-            kept={role: designs[role].names for role in (COVARIATES, *model_roles)},
+            kept={
+                role: designs[role].names + designs[role].offset_names
+                for role in (COVARIATES, *model_roles)
+            },
         )
 
     def stateful_columns(self) -> list[str]:

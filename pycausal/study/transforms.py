@@ -18,7 +18,7 @@ FACTORS = ("C", "factor", "as.factor", "relevel")
 
 _NUMPY = ("sqrt", "abs", "exp", "log2", "log10", "log1p", "sin", "cos", "floor", "round", "sign")
 _FORMULAIC = ("I", "scale", "center", "Treatment")
-_OWN = ("C", "relevel", "bs", "ns", "cr", "poly", "log", "ifelse", "pmin", "pmax", "c")
+_OWN = ("C", "relevel", "bs", "ns", "cr", "poly", "log", "ifelse", "pmin", "pmax", "c", "offset")
 _SYNONYMS = {
     "factor": "C",
     "as.factor": "C",
@@ -143,6 +143,12 @@ def namespace() -> dict[str, object]:
         except ValueError:
             raise FormulaError("as.numeric() was given labels") from None
 
+    def offset(x: ArrayLike) -> Floats:
+        values = np.asarray(x)
+        if values.ndim != 1 or values.dtype.kind not in "biuf":
+            raise FormulaError("an offset must be one number for each row")
+        return values.astype(float)
+
     return {
         **{name: getattr(np, name) for name in _NUMPY},
         **{name: TRANSFORMS[name] for name in _FORMULAIC},
@@ -161,4 +167,5 @@ def namespace() -> dict[str, object]:
         "pmax": np.maximum,
         "c": lambda *values: list(values),
         "as_numeric": as_numeric,
+        "offset": offset,
     }
