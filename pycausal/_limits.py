@@ -4,6 +4,7 @@ from pycausal._errors import PycausalError
 
 ARMS = 30
 GRID_POINTS = 4_096
+REPEATS = 100
 DRAWS = 100_000
 LEVELS = 1_000
 TERMS = 2_000

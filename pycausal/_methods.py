@@ -17,6 +17,7 @@ from pycausal.adjustments.base import OUTCOME_OPTIONS, Adjustment
 from pycausal.adjustments.doubly_robust import DoublyRobust
 from pycausal.adjustments.randomised import Randomised
 from pycausal.adjustments.regression import OutcomeRegression
+from pycausal.adjustments.trimming import trimmed_study
 from pycausal.adjustments.weighting import InverseProbability
 from pycausal.report.record import Call
 from pycausal.results.base import Result
@@ -49,20 +50,21 @@ class Target(Generic[Estimates]):
     required: Mapping[str, str] = field(default_factory=dict)
     is_distribution: bool = False
     expects_covariates: bool = True
+    lacks: Set[str] = frozenset()  # of any adjustment's options
 
 
 def _means(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> MeanEstimates:
-    study = build_study(plan, frame).study
+    study = trimmed_study(plan, frame, settings.models)
     return estimate_means(study, how, settings.estimand.scale, settings.inference)
 
 
 def _l1(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> DistanceEstimates:
-    study = build_study(plan, frame).study
+    study = trimmed_study(plan, frame, settings.models)
     return estimate_distances(study, how, settings.smoothing, settings.inference)
 
 
 def _cate(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> CateEstimates:
-    study = build_study(plan, frame).study
+    study = trimmed_study(plan, frame, settings.models)
     return estimate_cate(study, how, settings.smoothing, settings.inference)
 
 
@@ -125,6 +127,7 @@ DOSE = Target(
     options=_SAMPLING | _KERNEL | {"degree", "grid", "bounds"},
     estimate=_dose,
     result=dose_result,
+    lacks={"trim"},
 )
 CHANGE = Target(
     name="changepoint",
@@ -138,6 +141,7 @@ CHANGE = Target(
         "baseline": "how many first periods are free of change",
     },
     expects_covariates=False,
+    lacks={"trim", "repeats"},
 )
 
 
@@ -156,9 +160,8 @@ class Method:
 
     @property
     def options(self) -> set[str]:
-        return {*_ALWAYS, *self.adjustment.options, *self.target.options, *self.adds} - {
-            *self.lacks
-        }
+        offered = {*_ALWAYS, *self.adjustment.options, *self.target.options, *self.adds}
+        return offered - {*self.lacks, *self.target.lacks}
 
     def read(self, keywords: Mapping[str, object], optional: str = "") -> Settings:
         """Raise a TypeError for an option that is unknown, of no use here, or missing."""

@@ -150,6 +150,17 @@ class ModelOptions(Group):
         rule=_rules.FOLDS,
         auto_is_default=True,
     )
+    repeats: int = option(
+        1,
+        "Cross-fit on this many random splits, average them, and count the spread between them",
+        rule=_rules.COUNT,
+        ceiling=Ceiling(_limits.REPEATS, "repeats", "5 to 20 are usual."),
+    )
+    trim: float | None = option(
+        None,
+        "Keep only the rows whose propensities are all at least this, and fit again on them",
+        rule=_rules.TRIM,
+    )
     clip: float | str | None = option(
         "auto",
         "The smallest propensity. For a dose it caps stabilised weights at 1/`clip`",

@@ -75,6 +75,8 @@ SUBSET = Rule(
     'a condition such as "age > 50", or a column, Series or array of true and false',
 )
 POSITIVE = Rule(lambda value: is_number(value) and value > 0, "a positive number")
+COUNT = Rule(is_count, "a whole number, 1 or more")
+TRIM = Rule(lambda value: is_number(value) and 0 < value < 0.5, "between 0 and 0.5, such as 0.1")
 PERIODS = Rule(is_count, "a whole number of periods, 1 or more")
 RUN_LENGTH = Rule(lambda value: is_number(value) and value >= 2, "a number of periods, 2 or more")
 LEVEL = Rule(lambda value: is_number(value) and 0 < value < 1, "between 0 and 1, such as 0.95")

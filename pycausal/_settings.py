@@ -45,6 +45,8 @@ class Keywords(TypedDict, total=False):
     propensity: float | str | Mapping[Any, float | str]
     outcome_predictions: Mapping[Any, str]
     folds: int | str
+    repeats: int
+    trim: float
     clip: float | None
     normalize: bool
     balance: Literal["exact", "gmm", "cue", "linear", "contrast"]

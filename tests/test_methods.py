@@ -36,6 +36,8 @@ VALUES = {
     "propensity": "p",
     "outcome_predictions": {0: "m0", 1: "m1"},
     "folds": 2,
+    "repeats": 2,
+    "trim": 0.2,
     "clip": 0.3,
     "normalize": False,
     "balance": "gmm",
@@ -106,7 +108,9 @@ def test_each_option_runs_and_changes_the_answer(method):
                 if name == "bounds" and method != "or_dose"
                 else {}
             )
-        if target == "dose" and name == "folds":
+        if name == "repeats":
+            base["folds"] = 2
+        if target == "dose" and name in ("folds", "repeats"):
             base["outcome_model" if method == "or_dose" else "propensity_model"] = Ridge()
         if target == "dose" and name == "outcome_model":
             value = Ridge(100)

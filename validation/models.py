@@ -7,6 +7,9 @@ from pycausal.models import SDRRegressor
 from tools.tables import judged
 from validation import designs
 from validation.common import covers, fit, replicate, section
+from validation.plasmodes import PLASMODES
+from validation.rough import fit_design, generator
+from validation.rough_designs import FLEXIBLE
 
 
 def index_design(n, seed, dim):
@@ -55,3 +58,53 @@ def flexible_models():
                     row | {"coverage": judged(coverage, 0.93, digits=2), "removed": removed}
                 )
     return pd.DataFrame(rows).drop(columns="linear")
+
+
+LEARNER_DESIGNS = {"many": FLEXIBLE[0], "rhc": PLASMODES[1], "bent": FLEXIBLE[1]}
+LEARNER_REPLICATES = 200
+
+
+def one_named_learner(seed, design, model):
+    data = design.draw(generator(seed, design))
+    options = {"propensity_model": model, "outcome_model": model, "seed": seed}
+    row = fit_design(design, data, "dr_mean", **options).tidy().iloc[0]
+    truth = np.diff(design.truth.everyone)[0]
+    return {"error": row.estimate - truth, "covers": covers(row, truth)}
+
+
+def learner_table(design):
+    """Where the regressions are right, a learner must not lose to them. Elsewhere it must win."""
+    rows, is_linear = [], design.truth.outcome_is_right
+    for model in ("glm", "lasso", "boosting", "forest", "stack"):
+        runs = replicate(one_named_learner, LEARNER_REPLICATES, design, model)
+        bias, rmse = runs.error.mean(), np.sqrt((runs.error**2).mean())
+        if model == "glm":
+            linear_bias, linear_rmse = bias, rmse
+        least, most_bias, most_rmse = 0.92, np.inf, 1.15 * linear_rmse
+        if not is_linear:
+            least = 0.90 if model == "stack" else 0.0
+            most_bias = linear_bias / 4 if model == "boosting" else np.inf
+        rows.append(
+            {
+                "models": f'`"{model}"`',
+                "bias": judged(bias, high=most_bias, digits=4),
+                "RMSE": judged(rmse, high=most_rmse, digits=4),
+                "coverage": judged(runs.covers.mean(), least),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+@section
+def learners_many():
+    return learner_table(LEARNER_DESIGNS["many"])
+
+
+@section
+def learners_rhc():
+    return learner_table(LEARNER_DESIGNS["rhc"])
+
+
+@section
+def learners_bent():
+    return learner_table(LEARNER_DESIGNS["bent"])

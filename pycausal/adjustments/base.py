@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from pycausal._errors import PycausalError, warn
 from pycausal._options import EstimandOptions, ModelOptions, WeightOptions
@@ -19,9 +19,11 @@ from pycausal.study.population import Population
 from pycausal.study.study import Study
 
 PROPENSITY_OPTIONS = frozenset(
-    {"propensity_model", "propensity_formula", "propensity", "folds", "clip"}
+    {"propensity_model", "propensity_formula", "propensity", "folds", "repeats", "trim", "clip"}
 )
-OUTCOME_OPTIONS = frozenset({"outcome_model", "outcome_formula", "outcome_predictions", "folds"})
+OUTCOME_OPTIONS = frozenset(
+    {"outcome_model", "outcome_formula", "outcome_predictions", "folds", "repeats"}
+)
 
 
 class Assumption(Fact, Enum):
@@ -40,6 +42,11 @@ class Assumption(Fact, Enum):
 
 
 @dataclass(frozen=True)
+class Repeats(Fact):
+    count: int
+
+
+@dataclass(frozen=True)
 class Adjustment(ABC):
     """A way to make the arms comparable, with the user's choices for it.
 
@@ -52,6 +59,7 @@ class Adjustment(ABC):
     options: ClassVar[frozenset[str]]
     uses_propensity: ClassVar[bool]
     uses_outcome_terms: ClassVar[bool]
+    cross_fits_learners: ClassVar[bool] = True  # unless the user says how many folds
 
     models: ModelOptions
     weights: WeightOptions
@@ -77,6 +85,31 @@ class Adjustment(ABC):
     def needs_refits(self, study: Study) -> bool:
         """Must the errors come from refitting the models on resampled rows?"""
         return self.bootstrap == "refit"
+
+    def on_each_split(self) -> list[Self]:
+        """The adjustment for each of `repeats`, with random numbers of its own."""
+        models = self.models
+        if models.repeats > 1 and not self._splits_at_random:
+            models.refuse("repeats", because="no model is cross-fitted on random folds")
+        seeds = models.rng("repeats").integers(2**63, size=models.repeats - 1).tolist()
+        return [self, *(replace(self, models=replace(models, entropy=seed)) for seed in seeds)]
+
+    @property
+    def _splits_at_random(self) -> bool:
+        models = self.models
+        if models.folds is not None:
+            return not isinstance(models.folds, str) and models.folds > 1
+        are_parametric = map(
+            learners.is_parametric, (models.propensity_model, models.outcome_model)
+        )
+        return self.cross_fits_learners and not all(are_parametric)
+
+    def closing_facts(self, distribution: bool = False) -> list[Fact]:
+        """What every report ends with."""
+        facts: list[Fact] = [self.assumption(distribution)]
+        if self.models.repeats > 1:
+            facts.insert(0, Repeats(self.models.repeats))
+        return facts
 
     def population(self, study: Study) -> Population:
         return Population.of(study.arms, self.estimand)

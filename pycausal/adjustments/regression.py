@@ -10,6 +10,7 @@ from pycausal.inference.first_stage import Tracked
 from pycausal.models import learners
 from pycausal.models.dose_outcome import fit_dose_outcome
 from pycausal.models.setup import ModelSetup
+from pycausal.study.log_links import LOG_LINKS
 from pycausal.study.study import Study
 
 
@@ -19,12 +20,13 @@ class OutcomeRegression(Adjustment):
     options = OUTCOME_OPTIONS
     uses_propensity = False
     uses_outcome_terms = True
+    # Nothing cancels the model's error, so it must be counted, and folds would only add to it.
+    cross_fits_learners = False
 
     @property
     def _setup(self) -> ModelSetup:
-        # Nothing cancels the model's error, so it must be counted, and folds would only add to it.
         return ModelSetup(
-            self.models, cross_fit_learners=False, track_kernel_error=self.bootstrap != "refit"
+            self.models, self.cross_fits_learners, track_kernel_error=self.bootstrap != "refit"
         )
 
     def assumption(self, distribution: bool = False) -> Assumption:
@@ -35,6 +37,7 @@ class OutcomeRegression(Adjustment):
         return Assumption.OUTCOME_MODEL
 
     def needs_refits(self, study: Study) -> bool:
+        learners.check_model(self.models.outcome_model, "outcome_model", ("glm", *LOG_LINKS))
         return plug_in_needs_refits(self, self.models.outcome_model, study)
 
     def adjust_arms(

@@ -111,6 +111,12 @@ def take(influence: Influence, rows: Rows) -> Floats:
     return total
 
 
+def mean_of(influences: Sequence[Influence]) -> list[Block]:
+    """The influence of the mean of several estimates of the same things."""
+    blocks = [block for influence in influences for block in influence]
+    return [Mapped(blocks, np.eye(width_of(blocks)) / len(influences))]
+
+
 def width_of(influence: Influence) -> int:
     """The number of estimates."""
     return int(influence[0].take(slice(0, 1)).shape[1])

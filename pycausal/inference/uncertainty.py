@@ -89,6 +89,12 @@ def draws_covariance(draws: Floats) -> Floats:
     return np.atleast_2d(np.cov(draws, rowvar=False))
 
 
+def spread_between(splits: Floats) -> Floats:
+    """The mean outer product of the rows, each a split's estimates, about their mean."""
+    deviations = splits - splits.mean(axis=0)
+    return deviations.T @ deviations / len(splits)
+
+
 def exceedance(draws: Floats, observed: float) -> float:
     """The Monte Carlo p-value, which counts the observed value as a draw."""
     as_large = np.count_nonzero(draws >= observed * (1 - 1e-10))  # a tie may be off by rounding

@@ -11,6 +11,7 @@ from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Smoother
 from pycausal.inference.parallel import run_tasks
 from pycausal.models import learners
+from pycausal.models.facts import ModelFit, Subject
 from pycausal.models.held_out import HeldOut, regression_errors, squared_errors
 from pycausal.models.samples import Split, Training, splits
 from pycausal.models.setup import ModelSetup
@@ -164,6 +165,16 @@ def cross_fit(task: Task, folds: Ints | None, options: ModelOptions) -> Learned:
         of_learner, of_regression, weight = np.hstack([fold.errors for fold in by_fold])
         held_out = HeldOut.of(of_learner, of_regression, weight)
     return Learned(predictions, smoothers, by_fold[0].learner, held_out)
+
+
+def judge_learner(model: Model, subject: Subject, held_out: HeldOut | None) -> list[ModelFit]:
+    """Warn of a learner that does worse than a regression, and report both scores."""
+    if held_out is None:
+        return []
+    held_out.warn_if_worse(f"The {subject.role} model{subject.where}, {learners.describe(model)},")
+    arm = subject.arms[0] if subject.where else None
+    terms = ("held-out error", "a regression's held-out error")
+    return [ModelFit(subject.role, arm, terms, (held_out.learner, held_out.regression))]
 
 
 def _one_fold(job: _Job, fold: int) -> _Fold:

@@ -17,7 +17,7 @@ from pycausal.inference.influence import Dense, Product
 from pycausal.models import glm, learners
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.dose_families import BASE, LOG_DENSITY, Beta, Family, Normal
-from pycausal.models.facts import KNOWN, DoseDensityFit, ModelUsed
+from pycausal.models.facts import KNOWN, DoseDensityFit, ModelFit, ModelUsed, Subject
 from pycausal.models.newton import gram, maximise, pseudo_inverse
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
@@ -196,9 +196,18 @@ def model_weights(study: Study, model: DoseModel, name: str) -> DoseWeights:
             Parametric(of_coefficients, slope=Product(-by_index, model.design)),
             Parametric(of_dispersion, slope=Product(-by_dispersion)),
         ),
-        facts=(DoseDensityFit(ModelUsed(name)),),
+        facts=(DoseDensityFit(ModelUsed(name, fits=(_coefficients(study, model),))),),
         model=model,
     )
+
+
+def _coefficients(study: Study, model: DoseModel) -> ModelFit:
+    """Of the mean of the dose, of its logarithm, or of the beta family's logit."""
+    white, design = model.parameters[:-1].copy(), study.propensity_design
+    if isinstance(model.family, Normal):
+        white *= model.family.scale
+        white[0] += model.family.centre
+    return ModelFit.linear("propensity", None, design.names, design.whitener, white)
 
 
 def _known_weights(study: Study, density: Floats) -> DoseWeights:
@@ -215,7 +224,9 @@ def _learned_weights(study: Study, setup: ModelSetup) -> DoseWeights:
     """The dose is a learner's mean plus a residual, whose density is a kernel estimate."""
     model, design, dose = setup.options.propensity_model, study.propensity_design, study.treatment
     folds = assign_folds(study, setup, model)
-    regression = Regression(model, design, [design], study.share, folds, setup)
+    regression = Regression(
+        model, design, [design], study.share, folds, setup, Subject("propensity"), study.cluster
+    )
     mean = regression.learn(dose[:, None]).predictions[0][:, 0]
     residuals, heights = _kernel_density(dose - mean, study.share)
     density = np.interp(dose - mean, residuals, heights)

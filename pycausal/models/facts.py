@@ -1,9 +1,40 @@
 """What the working models report of themselves."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, is_dataclass
 
-from pycausal._types import Fact, Ints, Model
+from pycausal._types import Fact, Floats, Ints, Label, Model
 from pycausal.models import learners
+from pycausal.study.design import Whitener
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a model is of: its `role`, the `arms` of its equations, and `where` it is fitted."""
+
+    role: str  # "propensity" or "outcome"
+    arms: tuple[Label, ...] = (None,)
+    where: str = ""
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """One equation's coefficients, or a learner's held-out scores, by name."""
+
+    role: str
+    arm: Label
+    terms: tuple[str, ...]
+    values: tuple[float, ...]
+
+    @classmethod
+    def linear(
+        cls, role: str, arm: Label, names: Sequence[str], whitener: Whitener, white: Floats
+    ) -> "ModelFit":
+        """In the terms' own units, from the coefficients on their whitened form."""
+        slopes = whitener.transform @ white[1:]
+        intercept = float(white[0] - whitener.centre @ slopes)
+        terms = [names[place] for place in whitener.kept]
+        return cls(role, arm, ("Intercept", *terms), (intercept, *slopes[whitener.kept].tolist()))
 
 
 @dataclass(frozen=True)
@@ -12,16 +43,29 @@ class ModelUsed:
 
     kind: str
     folds: int = 1
+    fits: tuple[ModelFit, ...] = ()
 
     @classmethod
-    def of(cls, model: Model, link: str, folds: Ints | None) -> "ModelUsed":
+    def of(
+        cls, model: Model, link: str, folds: Ints | None, fits: Sequence[ModelFit]
+    ) -> "ModelUsed":
         """`link` is the kind of the model if it is parametric."""
         kind = learners.name_of(model)
         if learners.is_parametric(model):
             kind = link
-        if folds is None:
-            return cls(kind)
-        return cls(kind, folds=int(folds.max()) + 1)
+        count = 1 if folds is None else int(folds.max()) + 1
+        return cls(kind, count, tuple(fits))
+
+
+def models_in(fact: Fact) -> Iterator[ModelUsed]:
+    """The working models that a fact reports, itself or in the facts that it holds."""
+    if not is_dataclass(fact):
+        return
+    for value in (getattr(fact, each.name) for each in fields(fact)):
+        if isinstance(value, ModelUsed):
+            yield value
+        elif isinstance(value, Fact):
+            yield from models_in(value)
 
 
 KNOWN = ModelUsed("known")

@@ -1,21 +1,22 @@
 """Each arm's regression of the outcome on the covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pycausal._errors import DataError, some, warn
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.first_stage import Smoother, Tracked
-from pycausal.models import learners
+from pycausal.models import learners, log_link
 from pycausal.models.crossfit import assign_folds
-from pycausal.models.facts import KNOWN, OutcomeFit
+from pycausal.models.facts import KNOWN, OutcomeFit, Subject
 from pycausal.models.newton import gram
 from pycausal.models.predictors import Predictor
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Design, independent_columns
+from pycausal.study.log_links import LOG_LINKS, has_log_link
 from pycausal.study.study import Study
 
 
@@ -29,14 +30,20 @@ class ArmRegressions:
     def of(cls, study: Study, setup: ModelSetup, rows: Mask | None = None) -> "ArmRegressions":
         """The regressions on all the study's rows, or on some."""
         model = setup.options.outcome_model
-        learners.check_model(model, "outcome_model", ("glm",))
+        learners.check_model(model, "outcome_model", ("glm", *LOG_LINKS))
         folds = assign_folds(study, setup, model)
         share = study.share
         if rows is not None:
             share = share * rows
         if study.pooled_design is not None:
-            queries = study.outcome_designs
-            return cls([Regression(model, study.pooled_design, queries, share, folds, setup)])
+            pooled, queries, subject = (
+                study.pooled_design,
+                study.outcome_designs,
+                Subject("outcome"),
+            )
+            return cls(
+                [Regression(model, pooled, queries, share, folds, setup, subject, study.cluster)]
+            )
 
         fewest_rows = 1 if folds is None else folds.max() + 1
         regressions = []
@@ -47,7 +54,11 @@ class ArmRegressions:
             if np.count_nonzero(own) < fewest_rows:
                 # An arm with none of the rows gives them no probability, so any fit serves it.
                 own = share
-            regressions.append(Regression(model, design, [design], own, folds, setup))
+            label, where = study.arms.labels[arm], f" where {study.arms.describe(arm)}"
+            subject = Subject("outcome", (label,), where)
+            regressions.append(
+                Regression(model, design, [design], own, folds, setup, subject, study.cluster)
+            )
         return cls(regressions)
 
     def numbers(self, response: Floats) -> list[Tracked]:
@@ -73,7 +84,9 @@ class ArmRegressions:
         return learners.is_parametric(first.model) and first.folds is None
 
     def fact(self, classes: int = 0) -> OutcomeFit:
-        return OutcomeFit(self.regressions[0].used(classes), pooled=len(self.regressions) == 1)
+        fits = tuple(fit for each in self.regressions for fit in each.fits)
+        used = replace(self.regressions[0].used(classes), fits=fits)
+        return OutcomeFit(used, pooled=len(self.regressions) == 1)
 
 
 def _check_arm(design: Design, share: Floats, arm: str, extrapolates: bool) -> None:
@@ -108,7 +121,10 @@ def predict_means(study: Study, setup: ModelSetup) -> PredictedMeans:
         known = [Tracked(column) for column in study.known_predictions.T]
         return PredictedMeans(known, OutcomeFit(KNOWN))
     regressions = ArmRegressions.of(study, setup)
-    if study.is_binary:
+    if has_log_link(setup.options.outcome_model):
+        by_arm, fact = regressions.numbers(study.y), regressions.fact()
+        log_link.warn_of_arms(study, by_arm, setup.focal)
+    elif study.is_binary:
         chances = regressions.classes(study.y.astype(np.intp), 2)
         by_arm, fact = [each.column(1) for each in chances], regressions.fact(classes=2)
     else:

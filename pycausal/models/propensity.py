@@ -9,7 +9,7 @@ from pycausal._options import ModelOptions
 from pycausal._types import Floats
 from pycausal.models import learners
 from pycausal.models.crossfit import assign_folds
-from pycausal.models.facts import KNOWN, PropensityFit
+from pycausal.models.facts import KNOWN, ModelUsed, PropensityFit, Subject
 from pycausal.models.overlap import check_overlap, propensity_range
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression
@@ -36,18 +36,21 @@ def propensity_regression(study: Study, setup: ModelSetup) -> Regression:
             f'A probit has two arms, not {len(study.arms)}. Use propensity_model="glm".'
         )
     folds = assign_folds(study, setup, model)
-    return Regression(model, design, [design], study.share, folds, setup)
+    subject = Subject("propensity", arms=study.arms.labels[1:])
+    return Regression(model, design, [design], study.share, folds, setup, subject, study.cluster)
+
+
+def unclipped_propensity(study: Study, setup: ModelSetup) -> tuple[Probabilities, ModelUsed]:
+    learners.check_model(setup.options.propensity_model, "propensity_model", ("glm", "probit"))
+    if study.known_propensity is not None:
+        return Probabilities(study.known_propensity), KNOWN
+    regression, arms = propensity_regression(study, setup), len(study.arms)
+    return regression.classes(study.treatment, arms)[0], regression.used(arms)
 
 
 def fit_propensity(study: Study, setup: ModelSetup, population: Population) -> Propensity:
     model, arms = setup.options.propensity_model, len(study.arms)
-    learners.check_model(model, "propensity_model", ("glm", "probit"))
-    if study.known_propensity is not None:
-        chances, used = Probabilities(study.known_propensity), KNOWN
-    else:
-        regression = propensity_regression(study, setup)
-        chances, used = regression.classes(study.treatment, arms)[0], regression.used(arms)
-
+    chances, used = unclipped_propensity(study, setup)
     clip = clip_level(setup.options, arms)
     check_overlap(study, chances.values, population, clip, learners.is_parametric(model))
     clipped = 0

@@ -1,21 +1,22 @@
 """One regression, of a number or of a class, by any working model, with its dependences."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Dependences, Parametric, Tracked
 from pycausal.inference.influence import Product
-from pycausal.models import glm, learners, predictors
-from pycausal.models.crossfit import Learned, Task, cross_fit
-from pycausal.models.facts import ModelUsed
+from pycausal.models import glm, learners, log_link, predictors
+from pycausal.models.crossfit import Learned, Task, cross_fit, judge_learner
+from pycausal.models.facts import ModelFit, ModelUsed, Subject
 from pycausal.models.kernel_error import KernelFit
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.samples import Split, Training, indicators, splits
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Design, take_rows
+from pycausal.study.log_links import has_log_link
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Regression:
     """Fit on the rows of `design` that have a `share`, and predict at each of `queries`.
 
     With `folds`, each row is predicted from the other folds. A parametric model's error is that of
-    its fit to all the rows, which is the same to first order.
+    its fit to all the rows, which is the same to first order. Each fit adds its coefficients, or
+    its held-out scores, to `fits`.
     """
 
     model: Model
@@ -32,13 +34,22 @@ class Regression:
     share: Floats
     folds: Ints | None
     setup: ModelSetup
+    subject: Subject
+    cluster: Ints | None
+    fits: list[ModelFit] = field(default_factory=list)
 
     def used(self, classes: int = 0) -> ModelUsed:
         """The model, as it is fitted to a number or to this many classes."""
-        return ModelUsed.of(self.model, self._link(classes), self.folds)
+        return ModelUsed.of(self.model, self._link(classes), self.folds, self.fits)
 
     def numbers(self, response: Floats) -> list[Tracked]:
         """The predicted mean, at each query."""
+        if has_log_link(self.model):
+            whole = log_link.fit_design(self.model, self.design, response, self.share)
+            self._report(whole.coefficients[None])
+            return log_link.predictions(
+                whole, self.model, self.design, response, self.share, self.queries, self._splits()
+            )
         if learners.is_parametric(self.model):
             return self._least_squares(response)
         learned = self.learn(response[:, None], as_smoother=self._tracks_error)
@@ -66,19 +77,34 @@ class Regression:
             queries=[query.raw for query in self.queries],
             as_smoother=as_smoother,
         )
-        return cross_fit(task, self.folds, self.setup.options)
+        learned = cross_fit(task, self.folds, self.setup.options)
+        self.fits.extend(judge_learner(self.model, self.subject, learned.held_out))
+        return learned
 
     def predictor(self, response: Floats, binary: bool) -> predictors.Predictor:
         """The model fitted to all its rows, with no folds, to predict rows that come later."""
         if not learners.is_parametric(self.model):
             return self._learned_predictor(response, binary)
+        if has_log_link(self.model):
+            fitted = log_link.fit_design(self.model, self.design, response, self.share)
+            return predictors.LogLinear.of(self.design, fitted.coefficients)
         if binary:
             model = self._fit_classes(self.design.white, response.astype(np.intp), 2, self.share)
             return predictors.Linear.of(self.design, model.coefficients[0], self._link(2))
         coefficients, _ = glm.fit_linear(self.design.white, response, self.share)
         return predictors.Linear.of(self.design, coefficients, self._link(0))
 
+    def _report(self, equations: Floats) -> None:
+        """A propensity has an equation for each arm but the first, and else there is one."""
+        subject, design = self.subject, self.design
+        for arm, coefficients in zip(subject.arms, equations, strict=False):
+            self.fits.append(
+                ModelFit.linear(subject.role, arm, design.names, design.whitener, coefficients)
+            )
+
     def _link(self, classes: int) -> str:
+        if has_log_link(self.model):
+            return str(self.model)
         if not classes:
             return "identity"
         if classes > 2:
@@ -99,6 +125,7 @@ class Regression:
     def _least_squares(self, response: Floats) -> list[Tracked]:
         x = self.design.white
         coefficients, inverse = glm.fit_linear(x, response, self.share)
+        self._report(coefficients[None])
         stage = glm.linear_stage(x, self.share * (response - x @ coefficients), inverse)
         predictions = [query.white @ coefficients for query in self.queries]
         for train, test in self._splits():
@@ -117,6 +144,7 @@ class Regression:
     def _maximum_likelihood(self, codes: Ints, count: int) -> list[Probabilities]:
         x = self.design.white
         model = self._fit_classes(x, codes, count, self.share)
+        self._report(model.coefficients)
         fitted = model.predict(x)
         stage = model.stage(x, codes, self.share, fitted)
         predictions = [
@@ -140,6 +168,7 @@ class Regression:
             response=response,
             weight=self.share,
             classes=classes,
+            cluster=self.cluster,
         )
 
     def _learned_predictor(self, response: Floats, binary: bool) -> predictors.Predictor:

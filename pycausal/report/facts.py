@@ -9,7 +9,7 @@ import pandas as pd
 
 from pycausal._numbers import plural, significant
 from pycausal._types import Fact, Floats, Label
-from pycausal.adjustments.base import Assumption
+from pycausal.adjustments.base import Assumption, Repeats
 from pycausal.balancing.facts import ExactBalance, GmmBalance, GmmDoses, LinearDoses, TiltedDoses
 from pycausal.models import learners
 from pycausal.models.facts import (
@@ -77,11 +77,13 @@ _MODELS = {
     "logit": "logistic",
     "multinomial": "multinomial logit",
     "glm": "normal",
+    "poisson": "Poisson (log link)",
+    "gamma": "gamma (log link)",
     **learners.FLEXIBLE,
 }
 
 
-def _name(model: ModelUsed) -> str:
+def model_name(model: ModelUsed) -> str:
     return _MODELS.get(model.kind, model.kind)
 
 
@@ -93,12 +95,12 @@ def _folds(model: ModelUsed) -> str:
 
 def _regression(fact: OutcomeFit, of_what: str = "") -> str:
     layout = "pooled" if fact.pooled else "per arm"
-    return f"{_name(fact.model)}{of_what}, {layout}{_folds(fact.model)}"
+    return f"{model_name(fact.model)}{of_what}, {layout}{_folds(fact.model)}"
 
 
 @word.register
 def _(fact: PropensityFit) -> Line:
-    text = f"{_name(fact.model)}{_folds(fact.model)}, {describe_range(fact.low, fact.high)}"
+    text = f"{model_name(fact.model)}{_folds(fact.model)}, {describe_range(fact.low, fact.high)}"
     if fact.clipped:
         text += f", {fact.clipped:,} rows clipped at {fact.clip:g}"
     elif fact.clipped is not None:
@@ -111,6 +113,11 @@ def _(fact: OutcomeFit) -> Line:
     if fact.model == KNOWN:
         return Line("Outcome", "known predictions")
     return Line("Outcome", _regression(fact))
+
+
+@word.register
+def _(fact: Repeats) -> Line:
+    return Line("Splits", f"the mean of {fact.count}, with the spread between them counted")
 
 
 @word.register
@@ -133,7 +140,7 @@ def _(fact: LocationFit) -> Line:
 
 @word.register
 def _(fact: DoseDensityFit) -> Line:
-    text = _name(fact.model)
+    text = model_name(fact.model)
     if fact.model == KNOWN:
         text = "known densities"
     if fact.residual_density:
@@ -144,8 +151,8 @@ def _(fact: DoseDensityFit) -> Line:
 @word.register
 def _(fact: DoseOutcomeFit) -> Line:
     if fact.terms is None:
-        return Line("Outcome", _name(fact.model) + _folds(fact.model))
-    return Line("Outcome", f"{_name(fact.model)}, {fact.terms} terms")
+        return Line("Outcome", model_name(fact.model) + _folds(fact.model))
+    return Line("Outcome", f"{model_name(fact.model)}, {fact.terms} terms")
 
 
 # Balancing
@@ -330,6 +337,8 @@ def _estimand(text: str, horvitz_thompson: bool) -> Line:
 @word.register
 def _(fact: MeanEstimand) -> Line:
     population, who = fact.population, "all rows"
+    if fact.trimmed:
+        who = "the rows kept"
     if population.focal is not None:
         who = f"those with {fact.arms.describe(population.focal)}"
     elif population.is_overlap:

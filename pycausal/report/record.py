@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 from pycausal._numbers import significant
 from pycausal.balancing.diagnostics import Diagnostics
-from pycausal.report.facts import word
+from pycausal.models.facts import ModelUsed, models_in
+from pycausal.report.facts import model_name, word
 from pycausal.report.summary import Summary, Table
 from pycausal.study.sample import Sample
 from pycausal.study.study import Arms
 from pycausal.targets.facts import Account, Bandwidth
+from pycausal.targets.l1.facts import WithinSites
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Record:
     adjustment: str
     formula: str
     notes: tuple[str, ...]
+    models: tuple[ModelUsed, ...] | None = None  # None if stored by a release that kept none
 
     @classmethod
     def of(cls, account: Account, call: Call) -> "Record":
@@ -55,6 +60,12 @@ class Record:
             adjustment=call.adjustment,
             formula=call.formula,
             notes=tuple(call.notes),
+            models=tuple(
+                model
+                for fact in account.facts
+                if not isinstance(fact, WithinSites)
+                for model in models_in(fact)
+            ),
         )
 
 
@@ -71,6 +82,12 @@ def summarise(record: Record, body: Body) -> Summary:
     facts = [("Rows", describe_rows(record.sample))]
     if record.arms:
         facts.append(("Arms", _describe_arms(record)))
+    if record.sample.trimmed:
+        text = (
+            f"changed by trimming: the effect is only for rows whose propensities were all "
+            f"{record.sample.trim:g} or more. The models were fitted again on them"
+        )
+        facts.append(("Population", text))
     remarks = list(body.remarks)
     diagnostics = record.diagnostics
     if diagnostics is not None and diagnostics.adjusts:
@@ -80,6 +97,17 @@ def summarise(record: Record, body: Body) -> Summary:
     remarks += [f"Warning: {note}" for note in record.notes]
     title = f"{body.title} ({record.adjustment})"
     return Summary(title, [*facts, *record.facts], body.tables, remarks)
+
+
+def models_table(models: Sequence[ModelUsed]) -> pd.DataFrame:
+    rows = [
+        (fit.role, fit.arm, model_name(model), term, value)
+        for model in models
+        for fit in model.fits
+        for term, value in zip(fit.terms, fit.values, strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["model", "arm", "kind", "term", "estimate"], dtype=object)
+    return table.astype({"estimate": float})
 
 
 def describe_rows(sample: Sample) -> str:
@@ -93,6 +121,8 @@ def describe_rows(sample: Sample) -> str:
         text += f"; {len(sample.dropped):,} dropped ({causes})"
     if sample.outside:
         text += f"; {sample.outside:,} outside the subset {sample.subset}".rstrip()
+    if sample.trimmed:
+        text += f"; {sample.trimmed:,} trimmed"
     if sample.weightless:
         text += f"; {sample.weightless:,} with zero weight"
     return text

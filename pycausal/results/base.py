@@ -15,7 +15,7 @@ from pycausal._version import __version__
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.report import weights
 from pycausal.report.estimates import Cell
-from pycausal.report.record import Body, Record, smd_denominator, summarise
+from pycausal.report.record import Body, Record, models_table, smd_denominator, summarise
 from pycausal.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -109,6 +109,17 @@ class Result(ABC):
         if diagnostics.arms:
             table.attrs["smd_denominator"] = smd_denominator(diagnostics)
         return table
+
+    def models(self) -> pd.DataFrame:
+        """Return the working models: a row per `model`, `arm` and `term`, with its `estimate`.
+
+        A regression has its coefficients, in the terms' own units. A cross-fitted learner has its
+        mean squared error on held-out rows, beside that of a regression on the same folds. The
+        table is empty if there is nothing of either kind, and with `site=`.
+        """
+        if self._record.models is None:
+            raise PycausalError("This result was stored without its models. Fit it again.")
+        return models_table(self._record.models)
 
     def summary(self) -> Summary:
         """Return the report."""

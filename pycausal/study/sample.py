@@ -16,7 +16,8 @@ from pycausal.reading.columns import Columns, clean, is_categorical, numbers_of,
 class Sample:
     """Which of the user's rows are used, and why the others are not.
 
-    `outside` counts the rows that are not in the subset, and `subset` describes that.
+    `outside` counts the rows that are not in the subset, and `subset` describes that. `trimmed`
+    counts those with a propensity below `trim`.
     """
 
     index: pd.Index
@@ -25,6 +26,8 @@ class Sample:
     weightless: int = 0
     outside: int = 0
     subset: str = ""
+    trimmed: int = 0
+    trim: float = 0.0
 
 
 class CompleteRows(NamedTuple):

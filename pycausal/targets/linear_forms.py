@@ -1,7 +1,8 @@
 """Each arm's estimate as a weighted sum of outcomes, Σ c y, with the regression behind it.
 
-Given the covariates and the arms, every adjustment's estimate has that form, or nearly. A logistic
-model is taken as linear here, which bears on the small-sample correction and not on the estimate.
+Given the covariates and the arms, every adjustment's estimate has that form, or nearly.
+A logit or a log link is taken as linear here. That bears on the small-sample correction, and not
+on the estimate.
 """
 
 from collections.abc import Iterator

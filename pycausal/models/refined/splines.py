@@ -49,7 +49,7 @@ class _Pair(NamedTuple):
 
     def steps(self, covariates: Covariates) -> list[Floats]:
         """Each column past its threshold, and the four quarters about the corner."""
-        first, second = covariates.ranks[:, self.columns].T > self.corner[:, None]
+        first, second = self.corner[:, None] < covariates.ranks[:, self.columns].T
         return [first, second, first & second, ~first & second, first & ~second, ~first & ~second]
 
 

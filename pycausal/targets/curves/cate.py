@@ -21,7 +21,7 @@ from pycausal.inference.uncertainty import Confidence
 from pycausal.models.outcome import PredictedMeans, predict_means
 from pycausal.study.study import Study
 from pycausal.targets.curves.bands import Banded, band_curves
-from pycausal.targets.curves.curve import Component, SmoothedCurve
+from pycausal.targets.curves.curve import Component, SmoothedCurve, averaged
 from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.curves.subgroups import band_subgroups
@@ -63,15 +63,17 @@ def estimate_cate(
         banded = band_subgroups(study, means, domain, inference)
     else:
         needs_refits = adjustment.needs_refits(study)
-        rows = adjustment.adjust_arms(study, predict_means)
+        splits = [each.adjust_arms(study, predict_means) for each in adjustment.on_each_split()]
+        rows = splits[0]
         smoothing = _smoothing(study, rows, domain, options)
         refit = None
         if needs_refits:
             refit = partial(_refitted, adjustment, smoothing, len(domain.groups))
+        by_split = [_curves(study, each, domain, smoothing) for each in splits]
         curves = Curves(
             domain=domain,
             terms=[study.arms.term(arm) for arm in study.arms.others],
-            curves=_curves(study, rows, domain, smoothing),
+            curves=[averaged(of_term) for of_term in zip(*by_split, strict=True)],
             sampling=study.sampling,
             arm=arms_for_leverage(study, inference.small_sample),
             confidence=Confidence(inference.level, study.sampling.df),
@@ -87,7 +89,7 @@ def estimate_cate(
         smoothing,
         banded.used,
         CateEstimand(domain.names, rows.horvitz_thompson),
-        adjustment.assumption(),
+        *adjustment.closing_facts(),
     ]
     diagnostics = None
     if rows.weighting is not None:

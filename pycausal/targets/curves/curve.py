@@ -10,7 +10,7 @@ import numpy as np
 from pycausal._types import Floats, Rows
 from pycausal.balancing.dose_local import LocalBalance
 from pycausal.inference.first_stage import Dependences, Tracked, first_stage
-from pycausal.inference.influence import Block
+from pycausal.inference.influence import Block, mean_of
 from pycausal.smoothing.local_polynomial import LocalFit, LocalProblem, Places, Window
 
 
@@ -30,12 +30,16 @@ class Computed:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`centre` is the estimate with its smoothing bias taken out; `influence()` is the centre's."""
+    """`centre` is the estimate with its smoothing bias taken out; `influence()` is the centre's.
+
+    With repeated splits, `by_split` has a row for each one's centre.
+    """
 
     estimate: Floats
     centre: Floats
     influence: Callable[[], list[Block]]
     effective_size: Floats | None = None
+    by_split: Floats | None = None
 
 
 class Curve(Protocol):
@@ -44,6 +48,33 @@ class Curve(Protocol):
         """Does its centre differ from its estimate?"""
 
     def at(self, points: Places) -> Evaluation: ...
+
+
+@dataclass(frozen=True)
+class _AveragedCurve:
+    splits: Sequence[Curve]
+
+    @property
+    def bias_corrected(self) -> bool:
+        return self.splits[0].bias_corrected
+
+    def at(self, points: Places) -> Evaluation:
+        found = [curve.at(points) for curve in self.splits]
+        centres = np.array([each.centre for each in found])
+        return Evaluation(
+            estimate=np.mean([each.estimate for each in found], axis=0),
+            centre=centres.mean(axis=0),
+            influence=lambda: mean_of([each.influence() for each in found]),
+            effective_size=found[0].effective_size,
+            by_split=centres,
+        )
+
+
+def averaged(splits: Sequence[Curve]) -> Curve:
+    """The mean of one curve's fits on repeated splits."""
+    if len(splits) == 1:
+        return splits[0]
+    return _AveragedCurve(splits)
 
 
 @dataclass(frozen=True)

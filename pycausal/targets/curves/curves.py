@@ -13,7 +13,7 @@ from pycausal.inference.covariance import covariance, covariance_and_df, varianc
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.few_clusters import cluster_totals
 from pycausal.inference.influence import Explicit, Influence, Mapped
-from pycausal.inference.uncertainty import Confidence, draws_covariance, std_errors
+from pycausal.inference.uncertainty import Confidence, draws_covariance, spread_between, std_errors
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
 from pycausal.study.study import Study
@@ -123,6 +123,15 @@ class Curves(Effects):
         self, term: int, points: Places, found: Evaluation, signs: Floats | None = None
     ) -> CurveErrors:
         """At the points or, with `signs`, of the combinations of them in its columns."""
+        errors = self._errors_of_one_split(term, points, found, signs)
+        if found.by_split is None or self.refits is not None:  # each refit has a split of its own
+            return errors
+        by_split = found.by_split if signs is None else found.by_split @ signs
+        return errors._replace(covariance=errors.covariance + spread_between(by_split))
+
+    def _errors_of_one_split(
+        self, term: int, points: Places, found: Evaluation, signs: Floats | None
+    ) -> CurveErrors:
         draws = None
         if self.refits is not None:
             draws = self._refit_draws(term, points)
@@ -173,7 +182,7 @@ class Curves(Effects):
             batch = points.take(slice(start, start + _POINTS_AT_ONCE))
             found = self.curves[term].at(batch)
             df: Floats | float = np.inf
-            if self.arm is not None:
+            if self.arm is not None or found.by_split is not None:
                 errors = self.errors(term, batch, found)
                 variance, df = np.maximum(np.diag(errors.covariance), 0), errors.df
             elif self.refits is None:

@@ -29,7 +29,7 @@ from pycausal.smoothing.descriptive import effective_size
 from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
 from pycausal.study.study import Study
 from pycausal.targets.curves.bands import Banded, band_curves
-from pycausal.targets.curves.curve import Component, Curve, SmoothedCurve
+from pycausal.targets.curves.curve import Component, Curve, SmoothedCurve, averaged
 from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.curves.dose_curves import RegressionCurve, UnnormalisedCurve
@@ -163,10 +163,11 @@ def estimate_dose_response(
         curve = weighted.curve(smoothing)
         facts.append(smoothing)
 
+    other_splits = [_refitted(each, smoothing, study)[0] for each in adjustment.on_each_split()[1:]]
     curves = Curves(
         domain=domain,
         terms=[study.mean_term],
-        curves=[curve],
+        curves=[averaged([curve, *other_splits])],
         sampling=study.sampling,
         arm=arms_for_leverage(study, inference.small_sample),
         confidence=Confidence(inference.level, study.sampling.df),
@@ -175,7 +176,7 @@ def estimate_dose_response(
     refit = partial(_refitted, adjustment, smoothing) if needs_refits else None
     banded = band_curves(curves, study, options.grid, inference, refit)
     estimand = DoseEstimand(study.mean_term, study.arms.name, horvitz_thompson=not doses.normalised)
-    facts += [banded.used, estimand, adjustment.assumption()]
+    facts += [banded.used, estimand, *adjustment.closing_facts()]
     if weighted is None or smoothing is None:
         account = Account.of(study, inference.level, facts, diagnostics=None)
         return DoseEstimates(account, banded, support=None)

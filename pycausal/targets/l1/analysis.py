@@ -18,7 +18,7 @@ from pycausal.study.study import Factor, Study
 from pycausal.targets.facts import Account, Bandwidth, ErrorSource, InferenceUsed, IntervalForm
 from pycausal.targets.l1.bands import ArmBand, Shown, density_table
 from pycausal.targets.l1.bandwidth import cross_validate
-from pycausal.targets.l1.density import Density, arm_densities, choose_nodes
+from pycausal.targets.l1.density import Density, arm_densities, choose_nodes, density_of
 from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.facts import DensitySmoothing, DistanceEstimand, SitesUsed, WithinSites
@@ -120,7 +120,7 @@ def _estimate_densities(
     if isinstance(smoothing.bandwidth, str) and smoothing.bandwidth == "cv":
         space = cross_validate(space, fits, smoothing)
     grid = make_grid(space, fits)
-    by_arm = [[Density(space, fit, arm, grid) for fit in fits] for arm in range(len(study.arms))]
+    by_arm = [[density_of(space, fit, arm, grid) for fit in fits] for arm in range(len(study.arms))]
     nodes = choose_nodes([density for of_arm in by_arm for density in of_arm])
     return _Estimated(
         space=space,
@@ -218,7 +218,7 @@ def _account(
         DensitySmoothing(space, study.arms),
         inferred.used,
         estimand,
-        adjustment.assumption(distribution=True),
+        *adjustment.closing_facts(distribution=True),
     ]
     diagnostics = Diagnostics.of_arms(study, weighting)
     return Account.of(study, level, facts, diagnostics, _reported(study, space))

@@ -114,6 +114,7 @@ class ArmBand:
         else:
             influence = density_influence(density, shown.nodes)
             variance = variances(influence, density.fit.sampling)
+            variance = variance + density.by_split(shown.nodes).var(axis=0)
             std_error = np.sqrt(np.maximum(variance, 0))
         masses = None
         if errors.scores_masses:

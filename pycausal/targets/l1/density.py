@@ -64,6 +64,10 @@ class Density:
     def at(self, nodes: Nodes) -> Floats:
         return nodes.read(self.on_lattice, self.masses)
 
+    def by_split(self, nodes: Nodes) -> Floats:
+        """A row for each split of the cross-fitting."""
+        return self.at(nodes)[None]
+
     def unsmoothed_spectrum(self, included: Mask | None = None) -> Floats:
         """Equation 5 before the kernel is applied, from all the rows or from some."""
         outcomes, model = self.fit.outcomes, self.model
@@ -155,8 +159,33 @@ class Density:
         return self._spectrum(position, conditional.smoothed_part(rest))
 
 
+class AveragedDensity(Density):
+    """The mean over repeated splits. Whatever else is asked of it is the first split's."""
+
+    @cached_property
+    def splits(self) -> list[Density]:
+        fits = (self.fit, *self.fit.other_splits)
+        return [Density(self.space, fit, self.arm, self.grid) for fit in fits]
+
+    @cached_property
+    def masses(self) -> Floats:
+        return np.mean([each.masses for each in self.splits], axis=0)
+
+    def by_split(self, nodes: Nodes) -> Floats:
+        return np.array([each.at(nodes) for each in self.splits])
+
+    def unsmoothed_spectrum(self, included: Mask | None = None) -> Floats:
+        return np.mean([each.unsmoothed_spectrum(included) for each in self.splits], axis=0)
+
+
+def density_of(space: Space, fit: Fitted, arm: int, grid: Grid | None) -> Density:
+    if fit.other_splits:
+        return AveragedDensity(space, fit, arm, grid)
+    return Density(space, fit, arm, grid)
+
+
 def arm_densities(space: Space, fit: Fitted, grid: Grid | None) -> list[Density]:
-    return [Density(space, fit, arm, grid) for arm in range(len(fit.arms))]
+    return [density_of(space, fit, arm, grid) for arm in range(len(fit.arms))]
 
 
 def choose_nodes(densities: list[Density]) -> Nodes:

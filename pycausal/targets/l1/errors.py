@@ -10,7 +10,12 @@ from pycausal._options import InferenceOptions
 from pycausal._types import Floats
 from pycausal.inference.covariance import covariance
 from pycausal.inference.influence import Block
-from pycausal.inference.uncertainty import draws_covariance, gaussian_draws, standard_normals
+from pycausal.inference.uncertainty import (
+    draws_covariance,
+    gaussian_draws,
+    spread_between,
+    standard_normals,
+)
 from pycausal.targets.l1.density import Density
 from pycausal.targets.l1.influence import density_influence
 from pycausal.targets.l1.masses import mass_sizes, with_score_variances
@@ -93,7 +98,11 @@ class Errors:
             if arm not in self._influence:
                 self._influence[arm] = density_influence(self.densities[arm], self.nodes)
         fit = self.densities[0].fit
-        return covariance([self._influence[arm] for arm in arms], fit.sampling)
+        within = covariance([self._influence[arm] for arm in arms], fit.sampling)
+        if not fit.other_splits:
+            return within
+        by_split = np.hstack([self.densities[arm].by_split(self.nodes) for arm in arms])
+        return within + spread_between(by_split)
 
     def _normal(self, spread: Floats) -> Draws:
         variance, smooth = np.diag(spread), self.nodes.is_smooth

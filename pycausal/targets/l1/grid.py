@@ -187,7 +187,7 @@ def make_grid(space: Space, fits: Sequence[Fitted], steps: float | None = None) 
 def _extremes(space: Space, fits: Sequence[Fitted]) -> Floats:
     """Points that span the smoothed outcomes, and every location plus every residual."""
     points = []
-    for fit in fits:
+    for fit in (split for each in fits for split in (each, *each.other_splits)):
         values = fit.outcomes.values
         smoothed = values[fit.outcomes.smooth] if len(space.atoms) else values
         if len(smoothed):

@@ -10,13 +10,15 @@ import numpy as np
 
 from pycausal._types import Floats
 from pycausal.inference.first_stage import Smoother, first_stage
-from pycausal.inference.influence import Block, Dense, Explicit, Lookup, Product, take
+from pycausal.inference.influence import Block, Dense, Explicit, Lookup, Product, mean_of, take
 from pycausal.models.probabilities import Probabilities
-from pycausal.targets.l1.density import Density
+from pycausal.targets.l1.density import AveragedDensity, Density
 from pycausal.targets.l1.nodes import Nodes
 
 
 def density_influence(density: Density, nodes: Nodes) -> list[Block]:
+    if isinstance(density, AveragedDensity):
+        return mean_of([density_influence(each, nodes) for each in density.splits])
     if density.model.rest is not None:
         return _doubly_robust(density, nodes)
     if density.fit.normalised:

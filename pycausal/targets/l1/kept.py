@@ -13,7 +13,7 @@ from pycausal._types import Floats
 from pycausal.smoothing.search import spaced
 from pycausal.study.study import Arms
 from pycausal.targets.l1.axis import WIDEST_FACTOR
-from pycausal.targets.l1.density import Density, arm_densities, choose_nodes
+from pycausal.targets.l1.density import arm_densities, choose_nodes, density_of
 from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
@@ -89,7 +89,7 @@ class KeptFit:
         assert grid is not None
         lattice = grid.lattice
         joint = [
-            mean_density([Density(space, fit, arm, grid) for fit in self.fits])
+            mean_density([density_of(space, fit, arm, grid) for fit in self.fits])
             for arm in range(len(self.arms))
         ]
         axes = [

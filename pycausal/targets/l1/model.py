@@ -46,6 +46,7 @@ class Fitted:
     arms: tuple[ArmModel, ...]
     facts: tuple[Fact, ...]
     correction: Correction | None = None
+    other_splits: tuple["Fitted", ...] = ()
 
     @property
     def cluster(self) -> Ints | None:
@@ -81,6 +82,13 @@ class Fitted:
 def fit_models(
     study: Study, adjustment: Adjustment, space: Space, small_sample: bool = False
 ) -> Fitted:
+    first, *others = (
+        _one_split(study, each, space, small_sample) for each in adjustment.on_each_split()
+    )
+    return replace(first, other_splits=tuple(others))
+
+
+def _one_split(study: Study, adjustment: Adjustment, space: Space, small_sample: bool) -> Fitted:
     outcomes, share = Outcomes.of(study, space), study.share
     rows = adjustment.adjust_arms(study, partial(fit_conditionals, space, outcomes))
     assert rows.weighting is not None

@@ -23,6 +23,7 @@ class MeanEstimand(Fact):
     arms: Arms
     scale: str
     horvitz_thompson: bool
+    trimmed: bool
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,10 @@ def estimate_means(
         *coding_facts(study),
         *rows.facts,
         used,
-        MeanEstimand(rows.population, study.arms, scale, rows.horvitz_thompson),
-        adjustment.assumption(),
+        MeanEstimand(
+            rows.population, study.arms, scale, rows.horvitz_thompson, study.sample.trimmed > 0
+        ),
+        *adjustment.closing_facts(),
     ]
     diagnostics = None
     if rows.weighting is not None:

@@ -1,7 +1,7 @@
 """The arms' means with their errors, in all the rows or in each of some groups."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -18,6 +18,7 @@ from pycausal.inference.uncertainty import (
     Confidence,
     draws_covariance,
     gaussian_draws,
+    spread_between,
     standard_normals,
 )
 from pycausal.models.outcome import PredictedMeans, predict_means
@@ -89,7 +90,26 @@ def estimate_group_means(
     inference: InferenceOptions,
     groups_of: Callable[[Study], Groups],
 ) -> GroupMeans:
-    """`groups_of` finds the groups of the study, and of each resample of it."""
+    """`groups_of` finds the groups of the study, and of each resample of it.
+
+    Repeated splits are averaged, and their spread is added to their mean covariance: Chernozhukov
+    and others, "Double/debiased machine learning for treatment and structural parameters".
+    """
+    splits = [_one_split(study, each, inference, groups_of) for each in adjustment.on_each_split()]
+    if len(splits) == 1:
+        return splits[0]
+    values = np.array([split.values for split in splits])
+    within = np.mean([split.covariance for split in splits], axis=0)
+    between = spread_between(values.reshape(len(splits), -1))
+    return replace(splits[0], values=values.mean(axis=0), covariance=within + between)
+
+
+def _one_split(
+    study: Study,
+    adjustment: Adjustment,
+    inference: InferenceOptions,
+    groups_of: Callable[[Study], Groups],
+) -> GroupMeans:
     needs_refits = adjustment.needs_refits(study)
     rows, groups = adjustment.adjust_arms(study, predict_means), groups_of(study)
     means = arm_means(study, rows, groups)
