@@ -188,18 +188,14 @@ def test_cue_reports_its_test_and_warns_of_inflated_weights():
 
 
 def test_a_solver_that_stops_early_says_so(monkeypatch):
-    from scipy import optimize
-
-    solve = optimize.least_squares
-    monkeypatch.setattr(
-        optimize, "least_squares", lambda *a, **k: solve(*a, **{**k, "max_nfev": 1})
-    )
+    monkeypatch.setattr("pycausal.balancing.least_squares._STEPS_BEFORE_NEWTON", 1)
+    monkeypatch.setattr("pycausal.balancing.least_squares._MOST_STEPS", 1)
     with pytest.raises(pycausal.ConvergenceError):
         run("cb_mean", frame(), balance="gmm")
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"balance": "gmm"}, {"propensity_formula": means.WRONG_PROPENSITY}]
+    "options", [{}, {"balance": "gmm"}, {"propensity_formula": means.FAR_WRONG_PROPENSITY}]
 )
 def test_the_papers_design(options):
     runs = pd.DataFrame(means.one_four_arms(seed, 500, options) for seed in range(60))

@@ -40,16 +40,21 @@ PAPER = {
 def paper_call(model, name):
     h1, order, h2, inner_order, h4, dim, terms = SETTINGS[model]
     kernel = KernelRegressor(h2, order=inner_order, degree=0)
+    # Section 3.1 gives the reduced fits a kernel of order 2, as they have one or two directions.
+    reduced_outcome = SDRRegressor("sir", dim, h4, degree=0)
+    reduced_propensity = SDRRegressor("sir", 1, h4, degree=0)
     weighting = {"method": "ipw_cate", "normalize": False}
+    # The paper does not cross-fit, which for `or_cate` is the default.
+    flexible_weighting = {**weighting, "folds": 1}
     call = {
         "OR-O": {"method": "or_cate", "outcome_predictions": {0: "m0", 1: "m1"}},
         "OR-P": {"method": "or_cate", "outcome_formula": terms},
-        "OR-S": {"method": "or_cate", "outcome_model": SDRRegressor("sir", dim, h4)},
+        "OR-S": {"method": "or_cate", "outcome_model": reduced_outcome},
         "OR-N": {"method": "or_cate", "outcome_model": kernel},
         "IPW-O": {**weighting, "propensity": "p"},
         "IPW-P": weighting,
-        "IPW-S": {**weighting, "propensity_model": SDRRegressor("sir", 1, h4), "folds": 1},
-        "IPW-N": {**weighting, "propensity_model": kernel, "folds": 1},
+        "IPW-S": {**flexible_weighting, "propensity_model": reduced_propensity},
+        "IPW-N": {**flexible_weighting, "propensity_model": kernel},
     }[name]
     return call | {
         "by": "x1",

@@ -9,13 +9,39 @@ from tools.tables import judged
 from validation import designs
 from validation.common import covers, fit, replicate, section
 
-# The paper's recipe counts the intercept as X1, which would leave three of its five changes idle.
-# It is applied here to the four covariates, with its X5 change made to the last.
-WRONG_PROPENSITY = "exp(x1) + I(x1 * x2) + I(x1^2 * x3) + I(x1 + x4) + I(x4 * sin(x4)^2)"
-WRONG_BASIS = "I(x1^2) + I(x1 * x2) + I(x2 * x3^2) + I((x4 - 3)^3 + 3)"
+# The paper's recipes as printed. Its X1 is the intercept and its X2 to X5 are our x1 to x4, so the
+# changes that involve only X1 and one other term leave the model as it was.
+WRONG_PROPENSITY = "x1 + x2 + x3 + I(x4 * sin(x4)^2)"
+WRONG_BASIS = "x1 + I(x1 * x2^2) + I((x3 - 3)^3 + 3) + x4"
+# The same changes made to the four covariates. No logit on these terms can balance x1 to x4.
+FAR_WRONG_PROPENSITY = "exp(x1) + I(x1 * x2) + I(x1^2 * x3) + I(x1 + x4) + I(x4 * sin(x4)^2)"
+# Equations 3 and 4. The paper's three contrasts have the same bias and spread to two decimals,
+# which needs arms that match each other exactly, as these do.
+AS_TABULATED = {"balance": "contrast", "normalize": False}
 # Estimator and models: options, the paper's MSE at n = 500 and 2,000, and the goal as its multiple.
 CASES = {
     ("gmm", "both right"): ({"balance": "gmm"}, (6.96, 1.68), (0.85, 1.15)),
+    ("gmm", "propensity wrong"): (
+        {"balance": "gmm", "propensity_formula": WRONG_PROPENSITY},
+        (16.5, 2.60),
+        (0, 1),
+    ),
+    ("gmm", "propensity far wrong"): (
+        {"balance": "gmm", "propensity_formula": FAR_WRONG_PROPENSITY},
+        None,
+        (0, np.inf),
+    ),
+    ("contrast, unnormalised", "both right"): (AS_TABULATED, (6.96, 1.68), (0.85, 1.15)),
+    ("contrast, unnormalised", "propensity wrong"): (
+        {**AS_TABULATED, "propensity_formula": WRONG_PROPENSITY},
+        (16.5, 2.60),
+        (0.85, 1.15),
+    ),
+    ("contrast, unnormalised", "basis wrong"): (
+        {**AS_TABULATED, "outcome_formula": WRONG_BASIS},
+        (57.2, 12.9),
+        (0.85, 1.15),
+    ),
     ("exact", "both right"): ({}, (6.96, 1.68), (0, 1)),
     ("exact", "propensity wrong"): ({"propensity_formula": WRONG_PROPENSITY}, (16.5, 2.60), (0, 1)),
     ("exact", "basis wrong"): ({"outcome_formula": WRONG_BASIS}, (57.2, 12.9), (0, np.inf)),
@@ -50,7 +76,9 @@ def balancing_table():
         for place, n in enumerate((500, 2000)):
             runs = replicate(one_four_arms, 1000, n, options)
             mse = paper[place] if paper else np.inf
-            high_here = 0.5 if (models, n) == ("propensity wrong", 500) else high
+            high_here = high
+            if (estimator, models, n) == ("exact", "propensity wrong", 500):
+                high_here = 0.5
             rows.append(
                 {
                     "estimator": estimator,

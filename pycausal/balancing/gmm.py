@@ -5,7 +5,7 @@ kind minimises g' W g: "gmm" with W the identity, "contrast" on differences betw
 4), and "cue" with W the inverse of the moments' covariance at the same coefficients (equation 6).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -15,20 +15,25 @@ from pycausal._errors import PycausalError, warn
 from pycausal._ext import balancing as compiled
 from pycausal._types import Floats
 from pycausal.balancing.facts import GmmBalance, JTest
+from pycausal.balancing.gmm_unsolved import UnsolvedMoments
 from pycausal.balancing.least_squares import least_squares, stalled
 from pycausal.balancing.weighting import Weighting, inverse_probability
+from pycausal.inference.first_stage import Stage
 from pycausal.inference.influence import Dense, Product
 from pycausal.models import glm
 from pycausal.models.facts import ModelUsed, PropensityFit
 from pycausal.models.newton import pseudo_inverse
 from pycausal.models.overlap import check_overlap, propensity_range
 from pycausal.models.probabilities import Probabilities
+from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.design import Whitener
 from pycausal.study.population import Population
 from pycausal.study.study import Study
 
-# An arm's weights should add up to the population. Past this multiple of it they are inflated.
-_INFLATED = 1.1
+# A term is unbalanced past the customary standardised difference of 0.1. In a large sample a
+# smaller one outweighs the noise, so it also is past two standard errors of the term's mean.
+_CUSTOMARY_GAP = 0.1
+_GAP_IN_ERRORS = 2
 _NO_FOCAL_ARM = -1  # as the compiled code takes it
 
 
@@ -46,12 +51,13 @@ def gmm_weights(study: Study, kind: str, population: Population) -> Weighting:
         arms,
         _NO_FOCAL_ARM if population.focal is None else population.focal,
     )
+    unsolved = UnsolvedMoments(study, population, design, basis)
     if kind == "cue":
         coefficients = _continuously_updated(problem, likelihood.coefficients)
         weight_matrix = _inverse(problem.second_moments(coefficients)[1])
     else:
         root = _root_of_weight_matrix(study, kind, basis.shape[1])
-        coefficients = _one_step(problem, likelihood.coefficients, root)
+        coefficients = _one_step(problem, unsolved, likelihood.coefficients, root)
         weight_matrix = root.T @ root
 
     model = replace(likelihood, coefficients=coefficients)
@@ -60,15 +66,21 @@ def gmm_weights(study: Study, kind: str, population: Population) -> Weighting:
     weights_by_arm = (study.treatment == np.arange(arms)[:, None]) * weights
     members = population.members(study)
 
-    # Theorem 1, with the weight matrix that was really used.
+    gap = _largest_gap(study, kind, weights_by_arm, members)
+    is_unbalanced = gap.size > _tolerated_gap(study, members)
+    if is_unbalanced:
+        _warn_of_imbalance(study, kind, gap)
+
     moments, jacobian = problem.moments(coefficients)
-    bread = -weight_matrix @ jacobian @ pseudo_inverse(jacobian.T @ weight_matrix @ jacobian)
     row_moments = Product(((weights_by_arm - members) * study.share).T, basis)
-    stage = (Dense(row_moments, bread),)
+    if is_unbalanced and kind != "cue":
+        stage = unsolved.stage(coefficients, moments, jacobian, weight_matrix, row_moments)
+    else:
+        stage = _solved_stage(jacobian, weight_matrix, row_moments)
 
     test = None
     if kind == "cue":
-        _warn_if_inflated(study, weights_by_arm @ study.share / (members @ study.share))
+        _warn_of_inflation(study, weights_by_arm @ study.share / (members @ study.share))
         test = _j_test(study, moments, weight_matrix, spare_moments)
     low, high = propensity_range(propensity)
     facts = (
@@ -77,6 +89,12 @@ def gmm_weights(study: Study, kind: str, population: Population) -> Weighting:
     )
     fitted = Probabilities(propensity, parametric=(model, stage, design))
     return inverse_probability(study, fitted, population, facts)
+
+
+def _solved_stage(jacobian: Floats, weight_matrix: Floats, row_moments: Product) -> Stage:
+    """Theorem 1, with the weight matrix that was really used. It takes the moments to be zero."""
+    bread = -weight_matrix @ jacobian @ pseudo_inverse(jacobian.T @ weight_matrix @ jacobian)
+    return (Dense(row_moments, bread),)
 
 
 def _joint_basis(study: Study) -> Floats:
@@ -108,12 +126,19 @@ def _root_of_weight_matrix(study: Study, kind: str, terms: int) -> Floats:
     return np.kron(by_arm, np.eye(terms))
 
 
-def _one_step(problem: compiled.Arms, start: Floats, root: Floats) -> Floats:
+def _one_step(
+    problem: compiled.Arms, unsolved: UnsolvedMoments, start: Floats, root: Floats
+) -> Floats:
     def residuals(coefficients: Floats) -> tuple[Floats, Floats]:
         moments, jacobian = problem.moments(coefficients.reshape(start.shape))
         return root @ moments, root @ jacobian
 
-    return least_squares(residuals, start.ravel()).reshape(start.shape)
+    def hessian(coefficients: Floats) -> Floats:
+        values, jacobian = residuals(coefficients)
+        curvature = unsolved.curvature(coefficients.reshape(start.shape), root.T @ values)
+        return np.asarray(jacobian.T @ jacobian + curvature)
+
+    return least_squares(residuals, start.ravel(), hessian).reshape(start.shape)
 
 
 def _inverse(second_moments: Floats) -> Floats:
@@ -162,10 +187,53 @@ def _j_test(study: Study, moments: Floats, weight_matrix: Floats, df: int) -> JT
     return JTest(float(statistic), df, float(special.chdtrc(df, statistic)))
 
 
-def _warn_if_inflated(study: Study, totals: Floats) -> None:
-    if totals.max() > _INFLATED:
-        warn(
-            f'balance="cue" lowered its objective by inflating weights: those of '
-            f"{study.arms.describe(int(totals.argmax()))} add up to {totals.max():.2f} times the "
-            'population. The estimate may be far off. Use balance="exact".'
-        )
+@dataclass(frozen=True)
+class _Gap:
+    """How far an arm's weighted mean of a term is from its aim, in standard deviations."""
+
+    size: float
+    term: str
+    arm: int
+
+
+def _largest_gap(study: Study, kind: str, weights_by_arm: Floats, members: Floats) -> _Gap:
+    """Each arm aims at the population or, under "contrast", at the reference arm."""
+    shares = weights_by_arm * study.share
+    shares /= shares.sum(axis=1, keepdims=True)
+    aim = members * study.share / (members @ study.share)
+    if kind == "contrast":
+        aim = shares[study.arms.reference]
+    excess = shares - aim
+    largest = _Gap(size=0.0, term="", arm=0)
+    for design in dict.fromkeys(study.outcome_designs):
+        for name, column in zip(design.names, design.raw.T, strict=True):
+            centred = column - study.share @ column
+            sizes = np.abs(excess @ centred) / np.sqrt(study.share @ centred**2)
+            if sizes.max() > largest.size:
+                largest = _Gap(size=float(sizes.max()), term=name, arm=int(sizes.argmax()))
+    return largest
+
+
+def _tolerated_gap(study: Study, members: Floats) -> float:
+    size = effective_size(members * study.share)
+    return float(min(_CUSTOMARY_GAP, _GAP_IN_ERRORS / np.sqrt(size)))
+
+
+def _warn_of_imbalance(study: Study, kind: str, gap: _Gap) -> None:
+    aim = "the reference arm's" if kind == "contrast" else "the population's"
+    warn(
+        f'balance="{kind}" left the terms unbalanced: for {study.arms.describe(gap.arm)}, the '
+        f"weighted mean of {gap.term!r} is {gap.size:.2g} standard deviations from {aim}. If that "
+        "term predicts the outcome, the estimate is biased and the interval may not cover. Add "
+        'terms to propensity_formula, or use balance="exact".'
+    )
+
+
+def _warn_of_inflation(study: Study, totals: Floats) -> None:
+    """Always, since fits whose weights look sound are also far worse than the default's."""
+    warn(
+        'balance="cue" can lower its objective by inflating weights. Here those of '
+        f"{study.arms.describe(int(totals.argmax()))} add up to {totals.max():.2f} times the "
+        "population. Even when that is near 1, the estimate can be much noisier than the "
+        'default\'s and the interval too narrow. Use balance="exact".'
+    )

@@ -27,7 +27,8 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
     ----------
     bandwidth : {"cv", "silverman"}, float or one float per column
         The standard deviation of the order-2 kernel, in each column's units. "cv" minimises the
-        leave-one-out error, between 0.01 and 50 standard deviations of each column.
+        leave-one-out error, between 0.01 and 50 standard deviations of each column. Of several
+        minima it takes the lowest that it finds, unless the gain is within one standard error.
     kernel : {"gaussian", "epanechnikov", "biweight"}
     order : {2, 4, 6}
     degree : {"auto", 0, 1}

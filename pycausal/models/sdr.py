@@ -38,6 +38,9 @@ class SDRRegressor(RegressorMixin, BaseEstimator):
         As for `KernelRegressor`, in the units of `X @ directions_`.
     order : {2, 4, 6}
         The order of the Gaussian kernel.
+    degree : {"auto", 0, 1}
+        Of the regression on the directions, as for `KernelRegressor`. Li, Zhou and Zhu's equation
+        6 has 0. The directions and their number do not depend on it.
 
     Attributes
     ----------
@@ -54,21 +57,26 @@ class SDRRegressor(RegressorMixin, BaseEstimator):
     (1, array([[0.8, 0.6, 0. ]]))
     """
 
+    degree: int | str = "auto"  # for a model that was pickled by 0.1.0, which had none
+
     def __init__(
         self,
         method: str = "mave",
         dim: int | str | None = "auto",
         bandwidth: str | ArrayLike = "cv",
         order: int = 2,
+        degree: int | str = "auto",
     ) -> None:
         self.method = method
         self.dim = dim
         self.bandwidth = bandwidth
         self.order = order
+        self.degree = degree
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate the directions, then fit the regression on them."""
         check_choice("method", self.method, ("mave", "sir", "save", "dr"))
+        check_choice("degree", self.degree, ("auto", 0, 1))
         x, response, weight = training_rows(self, X, y, sample_weight, multi_output=False)
         whitener = Whitener.fit(len(x), lambda rows: x[rows], weight)
         with running():
@@ -89,7 +97,7 @@ class SDRRegressor(RegressorMixin, BaseEstimator):
         bandwidth = self.bandwidth
         if self.dim_ == 0:
             bandwidth = 1.0  # the index is constant, so any bandwidth gives the mean
-        self._regressor = KernelRegressor(bandwidth, order=self.order)
+        self._regressor = KernelRegressor(bandwidth, order=self.order, degree=self.degree)
         self._regressor.fit(self._index(x), response, weight)
         lengths = np.linalg.norm(self._projection, axis=0)
         self.bandwidth_ = self._regressor.bandwidth_[: self.dim_] / lengths

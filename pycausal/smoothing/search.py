@@ -3,6 +3,7 @@
 The search works on standardised columns, so its bandwidths are in standard deviations.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,12 @@ _WIDEST = 50.0
 _FLAT_FROM = 3
 # A local line starts from this multiple of n^(-1/(4 + d)), and a local constant from that itself.
 _LINEAR_START = 1.5
+# The ratio of the bandwidths on two rungs of a ladder. A dip in the error is about this wide: a
+# Gaussian kernel that passes 80% of a wave passes 13% of it at three times the bandwidth.
+_RUNG = 3.0
+# Copying the nearest row errs by twice the noise's variance. So a rung with more than twice the
+# best error has run out of neighbours, or has smoothed the signal away, and the ladder ends there.
+_EXHAUSTED = 2.0
 # Multiples of the Gaussian's bandwidths that are tried for another kernel.
 _KERNEL_FACTORS = np.geomspace(0.7, 5, 12)
 # The slopes' ridge, relative to the window's weight. It keeps thin windows solvable.
@@ -52,7 +59,7 @@ def spaced(n: int, most: int) -> Ints:
 
 
 def search_bandwidth(x: Floats, y: Floats, weight: Floats, kernel: Kernel, degree: int) -> Floats:
-    """Minimise the leave-one-out error by L-BFGS-B on the log bandwidths.
+    """Minimise the leave-one-out error over the bandwidths.
 
     The search uses the Gaussian kernel, on at most 2,000 rows. Its result is carried to another
     kernel by one common factor, and to the full sample at the rate n^(-1/(2 order + d)).
@@ -76,21 +83,107 @@ def search_bandwidth(x: Floats, y: Floats, weight: Floats, kernel: Kernel, degre
 
 
 def _gaussian_bandwidth(z: Floats, y: Floats, weight: Floats, degree: int) -> Floats:
-    from scipy.optimize import minimize
+    """Descend from the bandwidth of the usual rate, then move to any better minimum in sight.
 
+    The error has a minimum for each scale of the signal, and a descent sees only the nearest.
+    """
     n, dim = z.shape
     start = n ** (-1 / (4 + dim))
     if degree > 0:
         start *= _LINEAR_START
+    criterion = _Criterion(z, y / np.sqrt(np.mean(y**2)), weight / weight.mean(), degree)
+    best = _descend(criterion, np.full(dim, start))
+    # A move may uncover the detail of one column only, so there can be a move for each.
+    for _ in range(dim):
+        lowest = min([best, *_look_around(criterion, best)], key=lambda trial: trial.error)
+        if lowest is best:
+            break
+        rival = _descend(criterion, lowest.bandwidth)
+        if not _is_clearly_better(rival, best):
+            break
+        best = rival
+    return best.bandwidth
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A bandwidth for each column, and how well they predict the scored rows."""
+
+    bandwidth: Floats
+    residual: Floats
+    losses: Floats  # each row's weight times its squared residual
+
+    @property
+    def error(self) -> float:
+        return float(self.losses.sum())
+
+
+def _descend(criterion: "_Criterion", start: Floats) -> _Trial:
+    """The local minimum that L-BFGS-B reaches from `start`, on the log bandwidths."""
+    from scipy.optimize import minimize
+
     found = minimize(
-        _Criterion(z, y / np.sqrt(np.mean(y**2)), weight / weight.mean(), degree),
-        np.full(dim, np.log(start)),
+        criterion,
+        np.log(start),
         jac=True,
         method="L-BFGS-B",
-        bounds=[(np.log(_NARROWEST), np.log(_WIDEST))] * dim,
+        bounds=[(np.log(_NARROWEST), np.log(_WIDEST))] * len(start),
         options={"maxfun": 30, "maxiter": 25, "ftol": 1e-4, "gtol": 1e-4},
     )
-    return np.exp(found.x)
+    return criterion.trial(np.exp(found.x))
+
+
+def _look_around(criterion: "_Criterion", best: _Trial) -> Iterator[_Trial]:
+    """Narrow all the columns together, then widen them, then narrow any rough one alone."""
+    columns = np.arange(len(best.bandwidth))
+    yield from _ladder(criterion, best, columns, 1 / _RUNG)
+    yield from _ladder(criterion, best, columns, _RUNG)
+    if len(columns) == 1:
+        return
+    roughness = _roughness(criterion.z[criterion.scored], best.residual)
+    # By chance alone, the largest of d standard normals is seldom above √(2 log d).
+    if roughness.max() > np.sqrt(2 * np.log(len(columns))):
+        yield from _ladder(criterion, best, columns[[roughness.argmax()]], 1 / _RUNG)
+
+
+def _ladder(criterion: "_Criterion", best: _Trial, moved: Ints, ratio: float) -> Iterator[_Trial]:
+    """Multiply the bandwidths of the `moved` columns by `ratio`, again and again."""
+    rung = best
+    while rung.error <= _EXHAUSTED * best.error:
+        # Every flat bandwidth gives much the same fit, so they all count as one rung.
+        present = np.minimum(rung.bandwidth[moved], _FLAT_FROM)
+        following = np.clip(ratio * present, _NARROWEST, _FLAT_FROM)
+        if np.allclose(following, present):
+            return
+        bandwidth = rung.bandwidth.copy()
+        bandwidth[moved] = following
+        rung = criterion.trial(bandwidth)
+        yield rung
+
+
+def _roughness(z: Floats, residual: Floats) -> Floats:
+    """For each column, a z-score of how alike the residuals of neighbouring rows are.
+
+    It is large if the fit has smoothed away some detail in that column. It costs only a sort,
+    where a ladder for every column would cost more than the descent.
+    """
+    # The rows come sorted, so ties are shuffled. Otherwise a dummy would pass for the first column.
+    shuffled = np.random.default_rng(0).permutation(len(z))
+    scores = []
+    for column in z[shuffled].T:
+        in_order = residual[shuffled[np.argsort(column, kind="stable")]]
+        products = (in_order[1:] * in_order[:-1]).sum(axis=1)
+        scores.append(products.sum() / np.sqrt(products @ products + _LEAST_ERROR))
+    return np.array(scores)
+
+
+def _is_clearly_better(rival: _Trial, best: _Trial) -> bool:
+    """Is the gain more than its standard error?
+
+    Noise alone makes shallow minima at narrow bandwidths, and those predict new rows worse.
+    """
+    gains = best.losses - rival.losses
+    return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
 
 
 def _kernel_factor(
@@ -137,25 +230,41 @@ class _Criterion:
 
     def __call__(self, log_bandwidth: Floats) -> tuple[float, Floats]:
         bandwidth = np.exp(log_bandwidth)
-        slopes = self.basis.shape[1] - 1
-        ridge = np.zeros(1 + slopes)  # the intercept has none
-        ridge[1:] = _RIDGE * np.minimum(bandwidth[:slopes], 1) ** 2
-        # The log kernel is -|u_i - u_j|² / 2. Less a term in i alone, that is left[i] @ right[j].
-        u = self.z / bandwidth
-        left = with_intercept(u)
-        right = np.column_stack([-(u**2).sum(axis=1) / 2, u])
-
+        ridge = self._ridge(bandwidth)
         error = _LEAST_ERROR
         gradient = np.zeros(len(bandwidth))
-        for start in range(0, len(self.scored), _BLOCK):
-            rows = self.scored[start : start + _BLOCK]
-            kernel = _leave_one_out_kernel(left[rows] @ right.T, rows)
+        for rows, kernel in self._kernels(bandwidth):
             fits = self._fit(rows, kernel, ridge)
             error += self.weight[rows] @ (fits.residual**2).sum(axis=1)
             through_kernel, through_ridge = self._gradient(fits, kernel, ridge, bandwidth)
             gradient += through_kernel
-            gradient[:slopes] += through_ridge
+            gradient[: len(through_ridge)] += through_ridge
         return float(np.log(error)), gradient / error
+
+    def trial(self, bandwidth: Floats) -> _Trial:
+        """The error row by row, without the cost of its gradient."""
+        ridge = self._ridge(bandwidth)
+        residual = np.vstack(
+            [self._fit(rows, kernel, ridge).residual for rows, kernel in self._kernels(bandwidth)]
+        )
+        losses = self.weight[self.scored] * (residual**2).sum(axis=1)
+        return _Trial(bandwidth=bandwidth, residual=residual, losses=losses)
+
+    def _ridge(self, bandwidth: Floats) -> Floats:
+        slopes = self.basis.shape[1] - 1
+        ridge = np.zeros(1 + slopes)  # the intercept has none
+        ridge[1:] = _RIDGE * np.minimum(bandwidth[:slopes], 1) ** 2
+        return ridge
+
+    def _kernels(self, bandwidth: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """Each block of the scored rows, and its kernel against all the rows."""
+        # The log kernel is -|u_i - u_j|² / 2. Less a term in i alone, that is left[i] @ right[j].
+        u = self.z / bandwidth
+        left = with_intercept(u)
+        right = np.column_stack([-(u**2).sum(axis=1) / 2, u])
+        for start in range(0, len(self.scored), _BLOCK):
+            rows = self.scored[start : start + _BLOCK]
+            yield rows, _leave_one_out_kernel(left[rows] @ right.T, rows)
 
     def _fit(self, rows: Ints, kernel: Floats, ridge: Floats) -> _HeldOutFits:
         at = self.basis[rows]
