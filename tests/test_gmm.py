@@ -83,3 +83,11 @@ def test_arms_that_match_each_other_satisfy_the_contrast_moments():
 def test_cue_warns_even_of_weights_that_look_sound():
     result = run("cb_mean", frame(2000), balance="cue")
     assert noted(result, "inflating weights", "1.00 times", 'balance="exact"')
+
+
+def test_models_has_the_coefficients_behind_the_weights():
+    data = frame()
+    result = run("cb_mean", data, balance="gmm")
+    beta = result.models().set_index("term").estimate
+    index = beta["Intercept"] + beta["x"] * data.x + beta["z"] * data.z
+    np.testing.assert_allclose(result.propensity[1], 1 / (1 + np.exp(-index)))

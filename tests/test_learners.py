@@ -15,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from pycausal import OverlapError, PycausalError
+from pycausal._settings import read_settings
 from pycausal.models.refined.named import fit_refined
 from pycausal.models.refined.ridge import FREE, fit_ridge
 from pycausal.models.samples import Training
@@ -189,12 +190,13 @@ def test_one_seed_gives_one_result_and_leaves_the_global_state(learner):
 
 def test_repeats_average_the_splits_and_count_their_spread():
     data, options = frame(120), {"outcome_model": DecisionTreeRegressor(), "folds": 2}
-    singles = pd.concat([run("dr_mean", data, seed=seed, **options).tidy() for seed in range(40)])
-    repeated = run("dr_mean", data, repeats=40, **options)
-    row, spread = repeated.tidy().iloc[0], singles.estimate.var()
-    assert row.estimate == pytest.approx(singles.estimate.mean(), abs=4 * np.sqrt(2 * spread / 40))
-    assert row.std_error**2 - (singles.std_error**2).mean() == pytest.approx(spread, rel=0.6)
-    assert "the mean of 40" in str(repeated)
+    seeds = [0, *read_settings({}).models.rng("repeats").integers(2**63, size=4).tolist()]
+    singles = pd.concat([run("dr_mean", data, seed=seed, **options).tidy() for seed in seeds])
+    repeated = run("dr_mean", data, repeats=5, **options)
+    row, spread = repeated.tidy().iloc[0], singles.estimate.var(ddof=0)
+    assert spread > 0 and row.estimate == pytest.approx(singles.estimate.mean())
+    assert row.std_error**2 == pytest.approx((singles.std_error**2).mean() + spread)
+    assert "the mean of 5" in str(repeated)
 
 
 @pytest.mark.parametrize("method", ["dr_l1", "dr_cate", "dr_dose"])

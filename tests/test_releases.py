@@ -8,6 +8,7 @@ from functools import cache
 
 import pytest
 
+from tests.corrections import still_held
 from tests.support import METHODS, TABLE
 from tools.release import RELEASES
 from tools.release.cases import CASES
@@ -36,11 +37,6 @@ def as_released(method):
     return {}
 
 
-def has_lost_its_correction(case):
-    """Exact balance had HC3 errors. `test_means` holds its plain ones to the sandwich."""
-    return case.method == "cb_mean" and case.options.get("balance", "exact") in ("exact", "linear")
-
-
 def each_of(record):
     pairs = [(version, name) for version in VERSIONS for name in record(version)["results"]]
     return pytest.mark.parametrize(("version", "name"), pairs)
@@ -60,7 +56,10 @@ def assert_matches(seen, stored, exact, where=""):
         for one, other in zip(seen, stored, strict=True):
             assert_matches(one, other, exact, where)
     elif isinstance(stored, float):
-        tolerance = 1e-9 if exact else 1e-3
+        tolerance = 1e-3
+        if exact:
+            # Draws come from the root of a singular matrix, whose rounding follows the threads.
+            tolerance = 1e-6 if re.search("_low|_high|noise_floor", where) else 1e-9
         assert seen == pytest.approx(stored, rel=tolerance, abs=tolerance, nan_ok=True), where
     elif isinstance(stored, str) and not exact:
         assert NUMBER.sub("#", seen).split() == NUMBER.sub("#", stored).split(), where
@@ -91,8 +90,8 @@ def test_released_numbers_and_summaries_are_reproduced(version, name):
     seen = observe(case.fit(**as_released(case.method)), plots=False)
     if case.uses_scikit_learn and recorded_with["scikit-learn"] != environment()["scikit-learn"]:
         stored = {"rows": stored["rows"]}
-    if has_lost_its_correction(case):
-        stored = {"rows": stored["rows"], "tidy": {"estimate": stored["tidy"]["estimate"]}}
+    if version == "0.1.0":
+        stored = still_held(case, stored)
     stored = {member: value for member, value in stored.items() if member != "plots"}
     assert_matches(seen, stored, exact=recorded_with == environment())
 

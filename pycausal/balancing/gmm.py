@@ -21,7 +21,7 @@ from pycausal.balancing.weighting import Weighting, inverse_probability
 from pycausal.inference.first_stage import Stage
 from pycausal.inference.influence import Dense, Product
 from pycausal.models import glm
-from pycausal.models.facts import ModelUsed, PropensityFit
+from pycausal.models.facts import ModelFit, ModelUsed, PropensityFit
 from pycausal.models.newton import pseudo_inverse
 from pycausal.models.overlap import check_overlap, propensity_range
 from pycausal.models.probabilities import Probabilities
@@ -84,11 +84,20 @@ def gmm_weights(study: Study, kind: str, population: Population) -> Weighting:
         test = _j_test(study, moments, weight_matrix, spare_moments)
     low, high = propensity_range(propensity)
     facts = (
-        PropensityFit(ModelUsed("logit" if arms == 2 else "multinomial"), low, high),
+        PropensityFit(_model_used(study, coefficients), low, high),
         GmmBalance(kind, terms=basis.shape[1] - 1, test=test),
     )
     fitted = Probabilities(propensity, parametric=(model, stage, design))
     return inverse_probability(study, fitted, population, facts)
+
+
+def _model_used(study: Study, coefficients: Floats) -> ModelUsed:
+    design = study.propensity_design
+    fits = tuple(
+        ModelFit.linear("propensity", arm, design.names, design.whitener, equation)
+        for arm, equation in zip(study.arms.labels[1:], coefficients, strict=True)
+    )
+    return ModelUsed("logit" if len(study.arms) == 2 else "multinomial", fits=fits)
 
 
 def _solved_stage(jacobian: Floats, weight_matrix: Floats, row_moments: Product) -> Stage:

@@ -93,11 +93,11 @@ class _Linear:
     exponential: bool = False
 
     def mean(self, doses: Floats) -> Floats:
-        return self._averages(self._loadings(doses))[0]
+        return self._averages(self.loadings(doses))[0]
 
     def influence(self, doses: Floats) -> list[Block]:
         """From averaging over the sample's covariates, and from the coefficients' error."""
-        loadings = self._loadings(doses)
+        loadings = self.loadings(doses)
         mean, by_loading = self._averages(loadings)
         by_intercept = by_loading[0]
         by_raw_term = self.basis.curves(doses).T * by_loading[self.basis.which]
@@ -113,7 +113,7 @@ class _Linear:
             return log_link.mean_at(index)
         return index
 
-    def _loadings(self, doses: Floats) -> Floats:
+    def loadings(self, doses: Floats) -> Floats:
         """A factors-by-doses matrix."""
         raw = self.whitener.transform @ self.coefficients[1:] + self.basis.is_offset
         loadings = np.zeros((self.basis.factors.shape[1], len(doses)))
@@ -221,7 +221,7 @@ def _log_linear(study: Study, family: str) -> DoseOutcome:
         exponential=True,
     )
     for dose in np.quantile(study.treatment, _CHECKED_DOSES):
-        largest = surface.predict(surface._loadings(np.array([dose])), slice(None)).max()
+        largest = surface.predict(surface.loadings(np.array([dose])), slice(None)).max()
         log_link.warn_of_extrapolation(study, largest, f"{study.arms.name} = {dose:.3g}")
     return DoseOutcome(
         surface=surface,
@@ -245,12 +245,18 @@ def _default_terms_in_own_units(study: Study, surface: _Linear, covariates: Whit
     So their values at four doses give them exactly.
     """
     doses = np.linspace(study.treatment.min(), study.treatment.max(), 4)
-    white = surface._loadings(doses)[: 1 + len(covariates.kept)]
+    white = surface.loadings(doses)[: 1 + len(covariates.kept)]
     slopes = covariates.transform @ white[1:]
-    cubic = np.polynomial.polynomial.polyfit(doses, white[0] - covariates.centre @ slopes, 3)
-    lines = np.polynomial.polynomial.polyfit(doses, slopes.T, 1).ravel() if len(slopes) else []
+    cubic = _polynomial(doses, white[0] - covariates.centre @ slopes, degree=3)
+    lines = np.ravel([_polynomial(doses, slope, degree=1) for slope in slopes], order="F")
     terms = ("Intercept", *surface.basis.names[: 3 + len(lines)])
     return ModelFit("outcome", None, terms, tuple(np.r_[cubic, lines].tolist()))
+
+
+def _polynomial(x: Floats, y: Floats, degree: int) -> Floats:
+    """The coefficients of 1, x, ..., fitted on a standard interval so that any origin will do."""
+    coefficients = np.polynomial.Polynomial.fit(x, y, degree).convert().coef
+    return np.pad(coefficients, (0, degree + 1 - len(coefficients)))
 
 
 def _learned(study: Study, setup: ModelSetup) -> DoseOutcome:

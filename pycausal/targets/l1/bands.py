@@ -15,12 +15,11 @@ from pycausal.inference.risks import wilson
 from pycausal.inference.uncertainty import (
     Confidence,
     draws_covariance,
-    gaussian_draws,
     standard_normals,
     std_errors,
 )
 from pycausal.targets.l1.density import Density
-from pycausal.targets.l1.errors import Draws, Errors
+from pycausal.targets.l1.errors import Draws, Errors, normal_draws
 from pycausal.targets.l1.grid import Grid
 from pycausal.targets.l1.influence import density_influence
 from pycausal.targets.l1.masses import MassSizes, mass_sizes
@@ -140,7 +139,7 @@ class ArmBand:
         return cls(
             nodes=nodes,
             at_nodes=at_nodes.mean(axis=0),
-            draws=Draws(gaussian_draws(spread, standard_normals(inference, len(nodes))), spread),
+            draws=normal_draws(spread, nodes, standard_normals(inference, len(nodes))),
             shown=at_shown.mean(axis=0),
             shown_error=at_shown.std(axis=0, ddof=1) / np.sqrt(len(densities)),
             confidence=Confidence(inference.level, df=len(densities) - 1),

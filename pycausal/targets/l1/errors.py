@@ -105,16 +105,18 @@ class Errors:
         return within + spread_between(by_split)
 
     def _normal(self, spread: Floats) -> Draws:
-        variance, smooth = np.diag(spread), self.nodes.is_smooth
-        # Densities and probabilities have different units, so each has its own largest.
-        largest = np.where(
-            smooth, variance[smooth].max(initial=0), variance[~smooth].max(initial=0)
-        )
-        return Draws(gaussian_draws(spread, self._normals, _NEGLIGIBLE * largest), spread)
+        return normal_draws(spread, self.nodes, self._normals)
 
     @cached_property
     def _normals(self) -> Floats:
         return standard_normals(self.inference, len(self.nodes), self.stream)
+
+
+def normal_draws(spread: Floats, nodes: Nodes, normals: Floats) -> Draws:
+    variance, smooth = np.diag(spread), nodes.is_smooth
+    # Densities and probabilities have different units, so each has its own largest.
+    largest = np.where(smooth, variance[smooth].max(initial=0), variance[~smooth].max(initial=0))
+    return Draws(gaussian_draws(spread, normals, _NEGLIGIBLE * largest), spread)
 
 
 def _from_refits(errors: Floats) -> Draws:

@@ -15,6 +15,7 @@ from pycausal.inference.uncertainty import Confidence, std_errors
 from pycausal.study.study import Arms
 
 _ROUNDING = 1e-9
+_CANCELLED = 1e-7
 # Student's quantiles are compared only between these normal ones, where both are accurate.
 _COMPARABLE = (0.1, 8.0)
 
@@ -90,6 +91,8 @@ class Comparison:
         signs = np.array([identity[arm] - identity[versus] for arm, versus in pairs])
         gradient = signs * slope
         std_error = std_errors(gradient @ self.covariance @ gradient.T)
+        # Where the arms' errors cancel, what is left is the root of a rounding error.
+        std_error[std_error < _CANCELLED * (np.abs(gradient) @ std_errors(self.covariance))] = 0
         df = np.array([self.df_of(arm, versus) for arm, versus in pairs])
         return self.confidence.columns(signs @ values, std_error, df)
 

@@ -1,0 +1,61 @@
+"""The results of 0.1.0 that have been corrected since, and what still holds of each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Correction(NamedTuple):
+    """`held` names the members that are unchanged, such as "tidy", or "tidy/estimate" alone."""
+
+    applies: Callable
+    held: tuple[str, ...]
+
+
+TABLES = ("rows", "bandwidth", "weights", "propensity", "balance", "tidy", "means", "vcov")
+
+
+def _balance(case):
+    return case.options.get("balance", "exact")
+
+
+CORRECTIONS = {
+    # `test_means` holds the plain errors to the sandwich.
+    "exact balance had HC3 errors": Correction(
+        lambda case: case.method == "cb_mean" and _balance(case) in ("exact", "linear"),
+        held=("rows", "tidy/estimate"),
+    ),
+    '"cue" did not always warn': Correction(lambda case: _balance(case) == "cue", held=TABLES),
+    "boosting did not start from a regression": Correction(
+        lambda case: "boosting" in case.options.values(), held=("rows",)
+    ),
+    "the kernel's bandwidth search stopped at the first minimum": Correction(
+        lambda case: (
+            case.options.get("outcome_model") == "kernel" and case.method in ("or_mean", "dr_dose")
+        ),
+        held=("rows",),
+    ),
+    "an error of 0 was printed as its rounding": Correction(
+        lambda case: case.method == "or_mean" and "outcome_predictions" in case.options,
+        held=("rows", "tidy/estimate", "means", "vcov"),
+    ),
+    "the band over sites depended on rounding": Correction(
+        lambda case: "site" in case.options,
+        held=("rows", "bandwidth", "tidy", "sites", "regions", "densities/density"),
+    ),
+}
+
+
+def still_held(case, stored):
+    """The stored members of a case, less those that a correction has changed."""
+    for correction in CORRECTIONS.values():
+        if correction.applies(case):
+            stored = _only(stored, correction.held)
+    return stored
+
+
+def _only(stored, held):
+    kept = {member: value for member, value in stored.items() if member in held}
+    for member, _, column in (path.partition("/") for path in held):
+        if column in stored.get(member, ()):
+            kept.setdefault(member, {})[column] = stored[member][column]
+    return kept
