@@ -9,7 +9,7 @@ from timeit import timeit
 import numpy as np
 import pandas as pd
 
-from benchmarks import ours, peers
+from benchmarks import learners, ours, peers
 from benchmarks.measure import measure
 from tools.tables import judged, publish
 
@@ -53,6 +53,14 @@ def estimators():
         label = f"`{name}`" + ', `"cue"`' * ("balance" in options) + f", {n:,} rows"
         own = measure(ours.method, n, name=name, **options)
         yield race(label, peer, own, measure(job, n), goal)
+
+
+def flexible():
+    for model, peer in zip(("boosting", "forest"), learners.PEERS, strict=True):
+        for n in (10_000, 100_000):
+            own = measure(learners.ours, n, model=model)
+            theirs = measure(learners.theirs, n, peer=peer)
+            yield race(f'`dr_mean`, `"{model}"`, {n:,} rows', peer, own, theirs, 1)
 
 
 def kernels():
@@ -124,16 +132,17 @@ def importing():
 
 
 def main():
-    tables = {
-        each.__name__: each for each in (estimators, kernels, threads, growth, streams, importing)
-    }
+    timings = (estimators, flexible, kernels, threads, growth, streams, importing)
+    tables = {each.__name__: ("performance.md", each) for each in timings}
+    tables["peer_coverage"] = ("validation.md", learners.peer_coverage)
     parser = argparse.ArgumentParser(description="Time jobs, and rewrite their tables.")
     parser.add_argument("tables", nargs="*", help=f"from: {', '.join(tables)} (default: all)")
     chosen = parser.parse_args().tables
     for name in set(chosen) - set(tables):
         parser.error(f"there is no table {name!r}")
     for name in chosen or tables:
-        publish("performance.md", name, pd.DataFrame(tables[name]()))
+        page, rows = tables[name]
+        publish(page, name, pd.DataFrame(rows()))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ from pycausal.models.refined.corrections import WORTHWHILE, Correction, Covariat
 
 # Boosting adds trees in batches that double its size, until a batch gains nothing.
 _BATCHES = (8, 8, 16, 32, 64, 128, 256)
-_LEARNING_RATE = 0.15
+# The learning rate up to this many rows, and its limit.
+_LEARNING_RATE, _MODEST_ROWS, _FASTEST_RATE = 0.15, 2_500, 0.5
 _DEPTH = 3
 
 # For each inner fold: the trees that show whether a forest finds anything, and its full size.
@@ -58,10 +59,17 @@ def _leaf_size(rows: int) -> int:
     return max(5, round(np.sqrt(rows) / 2))
 
 
+def _learning_rate(rows: int) -> float:
+    """A step's noise is the rate over the root of the rows, so more rows allow longer steps."""
+    return float(
+        np.clip(_LEARNING_RATE * np.sqrt(rows / _MODEST_ROWS), _LEARNING_RATE, _FASTEST_RATE)
+    )
+
+
 def _boosting(trees: int, rows: int, seed: int) -> Model:
     return HistGradientBoostingRegressor(
         max_iter=trees,
-        learning_rate=_LEARNING_RATE,
+        learning_rate=_learning_rate(rows),
         max_depth=_DEPTH,
         min_samples_leaf=_leaf_size(rows),
         early_stopping=False,
