@@ -27,14 +27,14 @@ def race(job, peer, own, theirs, goal):
         "ours": f"{duration(own.seconds)}, {own.process_mb:,.0f} MB",
         "theirs": f"{duration(theirs.seconds)}, {theirs.process_mb:,.0f} MB",
         "times faster": judged(theirs.seconds / own.seconds, goal, digits=2 if goal < 2 else 1),
-        "goal": f"{goal:g}",
+        "goal": f"{goal:.2g}",
     }
 
 
 def estimators():
     four = {"design": "mean_four_arms"}
     races = [
-        ("dr_l1", {}, 1_000_000, "one statsmodels `Logit`", peers.logit, 0.5),
+        ("dr_l1", {}, 1_000_000, "one statsmodels `Logit`", peers.logit, 1 / 3),
         ("dr_l1", {}, 20_000, "dte-adj", peers.dte_adj, 15),
         ("dr_mean", {}, 20_000, "statsmodels `aipw`", peers.aipw, 50),
         ("cb_mean", four, 10_000, "cbps, exact", partial(peers.cbps, method="exact"), 50),

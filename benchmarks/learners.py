@@ -12,7 +12,7 @@ from validation.models import LEARNER_DESIGNS
 from validation.rough import generator
 from validation.rough_designs.flexible import FLEXIBLE
 
-PEER_REPLICATES = 40
+PEER_REPLICATES = 25
 
 
 def double_ml(y, a, x, seed):

@@ -92,13 +92,14 @@ def watch_of(adjustment: Adjustment, settings: Settings) -> Watch:
 _ALWAYS = {"seed", "n_jobs", "progress", "missing", "subset"}
 _DESIGN = {"sampling_weights", "cluster", "strata", "fpc"}
 _SAMPLING = _DESIGN | {"level", "small_sample", "bootstrap", "n_boot"}
+_ARMS = {"reference", "estimand", "focal"}
 _KERNEL = {"bandwidth", "kernel", "order"}
 
 MEAN = Target(
     name="mean",
     title="mean effect",
     treatment="arms",
-    options=_SAMPLING | {"reference", "estimand", "focal", "scale"},
+    options=_SAMPLING | _ARMS | {"scale"},
     estimate=_means,
     result=mean_result,
 )
@@ -106,7 +107,10 @@ L1 = Target(
     name="l1",
     title="L1 distance between distributions",
     treatment="arms",
-    options=_SAMPLING | _KERNEL | {"reference", "grid", "bounds", "interval", "site", "atoms"},
+    options=_SAMPLING
+    | _KERNEL
+    | _ARMS
+    | {"grid", "bounds", "interval", "site", "atoms", "transform"},
     estimate=_l1,
     result=l1_result,
     is_distribution=True,
@@ -232,7 +236,7 @@ _TABLE = [
     Method(InverseProbability, MEAN),
     Method(CovariateBalancing, MEAN),
     Method(DoublyRobust, MEAN),
-    Method(Randomised, L1),
+    Method(Randomised, L1, lacks={"estimand", "focal"}),
     Method(InverseProbability, L1),
     Method(CovariateBalancing, L1),
     Method(DoublyRobust, L1),

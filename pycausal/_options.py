@@ -241,6 +241,12 @@ class SmoothingOptions(Group):
         none_is_a_value=True,
         flag=Flag.VALUES,
     )
+    transform: str | None = option(
+        None,
+        "The scale on which `*_l1` smooths. Densities and regions stay in the outcome's units",
+        default_in_words="the outcome's own",
+        choices=("log", "rank"),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -63,6 +63,7 @@ class Keywords(TypedDict, total=False):
     interval: Literal["contact", "triangle"]
     site: str
     atoms: float | Sequence[float] | Literal["auto"] | None
+    transform: Literal["log", "rank"] | None
     by: str | Sequence[str]
     time: str
     baseline: int

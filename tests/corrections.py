@@ -18,6 +18,10 @@ def _balance(case):
     return case.options.get("balance", "exact")
 
 
+ADJUSTED_SITES = Correction(
+    lambda case: "site" in case.options and case.method != "rct_l1",
+    held=("rows", "bandwidth", "tidy/estimate", "sites/estimate", "regions"),
+)
 CORRECTIONS = {
     # `test_means` holds the plain errors to the sandwich.
     "exact balance had HC3 errors": Correction(
@@ -38,6 +42,19 @@ CORRECTIONS = {
         lambda case: case.method == "or_mean" and "outcome_predictions" in case.options,
         held=("rows", "tidy/estimate", "means", "vcov"),
     ),
+    "a distance was printed without its debiased form": Correction(
+        lambda case: case.method.endswith("l1"),
+        held=(*TABLES, "notes", "compare", "confint", "densities", "regions", "sites"),
+    ),
+    "a distance's bandwidth counted clustered rows as independent": Correction(
+        lambda case: case.method.endswith("l1") and "cluster" in case.options,
+        held=("rows", "weights", "propensity", "balance"),
+    ),
+    "known predictions were taken for a location model": Correction(
+        lambda case: case.method == "dr_l1" and "outcome_predictions" in case.options,
+        held=("rows", "bandwidth", "weights", "propensity", "balance"),
+    ),
+    "an adjusted site's noise was enlarged": ADJUSTED_SITES,
     "the band over sites depended on rounding": Correction(
         lambda case: "site" in case.options,
         held=("rows", "bandwidth", "tidy", "sites", "regions", "densities/density"),
@@ -56,6 +73,6 @@ def still_held(case, stored):
 def _only(stored, held):
     kept = {member: value for member, value in stored.items() if member in held}
     for member, _, column in (path.partition("/") for path in held):
-        if column in stored.get(member, ()):
+        if column and column in stored.get(member, ()):
             kept.setdefault(member, {})[column] = stored[member][column]
     return kept

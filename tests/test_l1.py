@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.integrate import trapezoid
 
 import pycausal
@@ -14,15 +15,20 @@ from pycausal.targets.l1 import grid as lattice
 from pycausal.targets.l1.influence import density_influence
 from tests import twins
 from tests.support import NHEFS, frame, least_coverage, noted, numerical_error, run
-from validation import designs, distances
+from validation import designs, distances, skewed
 
 
 def arm(result, label):
     return result.densities().query("arm == @label")
 
 
+def location(adjustment):
+    """The outcome model of the direct formulas. `test_distribution_model` has the default's."""
+    return {"outcome_model": "location"} if adjustment == "dr" else {}
+
+
 def test_nhefs_matches_the_unbinned_value(nhefs):
-    result = fit(NHEFS, nhefs, method="dr_l1", bandwidth=1.5)
+    result = fit(NHEFS, nhefs, method="dr_l1", bandwidth=1.5, outcome_model="location")
     assert result.tidy().estimate[0] == pytest.approx(0.34959, abs=1e-4)
     for label, mean in enumerate((1.7722, 5.1455)):
         y, density = arm(result, label)[["wt82_71", "density"]].to_numpy().T
@@ -34,7 +40,7 @@ def test_nhefs_matches_the_unbinned_value(nhefs):
 @pytest.mark.parametrize("adjustment", ["rct", "ipw", "dr"])
 def test_binned_results_match_the_direct_formula(adjustment):
     data, points = frame(150), np.linspace(-9, 11, 801)
-    result = run(f"{adjustment}_l1", data, bandwidth=0.4, grid=points)
+    result = run(f"{adjustment}_l1", data, bandwidth=0.4, grid=points, **location(adjustment))
     direct = twins.densities(data, points, partial(twins.biweight, bandwidth=0.4), adjustment)
     np.testing.assert_allclose(result.densities().density, np.concatenate(direct), atol=2e-4)
     assert result.tidy().estimate[0] == pytest.approx(
@@ -43,18 +49,27 @@ def test_binned_results_match_the_direct_formula(adjustment):
 
 
 @pytest.mark.parametrize(
-    ("method", "zeros"), [("ipw_l1", False), ("dr_l1", False), ("dr_l1", True)]
+    ("method", "zeros", "model"),
+    [
+        ("ipw_l1", False, {}),
+        ("dr_l1", False, {}),
+        ("dr_l1", False, location("dr")),
+        ("dr_l1", True, location("dr")),
+        ("dr_l1", False, {"estimand": "ATT"}),
+        ("dr_l1", False, {"estimand": "ATO"}),
+        ("ipw_l1", False, {"estimand": "ATO", "normalize": False}),
+    ],
 )
-def test_density_errors_are_the_sandwich_of_every_stage(method, zeros):
+def test_density_errors_are_the_sandwich_of_every_stage(method, zeros, model):
     data = frame(70)
     data["y"] = np.maximum(data.y, 0.5) if zeros else data.y
 
     def table(weight):
-        options = {"bandwidth": 0.7, "grid": [0.8, 1.5, 3.0], "n_boot": 10}
+        options = {"bandwidth": 0.7, "grid": [0.8, 1.5, 3.0], "n_boot": 10, **model}
         return run(method, data.assign(w=weight), "x", sampling_weights="w", **options).densities()
 
     brute = numerical_error(lambda w: table(w).density.to_numpy(), 70)
-    result = run(method, data, "x", bandwidth=0.7, small_sample=False)
+    result = run(method, data, "x", bandwidth=0.7, small_sample=False, **model)
     kept = result._kept
     grid = lattice.make_grid(kept.space, kept.fits)
     nodes = grid.nodes_at(grid.lattice.position(np.array([[0.8], [1.5], [3.0]])))
@@ -217,7 +232,9 @@ def test_vector_outcomes_match_the_direct_formula(dim, adjustment, step):
     direct = twins.densities(
         data, points, partial(twins.radial_biweight, bandwidth=bandwidth), adjustment, names
     )
-    result = run(f"{adjustment}_l1", data, y=" + ".join(names), bandwidth=bandwidth)
+    result = run(
+        f"{adjustment}_l1", data, y=" + ".join(names), bandwidth=bandwidth, **location(adjustment)
+    )
     assert result.tidy().estimate[0] == pytest.approx(
         abs(direct[1] - direct[0]).sum() * step**dim, abs=2e-3
     )
@@ -262,10 +279,47 @@ def test_star_has_one_school_without_a_regular_class(real):
     assert len(result.sites()) == 78 and noted(result, "Left out schoolidk")
 
 
-def test_a_location_model_that_blurs_a_skewed_outcome_is_left_out(real):
-    data = real("nmes").assign(heavy=lambda d: d.packyears > 17)
-    formula, options = "TOTALEXP ~ heavy | LASTAGE + MALE", {"sampling_weights": "HSQACCWT"}
-    result = fit(formula, data, method="dr_l1", **options)
-    forced = fit(formula, data, method="dr_l1", outcome_model="glm", **options)
-    lowest = [each.densities().density.min() for each in (result, forced)]
-    assert noted(result, "location model") and lowest[1] < -1e-5 < -1e-6 < lowest[0]
+@pytest.mark.parametrize("method", ["rct_l1", "ipw_l1", "cb_l1", "dr_l1"])
+def test_a_small_sites_own_test_has_its_size_and_its_floor(method):
+    data = skewed.confounded(0, "gamma", 0, n=16_000).assign(site=lambda d: d.index % 200)
+    if method == "rct_l1":
+        data["a"] = data.x2 > 0.3
+    sites = run(method, data, "x1", site="site").sites()
+    excess = sites.estimate - sites.noise_floor
+    assert abs(excess.mean()) < 3 * excess.sem()
+    assert stats.kstest(sites.p_value, "uniform").pvalue > 0.001
+
+
+def test_many_small_sites_find_an_effect_that_none_shows_alone():
+    assert skewed.one_study_of_small_sites(0, "ipw_l1", shift=0.6)["rejects"]
+
+
+def test_the_debiased_estimate_is_printed_and_removes_most_of_the_bias():
+    errors = pd.DataFrame(skewed.one_bias(seed, "no effect", 500) for seed in range(30)).mean()
+    assert errors.debiased < errors.estimate / 2
+    result = run("dr_l1", frame())
+    row = result.tidy().iloc[0]
+    assert row.debiased == pytest.approx(np.sqrt(row.estimate**2 - row.noise_floor**2))
+    assert f"{row.estimate:.3f}      {row.debiased:.3f}" in str(result)
+
+
+@pytest.mark.parametrize("options", [{}, {"bootstrap": "refit"}, {"site": "half"}])
+def test_the_joint_test_is_of_the_mean_distance_over_all_pairs(options):
+    data = frame(450).assign(half=lambda d: d.index % 2)
+    data["y"] += 1.5 * (data.group == "west")
+    north, south = (
+        run("dr_l1", data, a="group", reference=each, **options) for each in ("north", "south")
+    )
+    pairs = [*north.tidy().estimate, south.tidy().estimate[1]]
+    assert north.test_joint().statistic[0] == pytest.approx(np.mean(pairs))
+    assert north.test_joint().p_value[0] < 0.05
+    pd.testing.assert_frame_equal(north.test_joint(), south.test_joint())
+
+
+def test_the_joint_test_holds_its_size_and_is_the_plain_test_with_two_arms():
+    tests = [run("dr_l1", frame(300, seed), a="group").test_joint() for seed in range(60)]
+    assert stats.kstest(pd.concat(tests).p_value, "uniform").pvalue > 0.001
+    result = run("dr_l1", frame())
+    assert result.test_joint().p_value[0] == result.tidy().p_value[0]
+    with pytest.raises(pycausal.PycausalError, match="one bandwidth"):
+        run("rct_l1", frame(), bandwidth={0: 0.3, 1: 0.8}).test_joint()

@@ -54,6 +54,7 @@ VALUES = {
     "interval": "triangle",
     "site": "education",
     "atoms": [0.0],
+    "transform": "rank",
     "by": "wt71",
     "time": "later",
     "baseline": 9,

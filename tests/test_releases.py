@@ -8,7 +8,7 @@ from functools import cache
 
 import pytest
 
-from tests.corrections import still_held
+from tests.corrections import ADJUSTED_SITES, still_held
 from tests.support import METHODS, TABLE
 from tools.release import RELEASES
 from tools.release.cases import CASES
@@ -30,11 +30,14 @@ def pickles(version):
     return pickle.loads(lzma.decompress((RELEASES / version / PICKLES).read_bytes()))
 
 
-def as_released(method):
-    """The options under which a method's intervals are the large-sample ones of 0.1.0."""
-    if "small_sample" in TABLE.options[method]:
-        return {"small_sample": False}
-    return {}
+def as_released(case):
+    """The options that give the large-sample intervals and the outcome model of 0.1.0."""
+    options = {}
+    if "small_sample" in TABLE.options[case.method]:
+        options["small_sample"] = False
+    if case.method == "dr_l1" and not {"outcome_model", "outcome_predictions"} & set(case.options):
+        options["outcome_model"] = "location"
+    return options
 
 
 def each_of(record):
@@ -87,7 +90,7 @@ def test_released_names_arguments_and_flags_remain(version):
 def test_released_numbers_and_summaries_are_reproduced(version, name):
     case, record = BY_NAME[name], numbers(version)
     stored, recorded_with = record["results"][name], record["environment"]
-    seen = observe(case.fit(**as_released(case.method)), plots=False)
+    seen = observe(case.fit(**as_released(case)), plots=False)
     if case.uses_scikit_learn and recorded_with["scikit-learn"] != environment()["scikit-learn"]:
         stored = {"rows": stored["rows"]}
     if version == "0.1.0":
@@ -101,7 +104,12 @@ def test_a_released_pickle_opens_prints_plots_and_predicts(version, name):
     record = pickles(version)
     content, stored = record["results"][name]
     exact, result = record["environment"] == environment(), pickle.loads(content)
-    assert_matches(observe(result, plots=True), stored, exact)
+    seen = observe(result, plots=True)
+    if version == "0.1.0" and ADJUSTED_SITES.applies(BY_NAME[name]):
+        # This plot is worked out anew, and so shows the corrected noise floor.
+        seen["plots"]["bandwidth"]["limits"] = stored["plots"]["bandwidth"]["limits"]
+        seen["plots"]["bandwidth"]["lines"][1] = stored["plots"]["bandwidth"]["lines"][1]
+    assert_matches(seen, stored, exact)
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
 
 

@@ -5,7 +5,16 @@ import argparse
 import joblib
 
 from tools.tables import publish
-from validation import changes, curves, distances, doses, means, models, rough  # noqa: F401
+from validation import (  # noqa: F401
+    changes,
+    curves,
+    distances,
+    doses,
+    means,
+    models,
+    rough,
+    skewed,
+)
 from validation.common import SECTIONS
 
 

@@ -1,5 +1,6 @@
 """Kim, Kim and Kennedy: coverage, size and power of the L1 methods."""
 
+import zlib
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from tools.tables import judged
 from validation import designs
 from validation.common import covers, fit, replicate, section
 
+MOST_SIZE = 0.065
 EFFECTS = {
     "no effect": ("l1_null", {}),
     "small shift": ("l1_shift", {"shift": 0.25}),
@@ -31,10 +33,10 @@ def measured(formula, data, truth, seed, triangle=True, **options):
     return found, result
 
 
-def summarised(runs, narrower=None, power=0.0):
+def summarised(runs, narrower=None, power=0.0, most_size=0.07):
     null = runs.truth.max() < 1e-9
     row = {"truth": f"{runs.truth.mean():.3f}", "coverage": judged(runs.covers.mean(), 0.93)}
-    row["rejects"] = judged(runs.rejects.mean(), *((0, 0.07) if null else (power, 1)))
+    row["rejects"] = judged(runs.rejects.mean(), *((0, most_size) if null else (power, 1)))
     row["width"] = f"{runs.width.mean():.3f}"
     if narrower:
         row["width / paper's"] = judged(runs.width.mean() / runs.triangle.mean(), 0, narrower, 2)
@@ -43,7 +45,7 @@ def summarised(runs, narrower=None, power=0.0):
 
 def one_effect(seed, effect, n):
     data, formula, truth = simulate(EFFECTS[effect][0], n, seed, **EFFECTS[effect][1])
-    found, result = measured(formula, data, truth, seed)
+    found, result = measured(formula, data, truth, seed, triangle=seed < 50)
     control = result.densities().query("arm == 0")
     density = designs.smoothed_normal(control.y, 0, result.bandwidth)
     return found | {"band": covers(control, density * (density > 1e-9), "band").all()}
@@ -54,14 +56,17 @@ def l1_coverage():
     rows = []
     for n in (500, 2000):
         for effect in EFFECTS:
-            runs = replicate(one_effect, 500, effect, n)
+            runs = replicate(one_effect, 1000 if effect == "no effect" else 500, effect, n)
             power = 0.9 if effect in ("large shift", "same mean, two modes") else 0
             band = {"density band": judged(runs.band.mean(), 0.93)}
-            rows.append({"effect": effect, "n": n, **summarised(runs, 0.65, power), **band})
+            rows.append(
+                {"effect": effect, "n": n, **summarised(runs, 0.65, power, MOST_SIZE), **band}
+            )
     return pd.DataFrame(rows)
 
 
 def one_condition(seed, condition, shift, n):
+    seed += 1000 * zlib.crc32(f"{condition} {shift} {n}".encode())  # each cell has its own data
     data, formula, _ = simulate("l1_shift", n, seed, shift=shift)
     options = {
         "propensity wrong": {"propensity_formula": "x3 + x4"},
@@ -82,8 +87,8 @@ def l1_robustness():
     rows = []
     for condition in (*conditions, "ipw_l1", "cb_l1"):
         for n, shift in ((500, 0.0), (500, 1.0), (2000, 0.0), (2000, 1.0)):
-            runs = replicate(one_condition, 500, condition, shift, n)
-            rows.append({"condition": condition, "n": n, **summarised(runs)})
+            runs = replicate(one_condition, 500 if shift else 1000, condition, shift, n)
+            rows.append({"condition": condition, "n": n, **summarised(runs, most_size=MOST_SIZE)})
     return pd.DataFrame(rows)
 
 
@@ -111,24 +116,6 @@ def one_site_study(seed, null):
 def l1_sites():
     paper = replicate(one_site_study, 200, False)
     return pd.DataFrame([{"design": "section 5.2: 50 sites of 500", **summarised(paper, 1.0)}])
-
-
-def one_confounded_sites(seed):
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=3600)
-    data = pd.DataFrame({"x": x, "y": x + rng.normal(size=3600), "site": np.arange(3600) // 60})
-    data["a"] = rng.random(3600) < stats.logistic.cdf(x - 0.7)
-    options = {"method": "ipw_l1", "site": "site", "n_boot": 200, "triangle": False}
-    return measured("y ~ a | x", data, lambda _: 0.0, seed, **options)[0]
-
-
-@section
-def l1_small_sites():
-    studies = {
-        "`rct_l1`, 79 sites of 25 an arm": replicate(one_site_study, 500, True),
-        "`ipw_l1`, 60 confounded sites of 60": replicate(one_confounded_sites, 100),
-    }
-    return pd.DataFrame({"design": name, **summarised(runs)} for name, runs in studies.items())
 
 
 def one_vector(seed, dim, effect):

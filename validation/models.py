@@ -35,18 +35,20 @@ def mave_dimension():
 
 def one_learner(seed, method, model):
     options = {"method": method, "propensity_model": model, "outcome_model": model, "seed": seed}
+    if method == "dr_cate":
+        options["by"] = "x2"
     result = fit(designs.FORMULA, designs.nonlinear(1000, seed), **options)
     truth = designs.shift_distance(1, result.bandwidth) if method == "dr_l1" else 1.0
-    row = result.tidy().iloc[0]
-    return {"error": row.estimate - truth, "covers": covers(row, truth)}
+    table = result.tidy()
+    return {"error": table.estimate.mean() - truth, "covers": covers(table, truth).mean()}
 
 
 @section
 def flexible_models():
     rows = []
-    for method in ("dr_mean", "dr_l1"):
+    for method in ("dr_mean", "dr_l1", "dr_cate"):
         for model in ("glm", "forest", "boosting", "kernel"):
-            runs = replicate(one_learner, 100, method, model)
+            runs = replicate(one_learner, 200, method, model)
             bias, coverage = runs.error.mean(), runs.covers.mean()
             linear = bias if model == "glm" else float(rows[-1]["linear"])
             row = {"method": method, "models": model, "bias": f"{bias:.3f}", "linear": linear}

@@ -10,7 +10,7 @@ import pycausal
 from tools.tables import judged
 from validation.common import covers, curve_replicate, fit, replicate, section
 from validation.plasmodes import PLASMODES
-from validation.rough_designs import CURVES, DISTANCES, MEANS, Design
+from validation.rough_designs import CURVES, MEANS, Design
 from validation.rough_designs.clustered import CLUSTERED_CURVES
 
 REPLICATES = 1000
@@ -210,16 +210,3 @@ def rough_cluster_curves(count: int = REPLICATES) -> pd.DataFrame:
 @section
 def rough_curves(count: int = REPLICATES // 2) -> pd.DataFrame:
     return curve_table(CURVES, count, LEAST_COVERAGE)
-
-
-@section
-def rough_distances(count: int = REPLICATES // 2) -> pd.DataFrame:
-    rows = []
-    for design in DISTANCES:
-        if "cluster" not in design.options:
-            runs = replicate(one_distance, count, design, "dr_l1", 0.0)
-            size, width = runs["rejects"].mean(), runs["width"].median()
-            rows.append(
-                {"design": design.name, "size": judged(size, high=0.08), "width": judged(width)}
-            )
-    return pd.DataFrame(rows)

@@ -54,6 +54,10 @@ def densities(
 
     ax.set_xlim(window)
     top = max(curve["band_high"].max() for curve in by_arm)
+    # A band that flares, where the rows are few, must not flatten the densities.
+    shown = pd.concat(curve["density"][curve["x"].between(*window)] for curve in by_arm)
+    if shown.max() > 0:
+        top = min(top, 2 * shown.max())
     room_for_rugs = top * (0.02 + 0.027 * len(rugs))
     ax.set_ylim(-room_for_rugs, top * 1.04)
     for series, values in enumerate(rugs):
@@ -61,6 +65,36 @@ def densities(
     if masses:
         _point_mass_inset(ax, masses, by_arm[reference], window)
     return canvas.finish(ax, outcome, "Density", title)
+
+
+def counts(
+    ax: "Axes | None",
+    tables: Mapping[str, pd.DataFrame],
+    outcome: str,
+    window: tuple[float, float],
+    title: str,
+) -> "Figure":
+    """Each arm's probabilities of the whole numbers, as steps with uniform bands."""
+    (ax,) = canvas.panels(ax)
+    for series, (name, table) in enumerate(tables.items()):
+        # A point mass amid the smoothed values shares its number with them.
+        steps = table.groupby("x")[["density", "band_low", "band_high"]].sum()
+        steps = steps.reindex(_with_neighbours(steps.index.to_numpy()), fill_value=0)
+        x, shade = steps.index, canvas.colour(series)
+        ax.step(x, steps["density"], where="mid", label=for_plot(name), **canvas.line(series))
+        ax.fill_between(
+            x, steps["band_low"], steps["band_high"], step="mid", color=shade, alpha=0.14, lw=0
+        )
+    ax.fill_between([], [], color="0.5", alpha=0.2, lw=0, label="uniform band")
+    ax.set_xlim(np.floor(window[0]) - 0.5, np.ceil(window[1]) + 0.5)
+    ax.set_ylim(bottom=0)
+    ax.locator_params(axis="x", integer=True)
+    return canvas.finish(ax, outcome, "Probability", title)
+
+
+def _with_neighbours(values: Floats) -> Floats:
+    """So that a step is one unit wide, also at an end or beside a gap."""
+    return np.unique(np.r_[values - 1, values, values + 1])
 
 
 def _hatch_gap(ax: "Axes", reference: pd.DataFrame, other: pd.DataFrame) -> None:

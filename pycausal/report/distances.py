@@ -17,7 +17,6 @@ from pycausal.targets.l1.kept import KeptFit
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
 
-INTERVAL_COLUMN = 2
 _MAIN_REGION = 0.15  # of the total gain, above which a region is named
 
 
@@ -37,6 +36,11 @@ class DistanceReport:
             remarks += self._findings(arm, row)
         if not self.kept.space.common_bandwidth:
             remarks.append("There is no test: unequal bandwidths part even equal distributions.")
+        if self.kept.space.has_long_tail:
+            remarks.append(
+                f"{record.outcome} has a long tail, whose few rows add much of the noise floor. "
+                'transform="rank" gives a distance that does not depend on the outcome\'s scale.'
+            )
         title = f"Distributional effect of {record.arms.name} on {record.outcome}"
         return Body(title, [self._table()], remarks)
 
@@ -55,7 +59,12 @@ class DistanceReport:
             ]
             for row in self.tidy.itertuples()
         ]
-        return Table(["", "L1 distance", f"{level} interval", "noise floor", "p-value"], rows)
+        header = ["", "L1 distance", f"{level} interval", "noise floor", "p-value"]
+        if "debiased" in self.tidy:  # a result stored by 0.1.0 has none
+            header.insert(2, "debiased")
+            for cells, value in zip(rows, self.tidy["debiased"], strict=True):
+                cells.insert(2, write(value))
+        return Table(header, rows)
 
     def _findings(self, arm: int, row: pd.Series) -> list[str]:
         record = self.record
@@ -92,7 +101,11 @@ class DistanceReport:
         if low == high:
             return f"of {significant(low, 6) if isinstance(low, float) else low}"
         bottom, top = self.kept.tails()
+        if self.kept.space.whole:
+            return f"of {low:,.0f} or more" if high > top else f"from {low:,.0f} to {high:,.0f}"
         write = formatter([float(self.kept.space.bandwidth.min())], 2)
+        if self.kept.space.transform is not None:
+            write = significant
         if low > bottom and high > top:
             return f"above {write(low)}"
         if low < bottom and high < top:
@@ -120,6 +133,11 @@ class DistanceReport:
         beyond = self.kept.share_beyond(low, high)
         if beyond > 0.01:
             label += f" ({beyond:.1%} of values lie beyond)"
+        if space.whole:
+            for name, table in masses.items():
+                curves[name] = pd.concat([table, curves[name]])
+            low = min([low, *space.atoms])
+            return density_plots.counts(ax, curves, label, (low, max([high, *space.atoms])), title)
         return density_plots.densities(
             ax,
             curves=curves,
@@ -163,5 +181,7 @@ class DistanceReport:
         chosen, label = 1.0, "Multiple of the bandwidths"
         if isinstance(self.record.bandwidth, float):
             chosen, label = self.record.bandwidth, f"Bandwidth, in units of {self.record.outcome}"
+            if self.kept.space.transform is not None:
+                label = f"Bandwidth, on the {self.kept.space.transform.name} scale"
         title = f"Distance and {percent(self.record.level)} interval by bandwidth"
         return density_plots.bandwidth_path(ax, self.kept.path(), chosen, label, title)

@@ -12,6 +12,8 @@ from pycausal._types import Fact, Floats, Label
 from pycausal.adjustments.base import Assumption, Repeats
 from pycausal.balancing.facts import ExactBalance, GmmBalance, GmmDoses, LinearDoses, TiltedDoses
 from pycausal.models import learners
+from pycausal.models.distribution.regression import ArmTerms, DistributionFit
+from pycausal.models.distribution.scores import Aspect
 from pycausal.models.facts import (
     KNOWN,
     DoseDensityFit,
@@ -21,6 +23,8 @@ from pycausal.models.facts import (
     PropensityFit,
 )
 from pycausal.models.overlap import describe_range
+from pycausal.study.population import Population
+from pycausal.study.study import Arms
 from pycausal.targets.change.analysis import (
     ChangeAssumption,
     ChangeEstimand,
@@ -40,6 +44,7 @@ from pycausal.targets.l1.facts import (
     SitesUsed,
     WithinSites,
 )
+from pycausal.targets.l1.transform import Ranks
 from pycausal.targets.mean.analysis import MeanEstimand
 
 
@@ -128,14 +133,32 @@ def _(fact: KernelOutcomeFit) -> Line:
 @word.register
 def _(fact: LocationFit) -> Line:
     text = _regression(fact.location, " location model")
-    if fact.location.model == KNOWN:
-        text = "location model about known predictions"
-    if fact.without_covariates:
-        arms = ", ".join(map(fact.arms.describe, fact.without_covariates))
-        text += f"; no covariates where {arms}"
     if fact.has_masses:
         text += "; logit for the point masses"
     return Line("Outcome", text)
+
+
+_ASPECTS = {Aspect.LOCATION: "location", Aspect.POINT_MASS: "point mass", Aspect.SPREAD: "spread"}
+
+
+def _terms(terms: ArmTerms) -> str:
+    names = [f"{_ASPECTS[aspect]} (degree {degree})" for aspect, degree in terms.degrees.items()]
+    if terms.covariates:
+        names.insert(0, "covariates")
+    return ", ".join(names) or "no terms"
+
+
+@word.register
+def _(fact: DistributionFit) -> Line:
+    location = fact.scores.location
+    if location.model == KNOWN:
+        scores = "location: known predictions"
+    elif fact.scores.of_normal_scores:
+        scores = f"location: {_regression(location, ' in normal scores')}"
+    else:
+        scores = f"location: {_regression(location)}"
+    by_arm = [f"{fact.arms.describe(arm)}: {_terms(each)}" for arm, each in enumerate(fact.by_arm)]
+    return Line("Outcome", "; ".join([f"distribution regression ({scores})", *by_arm]))
 
 
 @word.register
@@ -232,10 +255,14 @@ def _(fact: DensitySmoothing) -> Line:
         by_arm = zip(fact.arms.labels, space.bandwidth, strict=True)
         widths = ", ".join(f"{_widths(own)} in {label}" for label, own in by_arm)
     text = f"{space.kernel}, bandwidth {widths} ({_RULES[space.rule]})"
+    if space.transform is not None:
+        text += f" on the {space.transform.name} scale"
     if len(space.atoms):
         text += f"; point mass at {', '.join(significant(atom, 6) for atom in space.atoms)}"
     ends = [significant(end, 6) for end in space.bounds if np.isfinite(end)]
-    if ends:
+    if space.whole:
+        text += f"; over the whole numbers from {' to '.join(ends)}"
+    elif ends and not isinstance(space.transform, Ranks):
         text += f"; reflected at {' and '.join(ends)}"
     return Line("Smoothing", text)
 
@@ -334,15 +361,18 @@ def _estimand(text: str, horvitz_thompson: bool) -> Line:
     return Line("Estimand", text)
 
 
+def _who(population: Population, arms: Arms, everyone: str = "all rows") -> str:
+    if population.focal is not None:
+        return f"those with {arms.describe(population.focal)}"
+    if population.is_overlap:
+        return "the overlap population"
+    return everyone
+
+
 @word.register
 def _(fact: MeanEstimand) -> Line:
-    population, who = fact.population, "all rows"
-    if fact.trimmed:
-        who = "the rows kept"
-    if population.focal is not None:
-        who = f"those with {fact.arms.describe(population.focal)}"
-    elif population.is_overlap:
-        who = "the overlap population"
+    population = fact.population
+    who = _who(population, fact.arms, "the rows kept" if fact.trimmed else "all rows")
     text = f"{population.estimand}: {_SCALES[fact.scale]}, among {who}"
     return _estimand(text, fact.horvitz_thompson)
 
@@ -351,6 +381,8 @@ def _(fact: MeanEstimand) -> Line:
 def _(fact: DistanceEstimand) -> Line:
     compared = "smoothed densities" if fact.smoothed else "probabilities"
     text = f"L1 distance, from 0 to 2, between the arms' counterfactual {compared}"
+    if fact.population.estimand != "ATE":
+        text = f"{fact.population.estimand}: {text}, among {_who(fact.population, fact.arms)}"
     if fact.over_sites:
         text += ", averaged over the population of sites"
     return _estimand(text, fact.horvitz_thompson)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pycausal._errors import PycausalError
-from pycausal.report.distances import INTERVAL_COLUMN, DistanceReport
+from pycausal.report.distances import DistanceReport
 from pycausal.report.estimates import Cell, cells_of
 from pycausal.report.record import Body, Call, Record
 from pycausal.results.base import Plot, Result
@@ -17,9 +17,9 @@ from pycausal.targets.l1.kept import KeptFit
 class L1Result(Result):
     """The result of an `*_l1` method.
 
-    `tidy()` adds `total_variation`, which is half the distance, and `noise_floor`, the distance
-    that chance alone would give. The plot kinds are "densities", "bandwidth" and, with `site=`,
-    "sites".
+    `tidy()` adds `total_variation`, which is half the distance; `noise_floor`, the distance that
+    chance alone would give; and `debiased`, the estimate with that noise taken out. The plot kinds
+    are "densities", "bandwidth" and, with `site=`, "sites".
 
     Examples
     --------
@@ -37,7 +37,8 @@ class L1Result(Result):
     def densities(self) -> pd.DataFrame:
         """Return each arm's density, with pointwise intervals and a uniform band.
 
-        For a discrete outcome, and in rows marked `point_mass`, `density` is a probability.
+        For a discrete outcome or a count, and in rows marked `point_mass`, `density` is a
+        probability.
         With sites, it is the mean of their densities.
         """
         return self._densities.copy()
@@ -56,6 +57,10 @@ class L1Result(Result):
             raise PycausalError("This fit has no sites. Pass site= to fit.")
         return self._sites.copy()
 
+    def test_joint(self) -> pd.DataFrame:
+        """Test that no two arms differ. `statistic` is the mean distance over all pairs of arms."""
+        return pd.DataFrame([self._kept.test_joint(self._table)._asdict()])
+
     @property
     def _report(self) -> DistanceReport:
         return DistanceReport(
@@ -71,7 +76,8 @@ class L1Result(Result):
         return self._report.body()
 
     def _cells(self) -> dict[str, Cell]:
-        return cells_of(self._body().tables[0], INTERVAL_COLUMN)
+        table = self._body().tables[0]
+        return cells_of(table, interval_column=len(table.header) - 3)
 
     def _plots(self) -> dict[str, Plot]:
         plots: dict[str, Plot] = {}

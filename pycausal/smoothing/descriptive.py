@@ -66,3 +66,18 @@ def silverman(scale: float, n: float, dim: int = 1) -> float:
     if dim != 1:
         constant = (4 / (dim + 2)) ** (1 / (dim + 4))
     return float(constant * scale * n ** (-1 / (dim + 4)))
+
+
+def mid_ranks(x: Floats, weight: Floats) -> Floats:
+    """The share of the weight below each value, and half the share at it: between 0 and 1."""
+    order = np.argsort(x)
+    ordered, shares = x[order], weight[order] / weight.sum()
+    is_new = ordered[1:] != ordered[:-1]
+    ranks = np.empty(len(x))
+    if is_new.all():
+        ranks[order] = np.cumsum(shares) - shares / 2
+        return ranks
+    position = np.r_[0, np.cumsum(is_new)]
+    shares = np.bincount(position, shares)
+    ranks[order] = (np.cumsum(shares) - shares / 2)[position]
+    return ranks

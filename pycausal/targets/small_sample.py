@@ -3,6 +3,7 @@
 `linear_forms` writes each estimate as Σ c y, and `inference.leverage` corrects such a sum.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -50,10 +51,18 @@ class Correction:
 
 
 class SmallSample:
-    """The corrections of one fit. Without `regressions`, each arm is taken as a weighted mean."""
+    """The corrections of one fit. Without `regressions`, each arm is taken as a weighted mean.
+
+    `fits` are the regressions behind the estimates, if they are not those of `linear_forms`.
+    """
 
     def __init__(
-        self, study: Study, rows: AdjustedRows[Unchecked], groups: Groups, regressions: bool = True
+        self,
+        study: Study,
+        rows: AdjustedRows[Unchecked],
+        groups: Groups,
+        regressions: bool = True,
+        fits: Iterable[LinearFit] | None = None,
     ) -> None:
         self._study, self._groups, self._arms = study, groups, len(study.arms)
         self._rows = rows
@@ -61,7 +70,9 @@ class SmallSample:
         self._leverages: list[Leverage] = []
         if not self._forms.is_negligible():
             contrasts = np.kron(np.eye(groups.count), self._against_reference())
-            self._leverages = [Leverage(fit, study.sampling, contrasts) for fit in self._forms]
+            if fits is None or not regressions:
+                fits = self._forms
+            self._leverages = [Leverage(fit, study.sampling, contrasts) for fit in fits]
         self._inflations = [self._inflation(leverage) for leverage in self._leverages]
 
     @property

@@ -23,6 +23,7 @@ from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.facts import DensitySmoothing, DistanceEstimand, SitesUsed, WithinSites
 from pycausal.targets.l1.grid import Grid, make_grid
+from pycausal.targets.l1.joint import JointTest, joint_test
 from pycausal.targets.l1.kept import KeptFit
 from pycausal.targets.l1.model import Fitted, fit_models
 from pycausal.targets.l1.nodes import Nodes
@@ -61,6 +62,7 @@ class _Inferred:
     bands: list[ArmBand]
     used: InferenceUsed
     sites: pd.DataFrame | None = None
+    joint: JointTest | None = None
 
 
 def estimate_distances(
@@ -105,6 +107,8 @@ def estimate_distances(
             site=None if study.site is None else study.site.name,
             n_jobs=running.n_jobs,
             progress=running.progress,
+            joint=inferred.joint,
+            focal=adjustment.population(study).focal,
         ),
     )
 
@@ -116,7 +120,7 @@ def _estimate_densities(
     if study.site is None:
         fits = [fit_models(study, adjustment, space, small_sample)]
     else:
-        fits = fit_sites(study, adjustment, space)
+        fits = fit_sites(study, adjustment, space, small_sample)
     if isinstance(smoothing.bandwidth, str) and smoothing.bandwidth == "cv":
         space = cross_validate(space, fits, smoothing)
     grid = make_grid(space, fits)
@@ -169,7 +173,11 @@ def _infer(
         form = IntervalForm.TRIANGLE
     fit, arms = estimated.fits[0], study.arms
     df = [fit.confidence(inference.level, arm, arms.reference).df for arm in arms.others]
+    joint = None
+    if refits is not None and len(arms) > 2:
+        joint = joint_test(errors)  # the refits are not kept, so it cannot be left for later
     return _Inferred(
+        joint=joint,
         tidy=distance_table(errors, study.arms),
         bands=[
             ArmBand.of_one_study(errors, arm, estimated.shown, at_shown)
@@ -209,10 +217,13 @@ def _account(
         facts = [SitesUsed(study.site.name, len(sizes), int(sizes.min()), int(sizes.max()))]
         facts += [WithinSites(fact) for fact in first.facts]
         weighting = _in_the_studys_order(study.site, [fit.weighting for fit in estimated.fits])
+    population = adjustment.population(study)
     estimand = DistanceEstimand(
         smoothed=space.dim > 0,
         over_sites=study.site is not None,
         horvitz_thompson=first.horvitz_thompson,
+        population=population,
+        arms=study.arms,
     )
     facts += [
         DensitySmoothing(space, study.arms),
@@ -220,7 +231,7 @@ def _account(
         estimand,
         *adjustment.closing_facts(distribution=True),
     ]
-    diagnostics = Diagnostics.of_arms(study, weighting)
+    diagnostics = Diagnostics.of_arms(study, weighting, population.focal)
     return Account.of(study, level, facts, diagnostics, _reported(study, space))
 
 

@@ -1,7 +1,7 @@
 """An outcome's axis, with its long empty stretches shortened.
 
 Sliding well-separated groups of values together changes no distance. It keeps the lattice small,
-and the location model sane, when there are far outliers.
+and a location model sane, when there are far outliers.
 """
 
 from dataclasses import dataclass
@@ -22,14 +22,19 @@ class Axis:
 
     @classmethod
     def of(cls, values: Floats, bandwidth: float, reach: float, dim: int) -> "Axis":
-        """Shorten each gap to what keeps the widest kernels on its two sides apart."""
+        """Shorten each gap to what keeps kernels of this `reach` on its two sides apart."""
         if np.ptp(values) < _LONG_RANGE[dim] * bandwidth:
             return cls(cuts=np.empty(0), shifts=np.zeros(1))
         ordered = np.sort(values)
-        longest = 2 * reach * WIDEST_FACTOR * bandwidth
+        longest = 2 * reach
         gaps = np.flatnonzero(np.diff(ordered) > longest)
         shifts = np.r_[0, np.cumsum(np.diff(ordered)[gaps] - longest)]
         return cls(cuts=ordered[gaps] - shifts[:-1] + longest / 2, shifts=shifts)
+
+    def on_whole_numbers(self) -> "Axis":
+        """The same, with a whole number taken off each piece."""
+        shifts = np.rint(self.shifts)
+        return Axis(cuts=self.cuts + self.shifts[:-1] - shifts[:-1], shifts=shifts)
 
     def shorten(self, values: Floats) -> Floats:
         if not len(self.cuts):

@@ -25,6 +25,7 @@ from pycausal.targets.l1.influence import density_influence
 from pycausal.targets.l1.masses import MassSizes, mass_sizes
 from pycausal.targets.l1.nodes import Nodes
 from pycausal.targets.l1.space import Space
+from pycausal.targets.l1.transform import Ranks
 
 _VALUES = ("density", "conf_low", "conf_high", "band_low", "band_high")
 _POINTS_ON_EACH_OF_TWO_AXES = 36
@@ -40,25 +41,45 @@ def column_names(space: Space) -> list[str]:
 class Shown:
     """Where `densities()` reports: `points` in the outcome's units, and as `nodes`.
 
-    By default these are the nodes at which the errors were worked out.
+    By default these are the nodes at which the errors were worked out. `per_unit` turns a
+    density on a transformed scale into one in the outcome's units.
     """
 
     points: Floats
     nodes: Nodes
     is_default: bool
+    per_unit: Floats | float = 1.0
 
     @classmethod
     def of(cls, space: Space, grid: Grid | None, nodes: Nodes, given: Unchecked) -> "Shown":
         if grid is None:
             return cls(nodes.points, nodes, is_default=True)
-        if given is None and space.dim != 2:
+        if given is None and space.dim != 2 and not space.whole and space.transform is None:
             return cls(space.restore(nodes.points), nodes, is_default=True)
         if given is None or is_count(given):
-            points = space.restore(_regular_points(grid, nodes, given))
+            points = _own_points(space, grid, nodes, given)
         else:
             points = _given_points(space, given)
-        at_points = grid.nodes_at(grid.lattice.position(space.shorten(points)))
-        return cls(points, at_points, is_default=False)
+        if space.transform is None:
+            position = grid.lattice.position(space.shorten(points))
+            if given is None and space.whole and len(points) == len(nodes.points):
+                return cls(points, nodes, is_default=True)
+            return cls(points, grid.nodes_at(position), is_default=False)
+        on_scale, per_unit = space.transform.for_densities(points[:, 0])
+        position = grid.lattice.position(space.axes[0].shorten(on_scale)[:, None])
+        return cls(points, grid.nodes_at(position), is_default=False, per_unit=per_unit[:, None])
+
+
+def _own_points(space: Space, grid: Grid, nodes: Nodes, count: int | None) -> Floats:
+    """The points to show in the outcome's units, if the user gave none or only their count."""
+    if count is not None or space.dim > 1:
+        points = space.restore(_regular_points(grid, nodes, count))
+        return np.unique(np.rint(points), axis=0) if space.whole else points
+    if space.whole:
+        return space.restore(grid.lattice.origin + np.argwhere(grid.inside()))
+    if isinstance(space.transform, Ranks):
+        return space.transform.points()[:, None]
+    return space.restore(nodes.points)
 
 
 def _regular_points(grid: Grid, nodes: Nodes, given: int | None) -> Floats:
@@ -139,7 +160,7 @@ class ArmBand:
         return cls(
             nodes=nodes,
             at_nodes=at_nodes.mean(axis=0),
-            draws=normal_draws(spread, nodes, standard_normals(inference, len(nodes))),
+            draws=normal_draws(spread, nodes.is_smooth, standard_normals(inference, len(nodes))),
             shown=at_shown.mean(axis=0),
             shown_error=at_shown.std(axis=0, ddof=1) / np.sqrt(len(densities)),
             confidence=Confidence(inference.level, df=len(densities) - 1),
@@ -187,7 +208,8 @@ def _limits_of(
 def density_table(space: Space, label: Label, shown: Shown, values: Floats) -> pd.DataFrame:
     """One arm's rows of `densities()`: the point masses, then the smoothed values."""
     masses, points, names = len(space.atoms), shown.points, column_names(space)
-    if shown.is_default and space.dim == 1:
+    values = np.vstack([values[:masses], values[masses:] * shown.per_unit])
+    if shown.is_default and space.dim == 1 and not space.whole:
         # Zeros on both sides of each empty stretch keep a plot from bridging it.
         gap_ends = space.axes[0].gap_ends()
         points = np.r_[points[:, 0], gap_ends]

@@ -39,7 +39,7 @@ def cross_validate(space: Space, fits: Sequence[Fitted], smoothing: SmoothingOpt
         grid = make_grid(extremes, [fit], search.steps)
         assert grid is not None
         kernels = [
-            grid.lattice.radial_kernel(space.kernel, factor * space.bandwidth[0], binned=True)
+            grid.lattice.radial_kernel(space.kernel, factor * space.bandwidth[0], not space.whole)
             for factor in factors
         ]
         spectra = [grid.lattice.spectrum(kernel) for kernel in kernels]

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pycausal._errors import warn
 from pycausal._types import Fact, Floats, Ints, Mask
 from pycausal.inference.first_stage import Smoother, Tracked
 from pycausal.models import learners
+from pycausal.models.distribution.regression import DistributionRegression
+from pycausal.models.distribution.scores import Scores, fit_scores
 from pycausal.models.facts import KNOWN, OutcomeFit
 from pycausal.models.outcome import ArmRegressions
 from pycausal.models.probabilities import Probabilities
@@ -18,10 +19,6 @@ from pycausal.targets.l1.facts import KernelOutcomeFit, LocationFit
 from pycausal.targets.l1.space import Space
 
 _FEATURES = 12  # for each dimension
-# The comparison of sharpness needs this many rows in an arm, and looks at no more than these.
-_FEWEST_ROWS_FOR_SHARPNESS = 100
-_MOST_ROWS_FOR_SHARPNESS = 20_000
-_CLEARLY_SHARPER = 1.25
 
 
 @dataclass(frozen=True)
@@ -44,20 +41,21 @@ class Outcomes:
 
 @dataclass(frozen=True)
 class Conditional:
-    """One arm's model, in one of two forms.
+    """One arm's model, in one of these forms.
 
-    By default the point masses have `chances`, and any other value is a `location` m(X) plus one
-    of the arm's own residuals e_j, drawn with the chances `residual_share`. So μ(x) is the mean
-    over j of kernel(y - m(x) - e_j), a case of the paper's Remark 2. A linear m is not
-    cross-fitted: its error is counted in the influence function.
-
-    For "forest" and "kernel", a linear `smoother` averages the kernels of similar rows instead.
+    - By default, the kernel has a `regression` on the covariates and on curves in a few scores.
+    - For "forest" and "kernel", a linear `smoother` averages the kernels of similar rows.
+    - A discrete outcome's values have `chances`.
+    - For "location", any point masses have `chances`, and any other value is a `location` m(X)
+      plus one of the arm's own residuals e_j, drawn with the chances `residual_share`. So μ(x) is
+      the mean over j of kernel(y - m(x) - e_j), a case of the paper's Remark 2.
     """
 
     smoother: Smoother | None = None
     chances: Probabilities | None = None
     location: tuple[Tracked, ...] = ()  # one for each dimension
     residual_share: Floats | None = None
+    regression: DistributionRegression | None = None
 
     def locations(self) -> Floats:
         if len(self.location) == 1:
@@ -80,11 +78,18 @@ class Conditionals:
 
 def fit_conditionals(
     space: Space, outcomes: Outcomes, study: Study, setup: ModelSetup
-) -> Conditionals:
+) -> Conditionals | Scores:
+    """The default model's scores are only half of it: its regression needs the weights too."""
+    model = setup.options.outcome_model
+    is_location = isinstance(model, str) and model == "location"
+    if is_location:
+        setup = replace(setup, options=replace(setup.options, outcome_model="glm"))
     if study.known_predictions is not None and not space.dim:
         return _known_chances(study, setup)
-    if space.dim and learners.smooths_densities(setup.options.outcome_model):
+    if space.dim and learners.smooths_densities(model):
         return _kernel_smoothers(space, outcomes, study, setup)
+    if space.dim and outcomes.smooth.any() and not is_location:
+        return fit_scores(outcomes.values, outcomes.smooth, study, setup)
 
     models = [Conditional()] * len(study.arms)
     if len(space.atoms):
@@ -137,18 +142,8 @@ def _with_locations(
     models: list[Conditional], space: Space, outcomes: Outcomes, study: Study, setup: ModelSetup
 ) -> Conditionals:
     """Add a location model of the smoothed values to each arm's model of the point masses."""
-    flattened: tuple[int, ...] = ()
-    to_own_rows = False
-    if study.known_predictions is not None:
-        fit = OutcomeFit(KNOWN)
-        by_axis = [[Tracked(space.axes[0].shorten(m)) for m in study.known_predictions.T]]
-    else:
-        rows = outcomes.smooth if len(space.atoms) else None
-        regressions = ArmRegressions.of(study, setup, rows)
-        fit, to_own_rows = regressions.fact(), regressions.are_fitted_to_own_rows
-        by_axis = [regressions.numbers(column) for column in outcomes.values.T]
-        if space.dim == 1 and "outcome_model" not in setup.options.given:
-            by_axis[0], flattened = _flatten_blurring(by_axis[0], space, outcomes, study)
+    regressions = ArmRegressions.of(study, setup, outcomes.smooth if len(space.atoms) else None)
+    by_axis = [regressions.numbers(column) for column in outcomes.values.T]
 
     # An outlying covariate would otherwise stretch the lattice without limit.
     low, high = outcomes.values.min(axis=0), outcomes.values.max(axis=0)
@@ -163,47 +158,5 @@ def _with_locations(
             )
             model = replace(model, location=location, residual_share=weight / weight.sum())
         located.append(model)
-    fact = LocationFit(fit, study.arms, flattened, has_masses=len(space.atoms) > 0)
-    return Conditionals(located, fact, to_own_rows)
-
-
-def _flatten_blurring(
-    locations: list[Tracked], space: Space, outcomes: Outcomes, study: Study
-) -> tuple[list[Tracked], tuple[int, ...]]:
-    """Give a constant location to the arms whose model does harm, and name them."""
-    blurring = tuple(
-        arm
-        for arm, location in enumerate(locations)
-        if _blurs(location.values, arm, space, outcomes, study)
-    )
-    if not blurring:
-        return locations, ()
-    warn(
-        f"A location model describes {study.outcome_name} worse than no covariates do, as with a "
-        f"very skewed outcome. Where {', '.join(map(study.arms.describe, blurring))} it was left "
-        'out, so the estimate rests on the propensity model. Try outcome_model="forest", or take '
-        "logarithms."
-    )
-    locations = list(locations)
-    for arm in blurring:
-        locations[arm] = Tracked(np.full(study.n, np.median(outcomes.values[outcomes.smooth])))
-    return locations, blurring
-
-
-def _blurs(location: Floats, arm: int, space: Space, outcomes: Outcomes, study: Study) -> bool:
-    """Is the outcome's density clearly sharper than that of its residuals?
-
-    A location model's squared error is a constant less the integral of the residuals' squared
-    density. If the model is right, that integral is at least the outcome's own.
-    """
-    thinned = slice(None, None, 1 + study.n // _MOST_ROWS_FOR_SHARPNESS)
-    rows = outcomes.smooth[thinned] & (study.treatment[thinned] == arm)
-    if rows.sum() < _FEWEST_ROWS_FOR_SHARPNESS:
-        return False
-
-    def pairs_within_a_bandwidth(values: Floats) -> int:
-        ordered = np.sort(values[thinned][rows]) / space.bandwidth[arm, 0]
-        return int((ordered.searchsorted(ordered + 1) - np.arange(1, len(ordered) + 1)).sum())
-
-    y = outcomes.values[:, 0]
-    return pairs_within_a_bandwidth(y) > _CLEARLY_SHARPER * pairs_within_a_bandwidth(y - location)
+    fact = LocationFit(regressions.fact(), has_masses=len(space.atoms) > 0)
+    return Conditionals(located, fact, regressions.are_fitted_to_own_rows)

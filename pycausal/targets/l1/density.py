@@ -146,8 +146,8 @@ class Density:
 
     @cached_property
     def _kernel_spectrum(self) -> Floats:
-        bandwidth = self.space.bandwidth[self.arm]
-        kernel = self.lattice.radial_kernel(self.space.kernel, bandwidth, binned=True)
+        bandwidth, binned = self.space.bandwidth[self.arm], not self.space.whole
+        kernel = self.lattice.radial_kernel(self.space.kernel, bandwidth, binned)
         return self.lattice.spectrum(kernel)
 
     def _spectrum(self, position: Floats, weight: Floats) -> Floats:

@@ -42,22 +42,21 @@ class Distance:
         else:
             below = max(0.0, widening * np.quantile(self.excess, 1 - confidence.tail))
             above = confidence.critical * self.std_error
-        p_value = np.nan
-        if testable and self.dimension is not None:
-            p_value = _exceedance_at_estimated_scale(
-                self.noise, self.estimate, confidence.df * self.dimension
-            )
-        elif testable:
-            # The test must not depend on the level, so it is widened as a 95% interval is.
-            p_value = exceedance(self.noise * confidence.widen(1.96) / 1.96, self.estimate)
         return tidy_row(
             estimate=self.estimate,
             std_error=self.std_error,
             below=below,
             above=above,
-            p_value=p_value,
+            p_value=self.p_value(confidence) if testable else np.nan,
             noise_floor=self.noise.mean(),
         )
+
+    def p_value(self, confidence: Confidence) -> float:
+        if self.dimension is not None:
+            df = confidence.df * self.dimension
+            return _exceedance_at_estimated_scale(self.noise, self.estimate, df)
+        # The test must not depend on the level, so it is widened as a 95% interval is.
+        return exceedance(self.noise * confidence.widen(1.96) / 1.96, self.estimate)
 
 
 def _exceedance_at_estimated_scale(noise: Floats, estimate: float, df: float) -> float:
@@ -98,7 +97,17 @@ def tidy_row(
         "p_value": float(p_value),
         "total_variation": float(estimate / 2),
         "noise_floor": float(noise_floor),
+        "debiased": debiased(estimate, noise_floor),
     }
+
+
+def debiased(estimate: float, noise_floor: float) -> float:
+    """√(estimate² - floor²), or 0 if the estimate is below the floor.
+
+    A normal variable with mean d and mean absolute error f has a mean size of √(d² + f²) when d is
+    0 or large, and at most a tenth less between. This takes the same to hold of the integral.
+    """
+    return float(np.sqrt(max(estimate**2 - noise_floor**2, 0)))
 
 
 def measure_distance(errors: Errors, arm: int, versus: int, n: int) -> Distance:

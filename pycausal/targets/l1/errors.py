@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pycausal import _limits
 from pycausal._options import InferenceOptions
-from pycausal._types import Floats
+from pycausal._types import Floats, Mask
 from pycausal.inference.covariance import covariance
 from pycausal.inference.influence import Block
 from pycausal.inference.uncertainty import (
@@ -65,6 +66,22 @@ class Errors:
             spread = with_score_variances(spread, pair, np.diag(cross)[: self.nodes.masses])
         return self._normal(spread)
 
+    def of_all_arms(self) -> list[Floats]:
+        """Each arm's draws, made together."""
+        arms = list(range(len(self.densities)))
+        if self.refits is not None:
+            return [self._refit_errors(arm) for arm in arms]
+        _limits.check(
+            len(arms) * len(self.nodes),
+            _limits.PARAMETERS,
+            "Arms times nodes, for a joint test",
+            "Merge some arms, or use a larger bandwidth.",
+        )
+        normals = standard_normals(self.inference, len(arms) * len(self.nodes), self.stream)
+        is_smooth = np.tile(self.nodes.is_smooth, len(arms))
+        draws = normal_draws(self._joint_covariance(arms), is_smooth, normals)
+        return np.hsplit(draws.values, len(arms))
+
     @property
     def scores_masses(self) -> bool:
         """Do the point masses get errors that hold for rare events?"""
@@ -105,15 +122,15 @@ class Errors:
         return within + spread_between(by_split)
 
     def _normal(self, spread: Floats) -> Draws:
-        return normal_draws(spread, self.nodes, self._normals)
+        return normal_draws(spread, self.nodes.is_smooth, self._normals)
 
     @cached_property
     def _normals(self) -> Floats:
         return standard_normals(self.inference, len(self.nodes), self.stream)
 
 
-def normal_draws(spread: Floats, nodes: Nodes, normals: Floats) -> Draws:
-    variance, smooth = np.diag(spread), nodes.is_smooth
+def normal_draws(spread: Floats, smooth: Mask, normals: Floats) -> Draws:
+    variance = np.diag(spread)
     # Densities and probabilities have different units, so each has its own largest.
     largest = np.where(smooth, variance[smooth].max(initial=0), variance[~smooth].max(initial=0))
     return Draws(gaussian_draws(spread, normals, _NEGLIGIBLE * largest), spread)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from pycausal._types import Fact
 from pycausal.models.facts import OutcomeFit
+from pycausal.study.population import Population
 from pycausal.study.study import Arms
 from pycausal.targets.l1.space import Space
 
@@ -17,11 +18,7 @@ class KernelOutcomeFit(Fact):
 
 @dataclass(frozen=True)
 class LocationFit(Fact):
-    """A location model. The arms in `without_covariates` were given a constant location."""
-
     location: OutcomeFit
-    arms: Arms
-    without_covariates: tuple[int, ...]
     has_masses: bool
 
 
@@ -51,3 +48,5 @@ class DistanceEstimand(Fact):
     smoothed: bool
     over_sites: bool
     horvitz_thompson: bool
+    population: Population
+    arms: Arms

@@ -37,12 +37,21 @@ _NO_DENSITY = 1e-9  # of the peak: rounding in the FFT
 
 @dataclass(frozen=True)
 class Grid:
-    """A lattice, and the indices (if any) at which it is folded back on a bound."""
+    """A lattice, and the indices (if any) at which it is folded back on a bound.
+
+    A lattice of `whole` numbers is folded half a step beyond them, so that its ends count in full.
+    """
 
     lattice: Lattice
     masses: int
     low: int | None = None
     high: int | None = None
+    whole: bool = False
+
+    @property
+    def stride(self) -> int:
+        """The steps between nodes."""
+        return 1 if self.whole else RESOLUTION[self.dim].stride
 
     @property
     def dim(self) -> int:
@@ -53,8 +62,8 @@ class Grid:
         if self.dim == 1 and len(position) >= TABULATE_FROM_ROWS:
             ends = np.array([position.min(), position.max()])
             # A quarter of a bandwidth, or half of one where that saves large tables.
-            width = RESOLUTION[1].stride
-            if np.ptp(ends) >= _MOST_FINE_BINS * width:
+            width = self.stride
+            if np.ptp(ends) >= _MOST_FINE_BINS * width and not self.whole:
                 width *= 2
             first, last = np.rint(ends / width).astype(np.intp)
             if last - first < min(len(position), LARGEST_TABLE):
@@ -65,12 +74,13 @@ class Grid:
     def inside(self) -> Floats:
         """Each lattice point's volume: half a cell on a bound, and none beyond it."""
         volume = np.full(self.lattice.shape, self.lattice.cell)
+        on_a_bound = 1 if self.whole else 0.5
         if self.low is not None:
             volume[: self.low] = 0
-            volume[self.low] /= 2
+            volume[self.low] *= on_a_bound
         if self.high is not None:
             volume[self.high + 1 :] = 0
-            volume[self.high] /= 2
+            volume[self.high] *= on_a_bound
         return volume
 
     def fold(self, values: Floats) -> Floats:
@@ -83,10 +93,14 @@ class Grid:
 
     def _images(self, index: Ints) -> list[tuple[Ints, Floats]]:
         """The indices and their mirror images, each with weight 1 where it is on the lattice."""
-        images = [index] + [2 * end - index for end in (self.low, self.high) if end is not None]
+        images, beyond = [index], int(self.whole)
+        if self.low is not None:
+            images.append(2 * self.low - beyond - index)
+        if self.high is not None:
+            images.append(2 * self.high + beyond - index)
         if self.low is not None and self.high is not None:
             # Between two mirrors, the first two images repeat without end.
-            period = 2 * (self.high - self.low)
+            period = 2 * (self.high - self.low + beyond)
             laps = self.lattice.shape[0] // period + 1
             images = [
                 image + lap * period for image in images[:2] for lap in range(-laps, laps + 1)
@@ -132,9 +146,9 @@ class Grid:
         and gives it the volume of those that it stands for.
         """
         resolution = RESOLUTION[self.dim]
-        every = (slice(None, None, resolution.stride),) * self.dim
+        every = (slice(None, None, self.stride),) * self.dim
         level = presence[every]
-        volume = self.inside()[every] * resolution.stride**self.dim
+        volume = self.inside()[every] * self.stride**self.dim
         floor = _NO_DENSITY * level.max()
         present = level > floor
         if self.dim == 1:
@@ -145,7 +159,7 @@ class Grid:
             np.sqrt(np.maximum(level[present], floor)), resolution.most_nodes
         )
         kept = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0  # a systematic sample
-        position = np.argwhere(present)[kept] * float(resolution.stride)
+        position = np.argwhere(present)[kept] * float(self.stride)
         return self.nodes_at(position, (volume[present] / chance)[kept])
 
 
@@ -168,6 +182,8 @@ def make_grid(space: Space, fits: Sequence[Fitted], steps: float | None = None) 
     extremes = _extremes(space, fits)
     margin = (space.kernel.reach(space.dim) + 1) * space.bandwidth.max(axis=0)
     low, high = extremes.min(axis=0) - margin, extremes.max(axis=0) + margin
+    if space.whole:
+        return _whole_numbers(space, np.floor(low), high)
 
     narrowest = space.bandwidth.min(axis=0)
     volume = float(np.prod((high - low) / narrowest))  # in bandwidths
@@ -199,13 +215,29 @@ def _extremes(space: Space, fits: Sequence[Fitted]) -> Floats:
                 points.append(location.min(axis=0) + residual.min(axis=0))
                 points.append(location.max(axis=0) + residual.max(axis=0))
     if not points:  # a site may hold nothing but point masses
-        points = [np.nan_to_num(np.array(space.bounds[:1]), neginf=space.bounds[1])]
+        ends = space.shorten(np.array(space.bounds)[:, None])
+        points = [np.nan_to_num(ends[np.abs(ends).argmin()], neginf=0, posinf=0)]
     return np.array(points)
+
+
+def _whole_numbers(space: Space, low: Floats, high: Floats) -> Grid:
+    least, greatest = np.rint(space.shorten(np.array(space.bounds)[:, None])[:, 0])
+    # A site's own values may not reach the bounds.
+    low, high = np.minimum(low, least - 1), np.maximum(high, greatest + 1)
+    laps = (high[0] - low[0]) / (greatest - least + 1)
+    _limits.check(laps, 200, "Kernel widths per range", "Narrow the bandwidth.")
+    return Grid(
+        lattice=Lattice.covering(low, high, step=np.ones(1)),
+        masses=len(space.atoms),
+        low=int(least - low[0]),
+        high=int(greatest - low[0]),
+        whole=True,
+    )
 
 
 def _bounded_line(space: Space, low: Floats, high: Floats, step: Floats, margin: float) -> Grid:
     """A lattice in one dimension, shifted and stretched so that any bound falls on a node."""
-    lower, upper = space.axes[0].shorten(np.array(space.bounds, dtype=float)).tolist()
+    lower, upper = space.shorten(np.array(space.bounds, dtype=float)[:, None])[:, 0].tolist()
     has_lower, has_upper = lower > low[0], upper < high[0]
     stride = RESOLUTION[1].stride
     if has_lower and has_upper:

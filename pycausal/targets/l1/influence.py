@@ -4,16 +4,21 @@ Below, K is a row's kernel about its own outcome, q is the estimate, and mu is t
 smoothed density given the row's covariates.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pycausal._types import Floats
 from pycausal.inference.first_stage import Smoother, first_stage
 from pycausal.inference.influence import Block, Dense, Explicit, Lookup, Product, mean_of, take
+from pycausal.models.distribution.regression import DistributionRegression
 from pycausal.models.probabilities import Probabilities
 from pycausal.targets.l1.density import AveragedDensity, Density
 from pycausal.targets.l1.nodes import Nodes
+
+# Gives the blocks of factor * mu, for any factor with a value in each row.
+_TimesMu: TypeAlias = Callable[[Floats], list[Block]]
 
 
 def density_influence(density: Density, nodes: Nodes) -> list[Block]:
@@ -61,83 +66,93 @@ def _horvitz_thompson(density: Density, nodes: Nodes) -> list[Block]:
     own, weighting = density.model.own, density.fit.weighting
     return [
         *kernels(density, own * density.fit.inflation, nodes),
-        _minus_estimate(density, density.fit.share, nodes),
+        _minus_estimate(density, density.fit.target, nodes),
         *first_stage(weighting.dependences, kernels(density, own, nodes)),
+        *_error_of_population(density, _no_model, nodes),
     ]
 
 
-@dataclass(frozen=True)
-class _ModelTerms:
-    """-own * mu, rest * mu with own inflated, and the error that comes from fitting mu."""
+def _no_model(factor: Floats) -> list[Block]:
+    return []
 
-    minus_own: list[Block]
-    rest: list[Block]
+
+def _error_of_population(density: Density, times_mu: _TimesMu, nodes: Nodes) -> list[Block]:
+    """The overlap population is fitted. A row's share of it moves the estimate by mu - q."""
+    population = density.fit.population
+    if population is None or not population.dependences:
+        return []
+    ones = np.ones(density.fit.n)
+    gradient = [*times_mu(ones), _minus_estimate(density, ones, nodes)]
+    return first_stage(population.dependences, gradient)
+
+
+class _Part(NamedTuple):
+    """A part of mu, and the error that comes from fitting it."""
+
+    times: _TimesMu
     fitting: list[Block]
-
-    def __add__(self, other: "_ModelTerms") -> "_ModelTerms":
-        return _ModelTerms(
-            minus_own=self.minus_own + other.minus_own,
-            rest=self.rest + other.rest,
-            fitting=self.fitting + other.fitting,
-        )
 
 
 def _doubly_robust(density: Density, nodes: Nodes) -> list[Block]:
     """own * K + rest * mu - share * q, and the errors of the outcome model and of the weights."""
-    conditional = density.model.conditional
-    terms = _ModelTerms(minus_own=[], rest=[], fitting=[])
+    fit, own, conditional = density.fit, density.model.own, density.model.conditional
+    parts = []
+    if conditional.regression is not None:
+        parts.append(_regression_part(density, conditional.regression, nodes))
     if conditional.smoother is not None:
-        terms += _smoother_terms(density, conditional.smoother, nodes)
+        parts.append(_smoother_part(density, conditional.smoother, nodes))
     if conditional.chances is not None:
-        terms += _mass_terms(density, conditional.chances, nodes)
+        parts.append(_mass_part(density, conditional.chances, nodes))
     if conditional.location:
-        terms += _location_terms(density, nodes)
+        parts.append(_location_part(density, nodes))
 
-    by_log_weight = kernels(density, density.model.own, nodes) + terms.minus_own
+    def times_mu(factor: Floats) -> list[Block]:
+        return [block for part in parts for block in part.times(factor)]
+
+    # With this, the inflation of `own` falls on the residual K - mu.
+    inflated_rest = np.asarray(density.model.rest) - own * (fit.inflation - 1)
+    by_log_weight = kernels(density, own, nodes) + times_mu(-own)
     return [
-        *kernels(density, density.model.own * density.fit.inflation, nodes),
-        *terms.rest,
-        _minus_estimate(density, density.fit.share, nodes),
-        *terms.fitting,
-        *first_stage(density.fit.weighting.dependences, by_log_weight),
+        *kernels(density, own * fit.inflation, nodes),
+        *times_mu(inflated_rest),
+        _minus_estimate(density, fit.target, nodes),
+        *(block for part in parts for block in part.fitting),
+        *first_stage(fit.weighting.dependences, by_log_weight),
+        *_error_of_population(density, times_mu, nodes),
     ]
 
 
-def _inflated_rest(density: Density) -> Floats:
-    """With it, the inflation of `own` falls on the residual K - mu."""
-    model = density.model
-    return np.asarray(model.rest) - model.own * (density.fit.inflation - 1)
-
-
-def _smoother_terms(density: Density, smoother: Smoother, nodes: Nodes) -> _ModelTerms:
-    """mu is the smoothed K. The score is orthogonal to a cross-fitted learner's error."""
-    own, rest = density.model.own, _inflated_rest(density)
-    mu = smoother.apply(take(kernels(density, np.ones(density.fit.n), nodes), slice(None)))
-    return _ModelTerms(
-        minus_own=[Explicit(-own[:, None] * mu)], rest=[Explicit(rest[:, None] * mu)], fitting=[]
+def _regression_part(density: Density, regression: DistributionRegression, nodes: Nodes) -> _Part:
+    """mu is linear in the terms. The calibrated weights carry the coefficients' error already."""
+    coefficients = regression.coefficients(kernels(density, regression.weight, nodes))
+    return _Part(
+        times=lambda factor: [regression.fitted(factor, coefficients)],
+        fitting=regression.error_of_scores(np.asarray(density.model.rest), coefficients),
     )
 
 
-def _mass_terms(density: Density, chances: Probabilities, nodes: Nodes) -> _ModelTerms:
+def _smoother_part(density: Density, smoother: Smoother, nodes: Nodes) -> _Part:
+    """mu is the smoothed K. The score is orthogonal to a cross-fitted learner's error."""
+    mu = smoother.apply(take(kernels(density, np.ones(density.fit.n), nodes), slice(None)))
+    return _Part(times=lambda factor: [Explicit(factor[:, None] * mu)], fitting=[])
+
+
+def _mass_part(density: Density, chances: Probabilities, nodes: Nodes) -> _Part:
     """mu at a point mass is the model's chance of it."""
-    own, rest = density.model.own, np.asarray(density.model.rest)
+    rest = np.asarray(density.model.rest)
     mu = chances.values[:, : nodes.masses]
     to_nodes = np.eye(nodes.masses, len(nodes))
     fitting: list[Block] = []
     for mass in range(nodes.masses):
         by_chance = Dense(Product(rest), to_nodes[[mass]])
         fitting += first_stage(chances.column(mass).dependences, [by_chance])
-    return _ModelTerms(
-        minus_own=[Dense(Product(-own, mu), to_nodes)],
-        rest=[Dense(Product(_inflated_rest(density), mu), to_nodes)],
-        fitting=fitting,
-    )
+    return _Part(times=lambda factor: [Dense(Product(factor, mu), to_nodes)], fitting=fitting)
 
 
-def _location_terms(density: Density, nodes: Nodes) -> _ModelTerms:
+def _location_part(density: Density, nodes: Nodes) -> _Part:
     """mu(y) is the smoothed density of the residuals, at y less the row's location."""
     grid, lattice, conditional = density.smooth_grid, density.lattice, density.model.conditional
-    own, rest = density.model.own, np.asarray(density.model.rest)
+    rest = np.asarray(density.model.rest)
     residual_share = np.asarray(conditional.residual_share)
     residual = density.fit.outcomes.values - conditional.locations()
     at_locations = grid.place(lattice.position(conditional.locations()))
@@ -164,9 +179,8 @@ def _location_terms(density: Density, nodes: Nodes) -> _ModelTerms:
                 at_residuals.block(lattice.slope(of_locations, axis), residual_share, nodes),
             ]
             fitting += first_stage(location.dependences, by_location)
-    inflated_rest = conditional.smoothed_part(_inflated_rest(density))
-    return _ModelTerms(
-        minus_own=[at_locations.block(of_residuals, conditional.smoothed_part(-own), nodes)],
-        rest=[at_locations.block(of_residuals, inflated_rest, nodes)],
-        fitting=fitting,
-    )
+
+    def times(factor: Floats) -> list[Block]:
+        return [at_locations.block(of_residuals, conditional.smoothed_part(factor), nodes)]
+
+    return _Part(times, fitting)

@@ -1,6 +1,6 @@
 """What an L1 result keeps so that it can be drawn, and redone at other bandwidths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +17,7 @@ from pycausal.targets.l1.density import arm_densities, choose_nodes, density_of
 from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
+from pycausal.targets.l1.joint import JointTest, joint_test
 from pycausal.targets.l1.model import Fitted
 from pycausal.targets.l1.regions import mean_density
 from pycausal.targets.l1.sites import Sites, site_tables
@@ -48,6 +49,8 @@ class KeptFit:
     site: str | None
     n_jobs: int | None = None
     progress: bool | None = None
+    joint: JointTest | None = None
+    focal: int | None = None
 
     def outcomes(self, arm: int | None = None) -> Floats:
         """The smoothed rows' outcomes, in one arm or in all."""
@@ -70,7 +73,11 @@ class KeptFit:
 
     def body(self) -> Floats:
         """The low and the high end of each outcome, less any long thin tail."""
-        outcomes, bandwidth = self.outcomes(), self.space.bandwidth.max(axis=0)
+        outcomes, bandwidth = self.outcomes(self.focal), self.space.bandwidth.max(axis=0)
+        if not len(outcomes):
+            outcomes = self.outcomes()
+        if self.space.transform is not None:
+            bandwidth = np.zeros(1)  # it is not in the outcome's units
         levels = [0.004, 0.08, 0.25, 0.75, 0.92, 0.996]
         least, low, first, third, high, most = np.quantile(outcomes, levels, axis=0)
         fence = np.maximum(4 * (third - first), 10 * bandwidth)
@@ -123,5 +130,32 @@ class KeptFit:
     def _tidy(self, space: Space) -> pd.DataFrame:
         if self.site is not None:
             return site_tables(Sites(space, self.fits, self.arms, self.inference))[0]
+        return distance_table(self._errors(space), self.arms)
+
+    def _errors(self, space: Space) -> Errors:
         densities = arm_densities(space, self.fits[0], make_grid(space, self.fits))
-        return distance_table(Errors(densities, choose_nodes(densities), self.inference), self.arms)
+        return Errors(densities, choose_nodes(densities), self.inference)
+
+    def test_joint(self, tidy: pd.DataFrame) -> JointTest:
+        """`tidy` has the fit's own contrasts, and with two arms their test is the joint one."""
+        if not self.space.common_bandwidth:
+            raise PycausalError(
+                "Unequal bandwidths part even equal distributions, so there is no test. Give all "
+                "the arms one bandwidth."
+            )
+        if len(self.arms) == 2:
+            return JointTest(float(tidy["estimate"].iloc[0]), float(tidy["p_value"].iloc[0]))
+        with running(self.n_jobs, self.progress):
+            if self.site is not None:
+                return self._joint_over_sites()
+            return self.joint or joint_test(self._errors(self.space))
+
+    def _joint_over_sites(self) -> JointTest:
+        """Each pair is permuted by itself, so the pairs' tests are joined by Bonferroni's rule."""
+        tables = []
+        for versus in range(len(self.arms) - 1):
+            arms = replace(self.arms, reference=versus)
+            table = site_tables(Sites(self.space, self.fits, arms, self.inference))[0]
+            tables.append(table.iloc[versus:])  # the arms after the reference
+        pairs = pd.concat(tables)
+        return JointTest(pairs["estimate"].mean(), min(len(pairs) * pairs["p_value"].min(), 1.0))

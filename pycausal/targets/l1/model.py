@@ -9,7 +9,10 @@ from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
 from pycausal.balancing.weighting import Weighting
 from pycausal.inference.design import SamplingDesign
+from pycausal.inference.first_stage import Tracked, scaled
 from pycausal.inference.uncertainty import Confidence
+from pycausal.models.distribution.regression import DistributionFit, regress_distribution
+from pycausal.models.distribution.scores import Scores
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
 from pycausal.targets.l1.conditional import Conditional, Outcomes, fit_conditionals
@@ -26,6 +29,10 @@ class ArmModel:
     In the paper's terms, own = 1(A = a) / (n π_a(X)), the kernel is T_{h,y}(Y), and the density
     given X is μ_a(X). rest = 1 / n - own, which is usually negative within the arm. Sampling
     weights replace 1 / n by the row's share. Without an outcome model there is no second term.
+    Under another estimand than the ATE, 1 / n is the row's share of that population.
+
+    The default outcome model is a weighted regression, which turns the second term into weights
+    too. Then `own` holds the calibrated weights, and the second term is 0 though it has an error.
     """
 
     own: Floats
@@ -47,6 +54,14 @@ class Fitted:
     facts: tuple[Fact, ...]
     correction: Correction | None = None
     other_splits: tuple["Fitted", ...] = ()
+    population: Tracked | None = None  # each row's share of it, unless it is all the rows
+    covariates: Floats | None = None  # kept in a site, for its permutations
+
+    @property
+    def target(self) -> Floats:
+        if self.population is None:
+            return self.share
+        return self.population.values
 
     @property
     def cluster(self) -> Ints | None:
@@ -89,34 +104,59 @@ def fit_models(
 
 
 def _one_split(study: Study, adjustment: Adjustment, space: Space, small_sample: bool) -> Fitted:
-    outcomes, share = Outcomes.of(study, space), study.share
+    outcomes = Outcomes.of(study, space)
     rows = adjustment.adjust_arms(study, partial(fit_conditionals, space, outcomes))
     assert rows.weighting is not None
-    weighting, correction = rows.weighting, None
+    weighting = rows.weighting
+    share, population = study.share, None
+    if rows.population.estimand != "ATE":
+        share = share / (share @ rows.target.values)
+        population = Tracked(share * rows.target.values, scaled(rows.target.dependences, share))
+    target = share if population is None else population.values
+
+    weights = [
+        share * weighting.values * (study.treatment == arm) for arm in range(len(study.arms))
+    ]
+    facts, linear_fits = rows.facts, None
+    if isinstance(rows.outcome, Scores):
+        regressions = [
+            regress_distribution(
+                study, rows.outcome, arm, own, target, arm == rows.population.focal
+            )
+            for arm, own in enumerate(weights)
+        ]
+        arms = [
+            ArmModel(each.calibrated, target - each.calibrated, Conditional(regression=each))
+            for each in regressions
+        ]
+        facts[-1] = DistributionFit.of(rows.outcome, study.arms, regressions)
+        linear_fits = (each.linear_fit(arm) for arm, each in enumerate(regressions))
+    elif rows.outcome is not None:
+        pairs = zip(weights, rows.outcome.by_arm, strict=True)
+        arms = [ArmModel(own, target - own, conditional) for own, conditional in pairs]
+    elif rows.normalised:
+        arms = [ArmModel(own / own.sum()) for own in weights]
+    else:
+        arms = [ArmModel(own) for own in weights]
+
+    correction = None
     if small_sample:
         weighting = weighting.without_leverage()
-        small = SmallSample(study, rows, Groups(), regressions=adjustment.bootstrap != "refit")
+        regresses = adjustment.bootstrap != "refit"
+        small = SmallSample(study, rows, Groups(), regresses, linear_fits)
         correction = small.correction()
         # A cluster's effect moves its density at every node at once, and the test adds them up.
         df = np.minimum(correction.df, small.df_with_cluster_effects())
         correction = replace(correction, df=df)
-    arms = []
-    for arm in range(len(study.arms)):
-        own = share * rows.weighting.values * (study.treatment == arm)
-        if rows.outcome is not None:
-            arms.append(ArmModel(own, rest=share - own, conditional=rows.outcome.by_arm[arm]))
-        elif rows.normalised:
-            arms.append(ArmModel(own / own.sum()))
-        else:
-            arms.append(ArmModel(own))
     return Fitted(
         outcomes=outcomes,
         treatment=study.treatment,
-        share=share,
+        share=study.share,
         sampling=study.sampling,
         weighting=weighting,
         normalised=rows.normalised,
         arms=tuple(arms),
-        facts=tuple(rows.facts),
+        facts=tuple(facts),
         correction=correction,
+        population=population,
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pycausal._types import Floats, Label
+from pycausal._types import Floats, Unchecked
 from pycausal.study.study import Arms
 from pycausal.targets.l1.density import Density
 from pycausal.targets.l1.grid import Grid
@@ -16,8 +16,8 @@ _SMALLEST_GAIN = 1e-5
 
 
 class _Region(NamedTuple):
-    low: Label
-    high: Label
+    low: Unchecked
+    high: Unchecked
     gain: float
 
 
@@ -32,8 +32,22 @@ def region_table(arms: Arms, by_arm: Sequence[Sequence[Density]]) -> pd.DataFram
         if grid is not None:
             gap = mean_density(by_arm[arm]) - mean_density(reference)
             regions += _connected(space, grid, gap)
-        rows += [(arms.term(arm), *region) for region in regions if region.gain > _SMALLEST_GAIN]
+        regions = [region for region in regions if region.gain > _SMALLEST_GAIN]
+        if space.whole:
+            regions = _joined(regions)
+        rows += [(arms.term(arm), *region) for region in regions]
     return pd.DataFrame(rows, columns=["term", "low", "high", "probability_gain"])
+
+
+def _joined(regions: list[_Region]) -> list[_Region]:
+    """Runs of whole numbers, whether they were point masses or smoothed."""
+    runs: list[_Region] = []
+    for region in sorted(regions):
+        if runs and region.low <= runs[-1].high + 1:
+            last = runs.pop()
+            region = _Region(last.low, max(last.high, region.high), last.gain + region.gain)
+        runs.append(region)
+    return runs
 
 
 def _mean_masses(densities: Sequence[Density]) -> Floats:
@@ -52,9 +66,10 @@ def _connected(space: Space, grid: Grid, gap: Floats) -> list[_Region]:
     rounding = 1e-9 * max(np.abs(gap).max(), 1e-6 / volume.sum())
     labels, count = ndimage.label(gap > rounding)
     gains = np.bincount(labels.ravel(), (gap * volume).ravel(), count + 1)[1:]
+    reach = 0.0 if space.whole else 0.5  # of a region, past its last lattice points
     regions = []
     for box, gain in zip(ndimage.find_objects(labels), gains, strict=True):
-        corners = np.array([(side.start - 0.5, side.stop - 0.5) for side in box]).T
+        corners = np.array([(side.start - reach, side.stop - 1 + reach) for side in box]).T
         ends = space.restore(grid.lattice.origin + corners * grid.lattice.step)
         low, high = np.clip(ends, space.bounds[0], space.bounds[1]).tolist()
         if space.dim == 1:

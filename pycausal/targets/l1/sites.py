@@ -7,23 +7,17 @@ import pandas as pd
 
 from pycausal._errors import DataError, PycausalError, collect_notes, some, warn
 from pycausal._options import InferenceOptions
-from pycausal._types import Floats
 from pycausal.adjustments.base import Adjustment
-from pycausal.inference.influence import take
 from pycausal.inference.parallel import run_tasks
 from pycausal.inference.uncertainty import Confidence, exceedance
-from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.study import Arms, Factor, Study
 from pycausal.targets.l1.density import arm_densities, choose_nodes
 from pycausal.targets.l1.distance import Distance, measure_distance, tidy_row
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
-from pycausal.targets.l1.influence import kernels
 from pycausal.targets.l1.model import Fitted, fit_models
+from pycausal.targets.l1.permutation import are_exchangeable, can_permute, permuted_distances
 from pycausal.targets.l1.space import Space
-
-_MOST_PERMUTED_ROWS = 2_000
-_SMALL_SITE = 1.5
 
 
 def _site_of(study: Study) -> Factor:
@@ -64,8 +58,13 @@ def complete_sites(study: Study) -> Study:
     return replace(part, sample=sample, site=renumbered)
 
 
-def fit_sites(study: Study, adjustment: Adjustment, space: Space) -> list[Fitted]:
-    """Fit the working models within each site."""
+def fit_sites(
+    study: Study, adjustment: Adjustment, space: Space, small_sample: bool
+) -> list[Fitted]:
+    """Fit the working models within each site.
+
+    With clusters or sampling weights there is no permutation, so the errors are corrected instead.
+    """
     site = _site_of(study)
     mean_weights = np.bincount(site.codes, study.weight) / np.bincount(site.codes)
     unevenness = mean_weights.max() / mean_weights.min()
@@ -75,7 +74,9 @@ def fit_sites(study: Study, adjustment: Adjustment, space: Space) -> list[Fitted
             f"although their mean weights differ {unevenness:.0f}-fold. For another "
             "mean, weight the rows of sites() yourself."
         )
-    results = run_tasks(_fit_site, (study, adjustment, space), len(site.labels), "Sites")
+    results = run_tasks(
+        _fit_site, (study, adjustment, space, small_sample), len(site.labels), "Sites"
+    )
     noted = {label: notes for label, (_, notes) in zip(site.labels, results, strict=True) if notes}
     if noted:
         first_note = next(iter(noted.values()))[0]
@@ -86,15 +87,18 @@ def fit_sites(study: Study, adjustment: Adjustment, space: Space) -> list[Fitted
     return [fit for fit, _ in results]
 
 
-def _fit_site(job: tuple[Study, Adjustment, Space], index: int) -> tuple[Fitted, list[str]]:
-    study, adjustment, space = job
+def _fit_site(job: tuple[Study, Adjustment, Space, bool], index: int) -> tuple[Fitted, list[str]]:
+    study, adjustment, space, small_sample = job
     site = _site_of(study)
     try:
         with collect_notes() as notes:
             part = study.take(np.flatnonzero(site.codes == index))
             if part.cluster is not None and part.cluster.max() == 0:
                 raise DataError("all its rows are in one cluster. Leave out cluster=.")
-            return fit_models(part, adjustment, space), notes
+            is_corrected = small_sample and not are_exchangeable(part.share, part.cluster)
+            fit = fit_models(part, adjustment, space, is_corrected)
+            fit = replace(fit, covariates=part.propensity_design.white)
+            return fit, notes
     except PycausalError as error:
         raise type(error)(f"In {site.name} = {site.labels[index]}: {error}") from None
 
@@ -134,49 +138,11 @@ def _site_distances(sites: Sites, index: int) -> list[Distance]:
     distances = []
     for arm in sites.arms.others:
         distance = measure_distance(errors, arm, reference, n)
-        if _can_permute(fit, space):
-            noise = _permuted(errors, arm, reference, distance.estimate)
-        else:
-            # A small site's draws are too small by about 1 / n. Unlike noise, that does not
-            # average out over sites.
-            noise = distance.noise * (1 + _SMALL_SITE / _effective_units(fit, [arm, reference]))
-        distances.append(replace(distance, noise=noise))
+        if can_permute(fit, space):
+            noise = permuted_distances(errors, arm, reference, distance.estimate)
+            distance = replace(distance, noise=noise)
+        distances.append(distance)
     return distances
-
-
-def _can_permute(fit: Fitted, space: Space) -> bool:
-    """With no effect, are the rows exchangeable between arms, and few enough to shuffle?"""
-    alike = not fit.weighting.adjusts and fit.cluster is None and not np.ptp(fit.share)
-    return alike and space.common_bandwidth and fit.n <= _MOST_PERMUTED_ROWS
-
-
-def _effective_units(fit: Fitted, arms: list[int]) -> float:
-    size = min(effective_size(fit.arms[arm].own) for arm in arms)
-    if fit.cluster is None:
-        return size
-    return float(min(size, fit.cluster.max() + 1))
-
-
-def _permuted(errors: Errors, arm: int, versus: int, estimate: float) -> Floats:
-    """The distance with two arms' labels shuffled."""
-    density = errors.densities[arm]
-    fit, outcomes = density.fit, density.fit.outcomes
-    rows = np.flatnonzero(np.isin(fit.treatment, (arm, versus)))
-    # Sorted by outcome, and with the smaller arm drawn, neither row order nor labels can matter.
-    rows = rows[np.lexsort((fit.share[rows], *outcomes.values[rows].T, outcomes.category[rows]))]
-    observed = fit.treatment[rows] == arm
-    smaller_arm = np.arange(len(rows)) < min(observed.sum(), (~observed).sum())
-    rng = errors.inference.rng("permutations", errors.stream)
-    shuffled = rng.permuted(np.tile(smaller_arm, (errors.inference.n_boot, 1)), axis=1)
-
-    inside = np.vstack([observed, shuffled]) * fit.share[rows]
-    outside = fit.share[rows] - inside
-    inside /= inside.sum(axis=1, keepdims=True)
-    outside /= outside.sum(axis=1, keepdims=True)
-    row_kernels = take(kernels(density, np.ones(fit.n), errors.nodes), rows)
-    distances = np.abs((inside - outside) @ row_kernels) @ errors.nodes.volume
-    # The nodes are coarser than the lattice, so the draws are put on the estimate's footing.
-    return distances[1:] + estimate - distances[0]
 
 
 def _mean_over_sites(

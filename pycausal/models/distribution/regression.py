@@ -1,0 +1,137 @@
+"""One arm's weighted regression of any function of the outcome, and the weights it amounts to.
+
+With w the arm's weights, t the target's and Z the terms, the doubly robust estimate of the mean of
+g(Y) is Σ w g + Σ (t - w) Z b, where b = (Z'WZ)⁻¹ Z'W g. That is Σ c g, with
+
+    c = w + W Z (Z'WZ)⁻¹ Z'(t - w),
+
+the regression estimator of Deville and Särndal, "Calibration estimators in survey sampling". One
+set of weights c serves every g, and gives the terms the means that they have in the target.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycausal._runtime import row_blocks
+from pycausal._types import Fact, Floats, Ints
+from pycausal.inference.design_effect import design_effect, tenths
+from pycausal.inference.first_stage import Parametric, through
+from pycausal.inference.influence import Block, Dense, Influence, Product, project
+from pycausal.inference.leverage import LinearFit
+from pycausal.models.distribution.scores import Aspect, ScoreFit, Scores
+from pycausal.models.distribution.terms import Basis, choose_basis
+from pycausal.smoothing.descriptive import effective_size
+from pycausal.study.design import take_rows
+from pycausal.study.study import Arms, Study
+
+# With fewer effective rows to a term, the covariates would add over a quarter to the variance.
+_FEWEST_ROWS_PER_TERM = 5
+
+
+@dataclass(frozen=True)
+class DistributionRegression:
+    """`design` is the basis in every row, Z. `weight` is w, and `calibrated` is c."""
+
+    basis: Basis
+    design: Floats
+    inverse: Floats
+    rows: Ints
+    weight: Floats
+    calibrated: Floats
+
+    def coefficients(self, weighted_responses: Influence) -> Floats:
+        """Terms by responses. Row i of the argument is w_i times the responses of row i."""
+        ones = np.broadcast_to(1.0, len(self.design))
+        return self.inverse @ project([Product(ones, self.design)], weighted_responses)[0]
+
+    def fitted(self, factor: Floats, coefficients: Floats) -> Block:
+        """Each row's factor times its fitted responses."""
+        return Dense(Product(factor, self.design), coefficients)
+
+    def error_of_scores(self, unmet: Floats, coefficients: Floats) -> list[Block]:
+        """The scores' errors move Σ (t - c) Z b, where `unmet` is t - c.
+
+        They also move c, but that term has mean 0 if either working model is right.
+        """
+        blocks: list[Block] = []
+        for place, bounded in enumerate(self.basis.scores):
+            columns, dependences = self.basis.columns_with(place), bounded.score.fitted.dependences
+            for each in dependences if len(columns) else ():
+                assert isinstance(each, Parametric)
+                by_term = sum(
+                    (each.slope.take(rows).T * unmet[rows]) @ self.basis.slopes(place, rows)
+                    for rows in row_blocks(len(unmet), self.basis.width)
+                )
+                blocks += through(each.stage, by_term @ coefficients[columns])
+        return blocks
+
+    def linear_fit(self, arm: int) -> LinearFit:
+        return LinearFit(
+            rows=self.rows,
+            design=take_rows(self.design, self.rows),
+            weight=np.abs(self.weight[self.rows]),
+            outcome_weights=self.calibrated[self.rows, None],
+            estimates=np.array([arm]),
+        )
+
+
+def regress_distribution(
+    study: Study, scores: Scores, arm: int, weight: Floats, target: Floats, is_focal: bool
+) -> DistributionRegression:
+    """`weight` is 0 outside the arm. A focal arm is its own target, and needs no terms."""
+    rows = np.flatnonzero(study.treatment == arm)
+    if is_focal:
+        basis = Basis(np.broadcast_to(1.0, (study.n, 1)), scores=(), terms=())
+        inverse = np.array([[1 / weight.sum()]])
+    else:
+        basis, inverse = _basis(study, scores, arm, rows, weight[rows], target)
+    design = basis.whole()
+    calibrated = weight * (1 + design @ (inverse @ ((target - weight) @ design)))
+    return DistributionRegression(basis, design, inverse, rows, weight, calibrated)
+
+
+def _basis(
+    study: Study, scores: Scores, arm: int, rows: Ints, weight: Floats, target: Floats
+) -> tuple[Basis, Floats]:
+    linear, offered = study.outcome_designs[arm].white, scores.by_arm[arm]
+    is_too_wide = _FEWEST_ROWS_PER_TERM * linear.shape[1] > effective_size(weight)
+    if is_too_wide or study.known_predictions is not None:
+        # The location stands in for the covariates. The spread's own regression would be noise.
+        offered = [score for score in offered if score.aspect is not Aspect.SPREAD]
+        linear = linear[:, :1]
+    tenth = tenths(scores.ranks[rows])
+    cluster = None if study.cluster is None else study.cluster[rows]
+    effect = max(design_effect(column, weight, cluster) for column in tenth.T)
+    return choose_basis(linear, offered, rows, weight, tenth, target, effect)
+
+
+@dataclass(frozen=True)
+class ArmTerms:
+    """What was chosen in one arm: the covariates or not, and each aspect's highest degree."""
+
+    covariates: bool
+    degrees: dict[Aspect, int]
+
+
+@dataclass(frozen=True)
+class DistributionFit(Fact):
+    scores: ScoreFit
+    arms: Arms
+    by_arm: tuple[ArmTerms, ...]
+
+    @classmethod
+    def of(
+        cls, scores: Scores, arms: Arms, regressions: Sequence[DistributionRegression]
+    ) -> "DistributionFit":
+        return cls(scores.fact, arms, tuple(_terms_used(each.basis) for each in regressions))
+
+
+def _terms_used(basis: Basis) -> ArmTerms:
+    degrees: dict[Aspect, int] = {}
+    for place, bounded in enumerate(basis.scores):
+        if degree := basis.degree(place):
+            aspect = bounded.score.aspect
+            degrees[aspect] = max(degrees.get(aspect, 0), degree)
+    return ArmTerms(covariates=basis.linear.shape[1] > 1, degrees=degrees)

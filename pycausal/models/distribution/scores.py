@@ -1,0 +1,113 @@
+"""The few numbers through which the covariates act on the outcome's distribution."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+from scipy import special
+
+from pycausal._types import Fact, Floats, Mask
+from pycausal.inference.first_stage import Tracked
+from pycausal.models.facts import KNOWN, OutcomeFit
+from pycausal.models.outcome import ArmRegressions
+from pycausal.models.setup import ModelSetup
+from pycausal.smoothing.descriptive import mid_ranks
+from pycausal.study.log_links import has_log_link
+from pycausal.study.study import Study
+
+
+class Aspect(Enum):
+    """What a score predicts."""
+
+    LOCATION = auto()
+    POINT_MASS = auto()
+    SPREAD = auto()
+
+
+@dataclass(frozen=True)
+class Score:
+    aspect: Aspect
+    fitted: Tracked
+
+
+@dataclass(frozen=True)
+class ScoreFit(Fact):
+    """The model of the location, and whether it was fitted to the outcome's normal scores."""
+
+    location: OutcomeFit
+    of_normal_scores: bool
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each arm's scores, for all the rows. `ranks` has each outcome's ranks within its arm."""
+
+    by_arm: list[list[Score]]
+    ranks: Floats
+    fact: ScoreFit
+    is_fitted_to_own_rows: bool = False  # the leverage is that of `regression`
+
+
+def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) -> Scores:
+    """`values` has a column for each outcome, and counts only in the rows that are `smooth`."""
+    ranks = _ranks_within(study.outcome, study.treatment, study.weight)
+    if study.known_predictions is not None:
+        known = [[Score(Aspect.LOCATION, Tracked(m))] for m in study.known_predictions.T]
+        return Scores(known, ranks, ScoreFit(OutcomeFit(KNOWN), of_normal_scores=False))
+
+    model = setup.options.outcome_model
+    rows = None if smooth.all() else smooth
+    # A user's estimator, or a log link, was chosen for the outcome as it is.
+    of_normal_scores = isinstance(model, str) and not has_log_link(model)
+    responses = values
+    if of_normal_scores:
+        responses = special.ndtri(_ranks_for_regression(ranks, values, smooth, study))
+
+    regressions = ArmRegressions.of(study, setup, rows)
+    locations = [regressions.numbers(response) for response in responses.T]
+    fitted = [(Aspect.LOCATION, by_arm) for by_arm in locations]
+    if rows is not None:
+        chances = ArmRegressions.of(study, setup).classes(smooth.astype(np.intp), 2)
+        fitted.append((Aspect.POINT_MASS, [each.column(0) for each in chances]))
+    for response, by_arm in zip(responses.T, locations, strict=True):
+        fitted.append((Aspect.SPREAD, _spreads(response, by_arm, smooth, study, setup)))
+    return Scores(
+        by_arm=[
+            [Score(aspect, by_arm[arm]) for aspect, by_arm in fitted]
+            for arm in range(len(study.arms))
+        ],
+        ranks=ranks,
+        fact=ScoreFit(regressions.fact(), of_normal_scores),
+    )
+
+
+def _ranks_within(values: Floats, group: Floats, weight: Floats) -> Floats:
+    ranks = np.empty(values.shape)
+    for code in range(int(group.max()) + 1):
+        rows = np.flatnonzero(group == code)
+        if len(rows):
+            for column in range(values.shape[1]):
+                ranks[rows, column] = mid_ranks(values[rows, column], weight[rows])
+    return ranks
+
+
+def _ranks_for_regression(
+    within_arms: Floats, values: Floats, smooth: Mask, study: Study
+) -> Floats:
+    """Ranks among the rows that share a regression. Ties share one, so row order cannot matter."""
+    if study.pooled_design is not None:
+        return _ranks_within(values, smooth, study.weight)
+    if smooth.all():
+        return within_arms
+    return _ranks_within(values, 2 * study.treatment + smooth, study.weight)
+
+
+def _spreads(
+    response: Floats, locations: list[Tracked], smooth: Mask, study: Study, setup: ModelSetup
+) -> list[Tracked]:
+    """A linear regression of the size of the residuals, whatever the model of the location."""
+    residual = response.copy()
+    for arm, location in enumerate(locations):
+        residual -= location.values * (study.treatment == arm)
+    linear = replace(setup, options=replace(setup.options, outcome_model="glm"))
+    return ArmRegressions.of(study, linear, smooth).numbers(np.abs(residual))

@@ -1,0 +1,238 @@
+"""Curves in the scores, and the choice of how many an arm's rows can support."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from pycausal._ext import binning
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats, Ints, Rows
+from pycausal.inference.design_effect import TENTHS
+from pycausal.models.distribution.scores import Aspect, Score
+from pycausal.models.newton import pseudo_inverse
+from pycausal.study.design import take_rows
+
+# Limits on the work. The degrees that are used are chosen from the data.
+_HIGHEST_DEGREE = {Aspect.LOCATION: 8, Aspect.POINT_MASS: 3, Aspect.SPREAD: 4}
+_ROUNDING = 1e-9
+# Plain generalised cross-validation now and then takes far too many terms. This factor on the
+# leverage is from Kim and Gu, "Smoothing spline Gaussian regression: more scalable computation via
+# efficient approximation".
+_CAUTION = 1.4
+# Cross-validation sees only the arm's rows, so it cannot tell that a curve is wild where the target
+# has rows and the arm has none. The weights can. Curves may at most double their sum of squares.
+_MOST_VARIANCE = 2
+
+# A product of polynomials, each given as (the position of its score, its degree).
+Term: TypeAlias = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """A score taken into (-1, 1) by u = z / √(z² + 1), where z is standardised.
+
+    Polynomials in u level off where the score is extreme, so they extrapolate without running
+    away. They are the rational functions of Boyd, "Spectral methods using rational basis functions
+    on an infinite interval".
+    """
+
+    score: Score
+    centre: float
+    scale: float
+
+    @classmethod
+    def of(cls, score: Score, target: Floats) -> "Bounded":
+        """Standardised in the target population, by a deviation that an outlier hardly moves."""
+        values, share = score.fitted.values, np.abs(target) / np.abs(target).sum()
+        centre = float(share @ values)
+        return cls(score, centre, float(share @ np.abs(values - centre) * np.sqrt(np.pi / 2)))
+
+    @property
+    def varies(self) -> bool:
+        return self.scale > _ROUNDING * np.abs(self.score.fitted.values).max() > _ROUNDING**3
+
+    def at(self, rows: Rows) -> Floats:
+        z = (self.score.fitted.values[rows] - self.centre) / self.scale
+        return z / np.sqrt(z * z + 1)
+
+    def slope(self, u: Floats) -> Floats:
+        """The derivative of u in the score."""
+        room = 1 - u * u
+        return room * np.sqrt(room) / self.scale
+
+
+def _chebyshev(u: Floats, degree: int, first_degree: float = 1.0) -> list[Floats]:
+    """Chebyshev's polynomials T from degree 0 or, with `first_degree` 2, his polynomials U."""
+    values, twice = [np.broadcast_to(1.0, len(u)), first_degree * u], 2 * u
+    while len(values) <= degree:
+        values.append(twice * values[-1])
+        values[-1] -= values[-3]
+    return values
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns of a regression: `linear`, whose first is the intercept, and then the `terms`."""
+
+    linear: Floats
+    scores: Sequence[Bounded]
+    terms: Sequence[Term]
+
+    @property
+    def width(self) -> int:
+        return self.linear.shape[1] + len(self.terms)
+
+    def degree(self, score: int) -> int:
+        return max((d for term in self.terms for s, d in term if s == score), default=0)
+
+    def take(self, rows: Rows) -> Floats:
+        linear = self.linear[rows]
+        matrix = np.empty((len(linear), self.width), order="F")
+        self._fill(matrix, rows, linear)
+        return matrix
+
+    def whole(self) -> Floats:
+        matrix = np.empty((len(self.linear), self.width), order="F")
+        for rows in row_blocks(len(matrix), self.width):
+            self._fill(matrix[rows], rows, self.linear[rows])
+        return matrix
+
+    def _fill(self, matrix: Floats, rows: Rows, linear: Floats) -> None:
+        curves = {
+            place: _chebyshev(score.at(rows), self.degree(place))
+            for place, score in enumerate(self.scores)
+            if self.degree(place)
+        }
+        matrix[:, : linear.shape[1]] = linear
+        for column, ((score, degree), *others) in enumerate(self.terms, start=linear.shape[1]):
+            matrix[:, column] = curves[score][degree]
+            for other, its_degree in others:
+                matrix[:, column] *= curves[other][its_degree]
+
+    def columns_with(self, score: int) -> Ints:
+        has_it = [any(s == score for s, _ in term) for term in self.terms]
+        return self.linear.shape[1] + np.flatnonzero(has_it)
+
+    def slopes(self, score: int, rows: Rows) -> Floats:
+        """The derivatives of `columns_with(score)` in that score. That of T_d is d U_(d-1)."""
+        u = self.scores[score].at(rows)
+        second_kind = _chebyshev(u, self.degree(score) - 1, first_degree=2.0)
+        by_score, columns = self.scores[score].slope(u), []
+        for term in (dict(term) for term in self.terms if score in dict(term)):
+            slope = term[score] * by_score * second_kind[term[score] - 1]
+            for other in term.keys() - {score}:
+                slope *= _chebyshev(self.scores[other].at(rows), term[other])[-1]
+            columns.append(slope)
+        return np.array(columns).T
+
+
+def _curve(score: int, degree: int) -> list[Term]:
+    return [((score, each),) for each in range(1, degree + 1)]
+
+
+def _products(scores: Sequence[int]) -> list[Term]:
+    return [((first, 1), (second, 1)) for first, second in combinations(scores, 2)]
+
+
+class Judged(NamedTuple):
+    brier: float
+    variance: float  # the sum of the squared weights that the regression amounts to
+
+
+class _Candidates:
+    """The sums from which a regression on any of the terms is judged, from one pass over the rows.
+
+    The responses are the indicators that an outcome is below each decile.
+    """
+
+    def __init__(
+        self, basis: Basis, rows: Ints, weight: Floats, tenth: Ints, target: Floats, effect: float
+    ) -> None:
+        self._basis, self._design_effect = basis, effect
+        weight, width = weight / weight.sum(), basis.width
+        self._gram, self._squared = np.zeros((2, width, width))
+        by_tenth = np.zeros((tenth.shape[1], TENTHS, width))
+        self._target = np.zeros(width)
+        for everyone in row_blocks(len(target), width):
+            columns = basis.take(everyone)
+            self._target += target[everyone] @ columns
+            block = slice(*np.searchsorted(rows, [everyone.start, everyone.stop]))
+            columns = take_rows(columns, rows[block] - everyone.start)
+            weighted = columns.T * weight[block]
+            self._gram += weighted @ columns
+            self._squared += weighted @ weighted.T
+            for outcome, sums in enumerate(by_tenth):
+                codes = np.ascontiguousarray(tenth[block, outcome])
+                binning.add_by_group(codes, weight[block], columns, sums)
+        self._below = np.vstack(list(by_tenth.cumsum(axis=1)[:, :-1]))
+
+    def _columns(self, terms: Sequence[Term]) -> list[int]:
+        linear = self._basis.linear.shape[1]
+        return [*range(linear), *(linear + self._basis.terms.index(term) for term in terms)]
+
+    def inverse(self, terms: Sequence[Term]) -> Floats:
+        """(Z'WZ)⁻¹ for weights that add up to 1.
+
+        It is taken about the arm's means, so that the intercept is kept whole even if the arm
+        lacks a level of a factor.
+        """
+        gram = self._gram[np.ix_(self._columns(terms), self._columns(terms))]
+        centring = np.eye(len(gram))
+        centring[0, 1:] = -gram[0, 1:]
+        return centring @ pseudo_inverse(centring.T @ gram @ centring, _ROUNDING) @ centring.T
+
+    def judge(self, terms: Sequence[Term]) -> Judged:
+        """Generalised cross-validation: the mean squared residual over (1 - mean leverage)²."""
+        kept, inverse = self._columns(terms), self.inverse(terms)
+        square, below = np.ix_(kept, kept), self._below[:, kept]
+        residual = below[:, 0].sum() - np.sum(below @ inverse * below)
+        leverage = _CAUTION * self._design_effect * np.sum(inverse * self._squared[square])
+        tilt = inverse @ self._target[kept]
+        return Judged(
+            brier=residual / (1 - leverage) ** 2 if leverage < 1 else np.inf,
+            variance=float(tilt @ self._squared[square] @ tilt),
+        )
+
+
+def choose_basis(
+    linear: Floats,
+    scores: Sequence[Score],
+    rows: Ints,
+    weight: Floats,
+    tenth: Ints,
+    target: Floats,
+    design_effect: float,
+) -> tuple[Basis, Floats]:
+    """Give each score in turn the degree with the least Brier score, and then try their products.
+
+    `weight` and `tenth` are those of the arm's `rows`. `target` is every row's share of the target
+    population. Return the basis Z, and (Z'WZ)⁻¹.
+    """
+    bounded = [each for score in scores if (each := Bounded.of(score, target)).varies]
+    places = range(len(bounded))
+    highest = [_HIGHEST_DEGREE[each.score.aspect] for each in bounded]
+    offered = [term for place in places for term in _curve(place, highest[place])]
+    every_term = Basis(linear, bounded, offered + _products(places))
+    candidates = _Candidates(every_term, rows, weight, tenth, target, design_effect)
+
+    chosen: list[Term] = []
+    if linear.shape[1] == 1:  # with no covariates, each location is needed
+        chosen = [((p, 1),) for p in places if bounded[p].score.aspect is Aspect.LOCATION]
+    best = candidates.judge(chosen)
+    most_variance = _MOST_VARIANCE * best.variance
+
+    def keep_the_best(extensions: list[list[Term]]) -> None:
+        nonlocal chosen, best
+        for terms in [list(dict.fromkeys(chosen + extension)) for extension in extensions]:
+            judged = candidates.judge(terms)
+            if judged.brier < best.brier * (1 - _ROUNDING) and judged.variance <= most_variance:
+                chosen, best = terms, judged
+
+    for place in places:
+        keep_the_best([_curve(place, degree) for degree in range(1, highest[place] + 1)])
+    for product in _products(sorted({term[0][0] for term in chosen})):
+        keep_the_best([[product]])
+    return Basis(linear, bounded, chosen), candidates.inverse(chosen) / weight.sum()
