@@ -39,6 +39,7 @@ nav:
   - Tutorials:
       - vignettes/get_started.md
       - vignettes/distributions.md
+      - vignettes/medical_spending.md
       - vignettes/maternal_smoking.md
       - vignettes/flexible_models.md
       - vignettes/effect_by_age.md

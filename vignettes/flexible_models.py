@@ -22,7 +22,7 @@ fits = {
     model: fit(
         "y ~ a | x1 + x2 + x3", data, method="dr_mean", propensity_model=model, outcome_model=model
     )
-    for model in ("glm", "forest", "boosting", "kernel")
+    for model in ("glm", "forest", "boosting", "stack")
 }
 compare(**fits)
 
@@ -30,7 +30,13 @@ compare(**fits)
 # The linear models give a tight interval around the wrong number, and no warning: the covariates'
 # means are balanced, and it is their shape that differs. The flexible models come close to 1.
 # Each was cross-fitted, so no row's prediction came from a model that had seen it.
-#
+# `"stack"` combines the regression, splines, boosting and a forest, and is the one to take if in
+# doubt. `models()` shows how much better than a regression it predicts those held-out rows.
+
+# %%
+fits["stack"].models().round(3)
+
+# %% [markdown]
 # ## Seeing the structure
 #
 # `SDRRegressor` looks for the few directions that the outcome depends on.
