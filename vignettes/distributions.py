@@ -45,7 +45,7 @@ print(result)
 result.regions().round(3)
 
 # %% [markdown]
-# Nearly all of it is one region: quitting raises the chance of gaining more than 6.6 kg by about
+# Nearly all of it is one region: quitting raises the chance of gaining more than 7 kg by about
 # 16 points. The two slivers are noise in the tails. The regions were picked from the data, so
 # their gains lean high and carry no interval.
 #

@@ -28,7 +28,8 @@ compare(**fits)
 
 # %% [markdown]
 # The linear models give a tight interval around the wrong number, and no warning: the covariates'
-# means are balanced, and it is their shape that differs. The flexible models come close to 1.
+# means are balanced, and it is their shape that differs. The flexible models remove most of the
+# bias. Boosting, whose shallow trees cut along one covariate at a time, leaves the most.
 # Each was cross-fitted, so no row's prediction came from a model that had seen it.
 # `"stack"` combines the regression, splines, boosting and a forest, and is the one to take if in
 # doubt. `models()` shows how much better than a regression it predicts those held-out rows.

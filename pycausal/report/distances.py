@@ -61,7 +61,7 @@ class DistanceReport:
         ]
         header = ["", "L1 distance", f"{level} interval", "noise floor", "p-value"]
         if "debiased" in self.tidy:  # a result stored by 0.1.0 has none
-            header.insert(2, "debiased")
+            header[1:2] = ["distance", "debiased"]
             for cells, value in zip(rows, self.tidy["debiased"], strict=True):
                 cells.insert(2, write(value))
         return Table(header, rows)
@@ -102,7 +102,7 @@ class DistanceReport:
             return f"of {significant(low, 6) if isinstance(low, float) else low}"
         bottom, top = self.kept.tails()
         if self.kept.space.whole:
-            return f"of {low:,.0f} or more" if high > top else f"from {low:,.0f} to {high:,.0f}"
+            return f"of at least {low:,.0f}" if high > top else f"from {low:,.0f} to {high:,.0f}"
         write = formatter([float(self.kept.space.bandwidth.min())], 2)
         if self.kept.space.transform is not None:
             write = significant
