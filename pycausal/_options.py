@@ -228,8 +228,8 @@ class SmoothingOptions(Group):
     )
     bounds: Sequence[float | None] | None = option(
         None,
-        "`(low, high)` for the outcome of `*_l1` or the dose of `*_dose`. `None` leaves an end "
-        "open",
+        "`(low, high)` for the outcome of `*_l1` or the dose of `*_dose`. `None` sets no bound "
+        "at that end, though `*_l1` may find one",
         rule=_rules.BOUNDS,
         flag=Flag.VALUES,
     )

@@ -8,7 +8,7 @@ from scipy import special, stats
 from scipy.integrate import trapezoid
 from sklearn.linear_model import PoissonRegressor
 
-from pycausal import fit
+from pycausal import OverlapError, fit
 from tests import twins
 from tests.support import NHEFS, assert_same, frame, least_coverage, run
 from validation import skewed
@@ -75,6 +75,21 @@ def test_the_bias_of_a_wrong_propensity_fades_with_the_noise(name):
         for method in ("dr_l1", "ipw_l1")
     )
     assert ours.estimate < 1.5 * ours.noise_floor < weighted.estimate / 3
+
+
+@pytest.mark.parametrize("chance", ["0.15", "1 / (1 + exp(1.5 - 0.5 * x1 - x2))"])
+def test_an_outcome_that_is_mostly_zero_stays_doubly_robust(chance):
+    data = skewed.confounded(0, "lognormal", 0, n=100_000)
+    data["y"] *= np.random.default_rng(0).random(len(data)) < data.eval(chance)
+    options = {"propensity_formula": "x2", "transform": "log", "n_boot": 200}
+    assert fit("y ~ a | x1 + x2", data, method="dr_l1", **options).tidy().p_value[0] > 0.01
+
+
+def test_a_weight_beyond_all_rounding_is_refused():
+    data = frame().assign(p=0.5)
+    data.loc[data.a.idxmax(), "p"] = 1e-12
+    with pytest.raises(OverlapError, match="next to no chance"):
+        run("dr_l1", data, propensity="p")
 
 
 def test_a_users_estimator_is_given_the_outcome_itself():

@@ -290,6 +290,15 @@ def test_a_small_sites_own_test_has_its_size_and_its_floor(method):
     assert stats.kstest(sites.p_value, "uniform").pvalue > 0.001
 
 
+def test_a_sites_floor_allows_for_the_outcome_models_balance():
+    data = skewed.confounded(0, "lognormal", 0, n=8000).assign(site=lambda d: d.index % 100)
+    data["y"] = np.log(data.y)
+    result = run("dr_l1", data, "x1", site="site", propensity_formula="1")
+    excess = result.sites().eval("estimate - noise_floor")
+    assert abs(excess.mean()) < 3 * excess.sem()
+    assert "distribution regression, within each site" in str(result)
+
+
 def test_many_small_sites_find_an_effect_that_none_shows_alone():
     assert skewed.one_study_of_small_sites(0, "ipw_l1", shift=0.6)["rejects"]
 

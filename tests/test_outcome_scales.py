@@ -54,7 +54,20 @@ def test_no_density_lies_below_zero(model):
     result = run("dr_l1", costs(), outcome_model=model)
     assert "reflected at 0" in str(result) and result.densities().y.min() > -1e-9
     assert result.regions().low.min() >= 0
-    assert run("dr_l1", costs(), bounds=(None, None)).densities().y.min() < 0
+    assert run("dr_l1", costs(), bounds=(-np.inf, None)).densities().y.min() < 0
+    assert run("dr_l1", costs(), bounds=(None, 1e4)).densities().y.min() > -1e-9
+
+
+def test_bounds_widen_a_counts_range():
+    data = frame(500).assign(y=np.random.default_rng(0).integers(3, 40, 500))
+    table = run("rct_l1", data, bounds=(0, 45)).densities().query("arm == 0")
+    assert table.y.tolist() == list(range(46)) and table.density.sum() == pytest.approx(1)
+
+
+def test_whole_dollars_below_a_point_mass_are_not_taken_for_a_count():
+    data = frame(300).assign(y=lambda d: (5000 * d.y * (d.z > -0.5)).round())
+    dollars, hundreds = run("rct_l1", data), run("rct_l1", data.assign(y=data.y / 100))
+    assert_same(dollars, hundreds)
 
 
 @pytest.mark.parametrize("method", DISTANCES)

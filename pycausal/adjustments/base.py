@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import ClassVar, Self
 
-from pycausal._errors import PycausalError, warn
+from pycausal._errors import OverlapError, PycausalError, warn
 from pycausal._options import EstimandOptions, ModelOptions, WeightOptions
 from pycausal._types import Fact, Model
 from pycausal.adjustments.rows import AdjustedBaseline, AdjustedDoses, AdjustedRows, Outcome
@@ -18,6 +18,8 @@ from pycausal.study.later_rows import PROPENSITY
 from pycausal.study.population import Population
 from pycausal.study.study import Study
 
+# Beside one such weight, all the others are lost in the rounding of a sum of squares.
+_LARGEST_WEIGHT = 1e8
 PROPENSITY_OPTIONS = frozenset(
     {"propensity_model", "propensity_formula", "propensity", "folds", "repeats", "trim", "clip"}
 )
@@ -120,9 +122,16 @@ def propensity_weights(
 ) -> Weighting:
     """Fit the propensity, and weight by its inverse."""
     propensity = fit_propensity(study, setup, population)
-    return inverse_probability(
+    weighting = inverse_probability(
         study, propensity.chances, population, (propensity.fact,), augment_target
     )
+    if weighting.values.max() > _LARGEST_WEIGHT:
+        raise OverlapError(
+            f"A row has the weight {weighting.values.max():.0e}: the propensity model gives it "
+            "next to no chance of the arm that it is in. That can happen when a small sample is "
+            "split into folds. Use fewer terms or no folds, or set clip=0.01."
+        )
+    return weighting
 
 
 def baseline_propensity(study: Study, setup: ModelSetup) -> AdjustedBaseline:

@@ -19,10 +19,11 @@ def design_effect(tenth: Ints, weight: Floats, cluster: Ints | None) -> float:
     """
     if cluster is None:
         return 1.0
-    shares = np.bincount(tenth, weight, TENTHS) / weight.sum()
+    bins = tenth.max() + 1
+    shares = np.bincount(tenth, weight) / weight.sum()
     of_rows = np.square(weight) @ (1 - 2 * shares[tenth] + shares @ shares)
-    totals = np.bincount(cluster * TENTHS + tenth, weight, (cluster.max() + 1) * TENTHS)
-    totals = totals.reshape(-1, TENTHS)
+    totals = np.bincount(cluster * bins + tenth, weight, (cluster.max() + 1) * bins)
+    totals = totals.reshape(-1, bins)
     of_clusters = np.square(totals - totals.sum(axis=1, keepdims=True) * shares).sum()
     if of_clusters <= of_rows or shares.max() > 1 - 1e-12:
         return 1.0

@@ -97,7 +97,8 @@ def spread_between(splits: Floats) -> Floats:
 
 def exceedance(draws: Floats, observed: float) -> float:
     """The Monte Carlo p-value, which counts the observed value as a draw."""
-    as_large = np.count_nonzero(draws >= observed * (1 - 1e-10))  # a tie may be off by rounding
+    # A tie may be off by rounding. A draw that is not a number is no evidence against the null.
+    as_large = np.count_nonzero(~(draws < observed * (1 - 1e-10)))
     return float((1 + as_large) / (1 + len(draws)))
 
 

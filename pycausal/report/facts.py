@@ -241,7 +241,7 @@ def _(fact: SitesUsed) -> Line:
 @word.register
 def _(fact: WithinSites) -> Line:
     line = word(fact.fact)
-    first_clause = line.text.split(",")[0]
+    first_clause = line.text.split(",")[0].split(" (location")[0]
     return Line(line.label, f"{first_clause}, within each site")
 
 

@@ -46,8 +46,9 @@ class L1Result(Result):
     def regions(self) -> pd.DataFrame:
         """Return the ranges of the outcome that each arm makes more likely than the reference.
 
-        Their gains add up to the total variation. For a vector outcome, `low` and `high` are the
-        corners of the box around each region.
+        Their gains add up to the total variation. With sites they are those of the mean densities,
+        and add up to less. For a vector outcome, `low` and `high` are the corners of the box around
+        each region.
         """
         return self._regions.copy()
 

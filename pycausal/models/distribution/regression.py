@@ -16,7 +16,7 @@ import numpy as np
 
 from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Ints
-from pycausal.inference.design_effect import design_effect, tenths
+from pycausal.inference.design_effect import design_effect
 from pycausal.inference.first_stage import Parametric, through
 from pycausal.inference.influence import Block, Dense, Influence, Product, project
 from pycausal.inference.leverage import LinearFit
@@ -60,12 +60,19 @@ class DistributionRegression:
             columns, dependences = self.basis.columns_with(place), bounded.score.fitted.dependences
             for each in dependences if len(columns) else ():
                 assert isinstance(each, Parametric)
-                by_term = sum(
-                    (each.slope.take(rows).T * unmet[rows]) @ self.basis.slopes(place, rows)
-                    for rows in row_blocks(len(unmet), self.basis.width)
-                )
+                by_term = self._derivative(place, each.slope, unmet)
                 blocks += through(each.stage, by_term @ coefficients[columns])
         return blocks
+
+    def _derivative(self, score: int, change: Product, unmet: Floats) -> Floats:
+        """Of Σ unmet Z in a score's parameters, less what standardising the score takes back."""
+        bounded, columns = self.basis.scores[score], len(self.basis.columns_with(score))
+        direct, by_centre_and_scale = np.zeros((change.width, columns)), np.zeros((2, columns))
+        for rows in row_blocks(len(unmet), self.basis.width):
+            slopes, own = self.basis.slopes(score, rows), unmet[rows]
+            direct += (change.take(rows).T * own) @ slopes
+            by_centre_and_scale += np.array([own, own * bounded.standardised(rows)]) @ slopes
+        return direct - bounded.carried(change).T @ by_centre_and_scale
 
     def linear_fit(self, arm: int) -> LinearFit:
         return LinearFit(
@@ -101,7 +108,7 @@ def _basis(
         # The location stands in for the covariates. The spread's own regression would be noise.
         offered = [score for score in offered if score.aspect is not Aspect.SPREAD]
         linear = linear[:, :1]
-    tenth = tenths(scores.ranks[rows])
+    tenth = scores.tenth[rows]
     cluster = None if study.cluster is None else study.cluster[rows]
     effect = max(design_effect(column, weight, cluster) for column in tenth.T)
     return choose_basis(linear, offered, rows, weight, tenth, target, effect)

@@ -6,7 +6,8 @@ from enum import Enum, auto
 import numpy as np
 from scipy import special
 
-from pycausal._types import Fact, Floats, Mask
+from pycausal._types import Fact, Floats, Ints, Mask
+from pycausal.inference.design_effect import TENTHS, tenths
 from pycausal.inference.first_stage import Tracked
 from pycausal.models.facts import KNOWN, OutcomeFit
 from pycausal.models.outcome import ArmRegressions
@@ -40,20 +41,25 @@ class ScoreFit(Fact):
 
 @dataclass(frozen=True)
 class Scores:
-    """Each arm's scores, for all the rows. `ranks` has each outcome's ranks within its arm."""
+    """Each arm's scores, for all the rows.
+
+    `tenth` has each outcome's tenth among its arm's rows, or 10 for a row at a point mass.
+    """
 
     by_arm: list[list[Score]]
-    ranks: Floats
+    tenth: Ints
     fact: ScoreFit
     is_fitted_to_own_rows: bool = False  # the leverage is that of `regression`
 
 
 def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) -> Scores:
     """`values` has a column for each outcome, and counts only in the rows that are `smooth`."""
-    ranks = _ranks_within(study.outcome, study.treatment, study.weight)
+    ranks = _ranks_within(values, study.treatment, smooth, study.weight)
+    tenth = tenths(ranks)
+    tenth[~smooth] = TENTHS
     if study.known_predictions is not None:
         known = [[Score(Aspect.LOCATION, Tracked(m))] for m in study.known_predictions.T]
-        return Scores(known, ranks, ScoreFit(OutcomeFit(KNOWN), of_normal_scores=False))
+        return Scores(known, tenth, ScoreFit(OutcomeFit(KNOWN), of_normal_scores=False))
 
     model = setup.options.outcome_model
     rows = None if smooth.all() else smooth
@@ -61,7 +67,9 @@ def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) ->
     of_normal_scores = isinstance(model, str) and not has_log_link(model)
     responses = values
     if of_normal_scores:
-        responses = special.ndtri(_ranks_for_regression(ranks, values, smooth, study))
+        if study.pooled_design is not None:
+            ranks = _ranks_within(values, np.zeros(study.n), smooth, study.weight)
+        responses = special.ndtri(ranks)
 
     regressions = ArmRegressions.of(study, setup, rows)
     locations = [regressions.numbers(response) for response in responses.T]
@@ -76,30 +84,20 @@ def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) ->
             [Score(aspect, by_arm[arm]) for aspect, by_arm in fitted]
             for arm in range(len(study.arms))
         ],
-        ranks=ranks,
+        tenth=tenth,
         fact=ScoreFit(regressions.fact(), of_normal_scores),
     )
 
 
-def _ranks_within(values: Floats, group: Floats, weight: Floats) -> Floats:
-    ranks = np.empty(values.shape)
+def _ranks_within(values: Floats, group: Floats, smooth: Mask, weight: Floats) -> Floats:
+    """Among each group's smooth rows. Ties share a rank, so row order cannot matter."""
+    ranks = np.full(values.shape, 0.5)
     for code in range(int(group.max()) + 1):
-        rows = np.flatnonzero(group == code)
+        rows = np.flatnonzero(smooth & (group == code))
         if len(rows):
             for column in range(values.shape[1]):
                 ranks[rows, column] = mid_ranks(values[rows, column], weight[rows])
     return ranks
-
-
-def _ranks_for_regression(
-    within_arms: Floats, values: Floats, smooth: Mask, study: Study
-) -> Floats:
-    """Ranks among the rows that share a regression. Ties share one, so row order cannot matter."""
-    if study.pooled_design is not None:
-        return _ranks_within(values, smooth, study.weight)
-    if smooth.all():
-        return within_arms
-    return _ranks_within(values, 2 * study.treatment + smooth, study.weight)
 
 
 def _spreads(

@@ -11,6 +11,7 @@ from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.design_effect import TENTHS
+from pycausal.inference.influence import Product
 from pycausal.models.distribution.scores import Aspect, Score
 from pycausal.models.newton import pseudo_inverse
 from pycausal.study.design import take_rows
@@ -18,6 +19,7 @@ from pycausal.study.design import take_rows
 # Limits on the work. The degrees that are used are chosen from the data.
 _HIGHEST_DEGREE = {Aspect.LOCATION: 8, Aspect.POINT_MASS: 3, Aspect.SPREAD: 4}
 _ROUNDING = 1e-9
+_NORMAL_RATIO = np.sqrt(np.pi / 2)  # of the standard deviation to the mean absolute deviation
 # Plain generalised cross-validation now and then takes far too many terms. This factor on the
 # leverage is from Kim and Gu, "Smoothing spline Gaussian regression: more scalable computation via
 # efficient approximation".
@@ -40,22 +42,35 @@ class Bounded:
     """
 
     score: Score
+    share: Floats
     centre: float
     scale: float
 
     @classmethod
-    def of(cls, score: Score, target: Floats) -> "Bounded":
+    def of(cls, score: Score, share: Floats) -> "Bounded":
         """Standardised in the target population, by a deviation that an outlier hardly moves."""
-        values, share = score.fitted.values, np.abs(target) / np.abs(target).sum()
+        values = score.fitted.values
         centre = float(share @ values)
-        return cls(score, centre, float(share @ np.abs(values - centre) * np.sqrt(np.pi / 2)))
+        return cls(score, share, centre, _NORMAL_RATIO * float(share @ np.abs(values - centre)))
 
     @property
     def varies(self) -> bool:
         return self.scale > _ROUNDING * np.abs(self.score.fitted.values).max() > _ROUNDING**3
 
+    def standardised(self, rows: Rows) -> Floats:
+        return (self.score.fitted.values[rows] - self.centre) / self.scale
+
+    def carried(self, change: Product) -> Floats:
+        """How the centre and the scale move, when each row's score moves by its row of `change`."""
+        moved, signs = np.zeros((2, change.width)), 0.0
+        for rows in row_blocks(len(self.share), change.width):
+            signed = self.share[rows] * np.sign(self.standardised(rows))
+            moved += np.array([self.share[rows], signed]) @ change.take(rows)
+            signs += signed.sum()
+        return np.array([moved[0], _NORMAL_RATIO * (moved[1] - signs * moved[0])])
+
     def at(self, rows: Rows) -> Floats:
-        z = (self.score.fitted.values[rows] - self.centre) / self.scale
+        z = self.standardised(rows)
         return z / np.sqrt(z * z + 1)
 
     def slope(self, u: Floats) -> Floats:
@@ -133,8 +148,14 @@ def _curve(score: int, degree: int) -> list[Term]:
     return [((score, each),) for each in range(1, degree + 1)]
 
 
-def _products(scores: Sequence[int]) -> list[Term]:
-    return [((first, 1), (second, 1)) for first, second in combinations(scores, 2)]
+def _products(scores: Sequence[Bounded]) -> list[list[Term]]:
+    """For each pair of scores. The chance of a point mass multiplies a whole curve in the other."""
+    found: list[list[Term]] = []
+    for first, second in combinations(range(len(scores)), 2):
+        is_mass = scores[second].score.aspect is Aspect.POINT_MASS
+        highest = _HIGHEST_DEGREE[Aspect.POINT_MASS] if is_mass else 1
+        found.append([((first, degree), (second, 1)) for degree in range(1, highest + 1)])
+    return found
 
 
 class Judged(NamedTuple):
@@ -145,7 +166,7 @@ class Judged(NamedTuple):
 class _Candidates:
     """The sums from which a regression on any of the terms is judged, from one pass over the rows.
 
-    The responses are the indicators that an outcome is below each decile.
+    The responses are the indicators that an outcome is below each decile, and not a point mass.
     """
 
     def __init__(
@@ -154,7 +175,7 @@ class _Candidates:
         self._basis, self._design_effect = basis, effect
         weight, width = weight / weight.sum(), basis.width
         self._gram, self._squared = np.zeros((2, width, width))
-        by_tenth = np.zeros((tenth.shape[1], TENTHS, width))
+        by_tenth = np.zeros((tenth.shape[1], TENTHS + 1, width))
         self._target = np.zeros(width)
         for everyone in row_blocks(len(target), width):
             columns = basis.take(everyone)
@@ -211,11 +232,13 @@ def choose_basis(
     `weight` and `tenth` are those of the arm's `rows`. `target` is every row's share of the target
     population. Return the basis Z, and (Z'WZ)⁻¹.
     """
-    bounded = [each for score in scores if (each := Bounded.of(score, target)).varies]
+    share = np.abs(target) / np.abs(target).sum()
+    bounded = [each for score in scores if (each := Bounded.of(score, share)).varies]
     places = range(len(bounded))
     highest = [_HIGHEST_DEGREE[each.score.aspect] for each in bounded]
     offered = [term for place in places for term in _curve(place, highest[place])]
-    every_term = Basis(linear, bounded, offered + _products(places))
+    products = _products(bounded)
+    every_term = Basis(linear, bounded, offered + [term for pair in products for term in pair])
     candidates = _Candidates(every_term, rows, weight, tenth, target, design_effect)
 
     chosen: list[Term] = []
@@ -233,6 +256,6 @@ def choose_basis(
 
     for place in places:
         keep_the_best([_curve(place, degree) for degree in range(1, highest[place] + 1)])
-    for product in _products(sorted({term[0][0] for term in chosen})):
-        keep_the_best([[product]])
+    for pair in products:
+        keep_the_best([pair[: count + 1] for count in range(len(pair))])
     return Basis(linear, bounded, chosen), candidates.inverse(chosen) / weight.sum()

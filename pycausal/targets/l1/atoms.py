@@ -47,19 +47,20 @@ def _found(study: Study, smoothing: SmoothingOptions) -> Floats:
     little_else = is_atom.any() and len(values) <= is_atom.sum() + _FEW_VALUES
     if study.is_binary or is_scale or little_else:
         return values
+    is_low = np.zeros(len(values), dtype=bool)
     if smoothing.transform is None and are_whole(values):
         # A count's values up to its commonest ones are all kept apart, so that none is both a
         # point mass and within reach of the kernel.
-        common = np.flatnonzero(is_atom[:_MOST_SCALE_POINTS])
+        common = np.flatnonzero(is_atom & (values < values[0] + _MOST_SCALE_POINTS))
         if len(common) and common[-1] > 0:
-            is_atom[: common[-1]] = True
-            return values[is_atom]
-    if is_atom.any():
+            is_low[: common[-1] + 1] = True
+    if (is_atom & ~is_low).any():
         warn(
             f"{study.outcome_name} = {some(values[is_atom])} holds "
             f"{counts[is_atom].sum() / study.n:.0%} of the rows, so it is treated as a point mass, "
             "and the bandwidth comes from the other rows. Pass atoms=None to smooth it too."
         )
+    is_atom |= is_low
     if smoothing.transform == "log":
         is_atom |= values == 0
     return values[is_atom]

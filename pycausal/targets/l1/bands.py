@@ -66,7 +66,8 @@ class Shown:
                 return cls(points, nodes, is_default=True)
             return cls(points, grid.nodes_at(position), is_default=False)
         on_scale, per_unit = space.transform.for_densities(points[:, 0])
-        position = grid.lattice.position(space.axes[0].shorten(on_scale)[:, None])
+        on_scale = np.maximum(space.axes[0].shorten(on_scale), grid.lattice.origin)  # not -inf
+        position = grid.lattice.position(on_scale[:, None])
         return cls(points, grid.nodes_at(position), is_default=False, per_unit=per_unit[:, None])
 
 

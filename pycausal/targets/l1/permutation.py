@@ -28,13 +28,17 @@ from pycausal.targets.l1.space import Space
 _MOST_ROWS = 2_000
 
 
-def are_exchangeable(share: Floats, cluster: Ints | None) -> bool:
-    return cluster is None and not np.ptp(share)
+def has_shared_clusters(cluster: Ints | None) -> bool:
+    return cluster is not None and cluster.max() + 1 < len(cluster)
+
+
+def _are_exchangeable(share: Floats, cluster: Ints | None) -> bool:
+    return not has_shared_clusters(cluster) and not np.ptp(share)
 
 
 def can_permute(fit: Fitted, space: Space) -> bool:
     """Are the rows exchangeable and few, and is the estimate a weighted sum of their kernels?"""
-    if not are_exchangeable(fit.share, fit.cluster) or not space.common_bandwidth:
+    if not _are_exchangeable(fit.share, fit.cluster) or not space.common_bandwidth:
         return False
     if fit.n > _MOST_ROWS:
         return False
@@ -56,7 +60,7 @@ def permuted_distances(errors: Errors, arm: int, versus: int, estimate: float) -
     rng = errors.inference.rng("permutations", errors.stream)
     if fit.weighting.adjusts:
         blocks = _blocks(np.asarray(fit.weighting.propensity)[rows], arm, versus)
-        covariates = np.asarray(fit.covariates)[rows]
+        covariates = _balanced(fit, (arm, versus))[rows]
         shuffled = _within_blocks(c[rows], blocks, covariates, rng, errors.inference.n_boot)
     else:
         shuffled = _in_a_trial(fit.treatment[rows] == arm, rng, errors.inference.n_boot)
@@ -64,7 +68,14 @@ def permuted_distances(errors: Errors, arm: int, versus: int, estimate: float) -
     row_kernels = take(kernels(density, np.ones(fit.n), errors.nodes), rows)
     distances = np.abs(np.vstack([c[rows], shuffled]) @ row_kernels) @ errors.nodes.volume
     # The nodes are coarser than the lattice, so the draws are put on the estimate's footing.
-    return distances[1:] + estimate - distances[0]
+    return distances[1:] + estimate - min(distances[0], 2)
+
+
+def _balanced(fit: Fitted, arms: tuple[int, int]) -> Floats:
+    """The terms that the weights were fitted to: the propensity's, and any outcome model's."""
+    regressions = [fit.arms[arm].conditional.regression for arm in arms]
+    designs = [each.design for each in regressions if each is not None]
+    return np.hstack([np.asarray(fit.covariates), *designs])
 
 
 def _in_a_trial(in_arm: Floats, rng: np.random.Generator, draws: int) -> Floats:
@@ -90,9 +101,9 @@ def _within_blocks(
         shuffled[:, members] = rng.permuted(shuffled[:, members], axis=1)
 
     held = in_block.astype(float)
-    if 2 * covariates.shape[1] < len(c):  # more would leave nothing to permute
-        held = np.hstack([held, covariates])
-    basis = linalg.orth(held, rcond=1e-9)
+    basis = linalg.orth(np.hstack([held, covariates]), rcond=1e-9)
+    if basis.shape[1] >= len(c) - 1:  # that would leave nothing to permute
+        basis = linalg.orth(held)
     explained = basis @ (c @ basis)
     shuffled -= (shuffled @ basis) @ basis.T
     lengths = np.maximum(np.linalg.norm(shuffled, axis=1, keepdims=True), 1e-300)

@@ -16,7 +16,7 @@ from pycausal.targets.l1.distance import Distance, measure_distance, tidy_row
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
 from pycausal.targets.l1.model import Fitted, fit_models
-from pycausal.targets.l1.permutation import are_exchangeable, can_permute, permuted_distances
+from pycausal.targets.l1.permutation import can_permute, has_shared_clusters, permuted_distances
 from pycausal.targets.l1.space import Space
 
 
@@ -63,7 +63,7 @@ def fit_sites(
 ) -> list[Fitted]:
     """Fit the working models within each site.
 
-    With clusters or sampling weights there is no permutation, so the errors are corrected instead.
+    A site's clusters are usually few, and cannot be permuted, so its errors are corrected instead.
     """
     site = _site_of(study)
     mean_weights = np.bincount(site.codes, study.weight) / np.bincount(site.codes)
@@ -95,7 +95,7 @@ def _fit_site(job: tuple[Study, Adjustment, Space, bool], index: int) -> tuple[F
             part = study.take(np.flatnonzero(site.codes == index))
             if part.cluster is not None and part.cluster.max() == 0:
                 raise DataError("all its rows are in one cluster. Leave out cluster=.")
-            is_corrected = small_sample and not are_exchangeable(part.share, part.cluster)
+            is_corrected = small_sample and has_shared_clusters(part.cluster)
             fit = fit_models(part, adjustment, space, is_corrected)
             fit = replace(fit, covariates=part.propensity_design.white)
             return fit, notes
@@ -138,10 +138,11 @@ def _site_distances(sites: Sites, index: int) -> list[Distance]:
     distances = []
     for arm in sites.arms.others:
         distance = measure_distance(errors, arm, reference, n)
+        noise = distance.noise
         if can_permute(fit, space):
             noise = permuted_distances(errors, arm, reference, distance.estimate)
-            distance = replace(distance, noise=noise)
-        distances.append(distance)
+        # No distance exceeds 2, so one site's unstable model cannot swamp the mean.
+        distances.append(replace(distance, noise=np.minimum(noise, 2)))
     return distances
 
 

@@ -101,6 +101,8 @@ def outcome_space(study: Study, smoothing: SmoothingOptions, models: ModelOption
     values = study.outcome
     if len(atoms):
         values = values[smooth]
+    if smoothing.transform == "rank":
+        smoothing.refuse("bounds", because="ranks are bounded already")
     transform = _transform(smoothing.transform, values[:, 0], study.weight[smooth], names[0])
     scaled = study.outcome if transform is None else transform.apply(study.outcome)
     bandwidth, rule = first_bandwidth(study, smoothing, scaled, smooth)
@@ -115,19 +117,27 @@ def outcome_space(study: Study, smoothing: SmoothingOptions, models: ModelOption
     y = values[:, 0]
     if transform is not None:
         return replace(space, bounds=_bounds(study, atoms, y, transform))
-    ends = np.array([y.min(), y.max()])
+    low, high = _bounds(study, atoms, y, transform)
+    ends = _whole_range(y, (low, high), atoms)
     if are_whole(y) and np.ptp(axes[0].shorten(ends)) < _MOST_WHOLE_NUMBERS:
         return replace(
             space,
             whole=True,
             axes=(axes[0].on_whole_numbers(),),
             bounds=tuple(ends),
-            has_long_tail=_has_long_tail(study.y),
+            has_long_tail=_has_long_tail(y) and _has_long_tail(study.y),
         )
-    low, high = _bounds(study, atoms, y, transform)
-    if smoothing.bounds is None and 0 <= ends[0] < reach[0]:
+    is_low_given = smoothing.bounds is not None and smoothing.bounds[0] is not None
+    if not is_low_given and 0 <= y.min() < reach[0]:
         low = max(low, 0.0)
     return replace(space, bounds=(low, high), has_long_tail=_has_long_tail(y))
+
+
+def _whole_range(y: Floats, bounds: tuple[float, float], atoms: Floats) -> Floats:
+    """The observed range, but for an end that `bounds=` sets."""
+    ends = np.array([np.ceil(bounds[0]), np.floor(bounds[1])])
+    is_given = np.isfinite(ends) & ~np.isin(bounds, atoms)
+    return np.where(is_given, ends, [y.min(), y.max()])
 
 
 def _transform(name: str | None, y: Floats, weight: Floats, outcome: str) -> Transform | None:
