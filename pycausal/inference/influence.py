@@ -138,7 +138,16 @@ def merged(influence: Influence) -> list[Block]:
 
 def side_by_side(sources: Sequence[Product], rows: Rows) -> Floats:
     """These rows of all the sources, as one matrix."""
-    return np.vstack([source.take(rows).T for source in sources]).T
+    if len(sources) == 1:
+        return sources[0].take(rows)
+    edges = np.cumsum([0, *(source.width for source in sources)])
+    matrix = np.empty((len(sources[0].factor[rows]), edges[-1]), order="F")
+    for source, start, stop in zip(sources, edges, edges[1:], strict=False):
+        if source.design is not None and source.factor.ndim == 1:  # the usual case, with no copy
+            np.multiply(source.design[rows], source.factor[rows, None], out=matrix[:, start:stop])
+        else:
+            matrix[:, start:stop] = source.take(rows)
+    return matrix
 
 
 def project(sources: Sequence[Product], influence: Influence) -> list[Floats]:

@@ -79,12 +79,18 @@ class Bounded:
         return room * np.sqrt(room) / self.scale
 
 
-def _chebyshev(u: Floats, degree: int, first_degree: float = 1.0) -> list[Floats]:
-    """Chebyshev's polynomials T from degree 0 or, with `first_degree` 2, his polynomials U."""
-    values, twice = [np.broadcast_to(1.0, len(u)), first_degree * u], 2 * u
-    while len(values) <= degree:
-        values.append(twice * values[-1])
-        values[-1] -= values[-3]
+def _chebyshev(u: Floats, places: Sequence[Floats | None], slope: float = 1.0) -> list[Floats]:
+    """Chebyshev's polynomials T from degree 0 or, with a `slope` of 2, his polynomials U.
+
+    `places` has an array to write into, or None, for each degree from 1.
+    """
+    values, twice = [np.broadcast_to(1.0, len(u))], 2 * u
+    for place in places:
+        if len(values) == 1:
+            values.append(np.multiply(u, slope, out=place))
+        else:
+            values.append(np.multiply(twice, values[-1], out=place))
+            values[-1] -= values[-3]
     return values
 
 
@@ -116,16 +122,18 @@ class Basis:
         return matrix
 
     def _fill(self, matrix: Floats, rows: Rows, linear: Floats) -> None:
-        curves = {
-            place: _chebyshev(score.at(rows), self.degree(place))
-            for place, score in enumerate(self.scores)
-            if self.degree(place)
-        }
+        """Each polynomial is made in its own column, if it has one, which saves a copy."""
         matrix[:, : linear.shape[1]] = linear
-        for column, ((score, degree), *others) in enumerate(self.terms, start=linear.shape[1]):
-            matrix[:, column] = curves[score][degree]
-            for other, its_degree in others:
-                matrix[:, column] *= curves[other][its_degree]
+        columns = dict(zip(self.terms, matrix.T[linear.shape[1] :], strict=True))
+        curves: dict[tuple[int, int], Floats] = {}
+        for place, score in enumerate(self.scores):
+            places = [columns.get(((place, d),)) for d in range(1, self.degree(place) + 1)]
+            if places:
+                values = _chebyshev(score.at(rows), places)
+                curves.update({(place, degree): each for degree, each in enumerate(values)})
+        for term, column in columns.items():
+            if len(term) == 2:
+                np.multiply(curves[term[0]], curves[term[1]], out=column)
 
     def columns_with(self, score: int) -> Ints:
         has_it = [any(s == score for s, _ in term) for term in self.terms]
@@ -134,12 +142,12 @@ class Basis:
     def slopes(self, score: int, rows: Rows) -> Floats:
         """The derivatives of `columns_with(score)` in that score. That of T_d is d U_(d-1)."""
         u = self.scores[score].at(rows)
-        second_kind = _chebyshev(u, self.degree(score) - 1, first_degree=2.0)
+        second_kind = _chebyshev(u, [None] * (self.degree(score) - 1), slope=2.0)
         by_score, columns = self.scores[score].slope(u), []
         for term in (dict(term) for term in self.terms if score in dict(term)):
             slope = term[score] * by_score * second_kind[term[score] - 1]
             for other in term.keys() - {score}:
-                slope *= _chebyshev(self.scores[other].at(rows), term[other])[-1]
+                slope *= _chebyshev(self.scores[other].at(rows), [None] * term[other])[-1]
             columns.append(slope)
         return np.array(columns).T
 
