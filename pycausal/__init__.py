@@ -25,6 +25,7 @@ from pycausal.results.change import ChangeResult
 from pycausal.results.curves import CurveResult, DoseResult
 from pycausal.results.l1 import L1Result
 from pycausal.results.mean import MeanResult
+from pycausal.results.quantile import QuantileResult
 from pycausal.storage import pickles as _pickles
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "OverlapError",
     "PycausalError",
     "PycausalWarning",
+    "QuantileResult",
     "Result",
     "Summary",
     "__version__",

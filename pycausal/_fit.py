@@ -15,9 +15,11 @@ from pycausal.results.change import ChangeResult
 from pycausal.results.curves import CurveResult, DoseResult
 from pycausal.results.l1 import L1Result
 from pycausal.results.mean import MeanResult
+from pycausal.results.quantile import QuantileResult
 
 _Mean = Literal["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"]
 _L1 = Literal["rct_l1", "ipw_l1", "cb_l1", "dr_l1"]
+_Quantile = Literal["rct_quantile", "or_quantile", "ipw_quantile", "cb_quantile", "dr_quantile"]
 _Cate = Literal["or_cate", "ipw_cate", "dr_cate"]
 _Dose = Literal["or_dose", "ipw_dose", "cb_dose", "dr_dose"]
 _Change = Literal["or_changepoint", "ipw_changepoint", "dr_changepoint"]
@@ -27,6 +29,10 @@ _Change = Literal["or_changepoint", "ipw_changepoint", "dr_changepoint"]
 def fit(formula: str, data: Any, *, method: _Mean, **options: Unpack[Keywords]) -> MeanResult: ...
 @overload
 def fit(formula: str, data: Any, *, method: _L1, **options: Unpack[Keywords]) -> L1Result: ...
+@overload
+def fit(
+    formula: str, data: Any, *, method: _Quantile, **options: Unpack[Keywords]
+) -> QuantileResult: ...
 @overload
 def fit(formula: str, data: Any, *, method: _Cate, **options: Unpack[Keywords]) -> CurveResult: ...
 @overload

@@ -25,6 +25,7 @@ from pycausal.results.change import change_result
 from pycausal.results.curves import cate_result, dose_result
 from pycausal.results.l1 import l1_result
 from pycausal.results.mean import mean_result
+from pycausal.results.quantile import quantile_result
 from pycausal.study.build import build_study
 from pycausal.study.plan import Needs, Plan, Request, make_plan
 from pycausal.targets.change.analysis import ChangeEstimates, estimate_changes
@@ -33,6 +34,7 @@ from pycausal.targets.curves.cate import CateEstimates, estimate_cate
 from pycausal.targets.curves.dose import DoseEstimates, estimate_dose_response
 from pycausal.targets.l1.analysis import DistanceEstimates, estimate_distances
 from pycausal.targets.mean.analysis import MeanEstimates, estimate_means
+from pycausal.targets.quantile.analysis import QuantileEstimates, estimate_quantiles
 
 Estimates = TypeVar("Estimates")
 
@@ -61,6 +63,13 @@ def _means(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings)
 def _l1(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> DistanceEstimates:
     study = trimmed_study(plan, frame, settings.models)
     return estimate_distances(study, how, settings.smoothing, settings.inference)
+
+
+def _quantiles(
+    plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings
+) -> QuantileEstimates:
+    study = trimmed_study(plan, frame, settings.models)
+    return estimate_quantiles(study, how, settings.estimand.quantiles, settings.inference)
 
 
 def _cate(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> CateEstimates:
@@ -114,6 +123,14 @@ L1 = Target(
     estimate=_l1,
     result=l1_result,
     is_distribution=True,
+)
+QUANTILE = Target(
+    name="quantile",
+    title="quantile effects",
+    treatment="arms",
+    options=_SAMPLING | _ARMS | {"quantiles"},
+    estimate=_quantiles,
+    result=quantile_result,
 )
 CATE = Target(
     name="cate",
@@ -240,6 +257,11 @@ _TABLE = [
     Method(InverseProbability, L1),
     Method(CovariateBalancing, L1),
     Method(DoublyRobust, L1),
+    Method(Randomised, QUANTILE, lacks={"estimand", "focal"}),
+    Method(OutcomeRegression, QUANTILE),
+    Method(InverseProbability, QUANTILE),
+    Method(CovariateBalancing, QUANTILE),
+    Method(DoublyRobust, QUANTILE),
     Method(OutcomeRegression, CATE),
     Method(InverseProbability, CATE),
     Method(DoublyRobust, CATE),
@@ -260,6 +282,7 @@ _OTHER_NAMES = {
     **dict.fromkeys(("gcomp", "g-computation", "gformula", "ra", "or", "ols", "lm"), "or_mean"),
     **dict.fromkeys(("ipw", "iptw", "ps", "glm"), "ipw_mean"),
     **dict.fromkeys(("rct", "ttest", "t.test"), "rct_mean"),
+    **dict.fromkeys(("qte", "rq", "poparms", "quantreg"), "dr_quantile"),
     "gps": "ipw_dose",
     "adrf": "cb_dose",
     "drlearner": "dr_cate",
@@ -272,6 +295,8 @@ _OTHER_OPTIONS = {
     "random_state": "seed",
     "alpha": "level",
     "conf_level": "level",
+    "probs": "quantiles",
+    "tau": "quantiles",
     "bw": "bandwidth",
 }
 

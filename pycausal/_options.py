@@ -107,6 +107,14 @@ class EstimandOptions(Group):
         "How two arms' means are compared",
         choices=("difference", "ratio", "odds_ratio"),
     )
+    quantiles: float | Sequence[float] | None = option(
+        None,
+        "The probabilities at which `*_quantile` compares the arms",
+        default_in_words="0.1, 0.2, ..., 0.9",
+        rule=_rules.PROBABILITIES,
+        ceiling=Ceiling(_limits.QUANTILES, "Quantiles", "Ask for fewer.", size=np.size),
+        flag=Flag.VALUES,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -57,6 +57,11 @@ def _is_atoms(value: object) -> bool:
     return value is None or is_number(value) or value == "auto"
 
 
+def _is_probabilities(value: Unchecked) -> bool:
+    values = list(value) if is_sequence(value) else [value]
+    return len(values) > 0 and all(is_number(each) and 0 < each < 1 for each in values)
+
+
 def _is_subset(value: object) -> bool:
     return isinstance(value, str | list | tuple) or getattr(value, "ndim", 0) == 1
 
@@ -80,6 +85,7 @@ TRIM = Rule(lambda value: is_number(value) and 0 < value < 0.5, "between 0 and 0
 PERIODS = Rule(is_count, "a whole number of periods, 1 or more")
 RUN_LENGTH = Rule(lambda value: is_number(value) and value >= 2, "a number of periods, 2 or more")
 LEVEL = Rule(lambda value: is_number(value) and 0 < value < 1, "between 0 and 1, such as 0.95")
+PROBABILITIES = Rule(_is_probabilities, "probabilities between 0 and 1, such as [0.25, 0.5, 0.75]")
 DRAWS = Rule(lambda value: is_count(value, 10), "a whole number, 10 or more")
 CORES = Rule(lambda value: is_count(value, -1024) and value != 0, "a count of cores, or -1 for all")
 SEED = Rule(_is_seed, "a whole number that is not negative, a numpy Generator, or None")

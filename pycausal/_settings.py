@@ -60,6 +60,7 @@ class Keywords(TypedDict, total=False):
     estimand: Literal["ATE", "ATT", "ATC", "ATO"]
     focal: Hashable
     scale: Literal["difference", "ratio", "odds_ratio"]
+    quantiles: float | Sequence[float]
     interval: Literal["contact", "triangle"]
     site: str
     atoms: float | Sequence[float] | Literal["auto"] | None

@@ -12,6 +12,7 @@ from validation import (  # noqa: F401
     doses,
     means,
     models,
+    quantiles,
     rough,
     skewed,
 )

@@ -34,7 +34,7 @@ class Confidence:
     def critical(self) -> float:
         return float(self.widen(self.normal))
 
-    def widen(self, normal: float, df: Floats | float = np.inf) -> Floats:
+    def widen(self, normal: Floats | float, df: Floats | float = np.inf) -> Floats:
         """Turn a normal critical value into Student's with the same tail, on at most `df`."""
         df = np.minimum(df, self.df)
         student = -special.stdtrit(np.minimum(df, _NORMAL_DF), special.ndtr(-normal))

@@ -35,17 +35,18 @@ from pycausal.targets.change.baseline import DetectorUsed
 from pycausal.targets.curves.cate import CateEstimand
 from pycausal.targets.curves.dose import DoseEstimand
 from pycausal.targets.curves.window import CurveSmoothing
+from pycausal.targets.distribution.conditional import KernelOutcomeFit
 from pycausal.targets.facts import Coding, ErrorSource, InferenceUsed, IntervalForm
 from pycausal.targets.l1.facts import (
     DensitySmoothing,
     DistanceEstimand,
-    KernelOutcomeFit,
     LocationFit,
     SitesUsed,
     WithinSites,
 )
 from pycausal.targets.l1.transform import Ranks
 from pycausal.targets.mean.analysis import MeanEstimand
+from pycausal.targets.quantile.analysis import QuantileEstimand
 
 
 class Line(NamedTuple):
@@ -127,7 +128,8 @@ def _(fact: Repeats) -> Line:
 
 @word.register
 def _(fact: KernelOutcomeFit) -> Line:
-    return Line("Outcome", _regression(fact.regression, " of the kernel-transformed outcome"))
+    of_what = "outcome's indicators" if fact.of_indicators else "kernel-transformed outcome"
+    return Line("Outcome", _regression(fact.regression, f" of the {of_what}"))
 
 
 @word.register
@@ -290,6 +292,7 @@ _FEW_DF = 100
 _FORMS = {
     IntervalForm.SCORE: "score intervals, ",
     IntervalForm.PLAIN: "",
+    IntervalForm.INVERTED: "inverted distribution functions, ",
     IntervalForm.BIAS_CORRECTED: "bias-corrected ",
     IntervalForm.CONTACT: "contact-set ",
     IntervalForm.TRIANGLE: "triangle interval, ",
@@ -385,6 +388,14 @@ def _(fact: DistanceEstimand) -> Line:
         text = f"{fact.population.estimand}: {text}, among {_who(fact.population, fact.arms)}"
     if fact.over_sites:
         text += ", averaged over the population of sites"
+    return _estimand(text, fact.horvitz_thompson)
+
+
+@word.register
+def _(fact: QuantileEstimand) -> Line:
+    population = fact.population
+    who = _who(population, fact.arms, "the rows kept" if fact.trimmed else "all rows")
+    text = f"{population.estimand}: difference in the arms' counterfactual quantiles, among {who}"
     return _estimand(text, fact.horvitz_thompson)
 
 

@@ -28,10 +28,10 @@ from pycausal.study.sample import Sample
 from pycausal.targets.curves.curve import SmoothedCurve
 from pycausal.targets.curves.curves import Curves
 from pycausal.targets.curves.dose_curves import RegressionCurve, UnnormalisedCurve
+from pycausal.targets.distribution.arms import ArmModel, Fitted
+from pycausal.targets.distribution.conditional import Conditional, Outcomes
 from pycausal.targets.l1.axis import Axis
-from pycausal.targets.l1.conditional import Conditional, Outcomes
 from pycausal.targets.l1.kept import KeptFit
-from pycausal.targets.l1.model import ArmModel, Fitted
 from pycausal.targets.mean.comparison import Comparison
 
 # An object's fields. An upgrade changes them in place, and leaves a present state as it is.
@@ -56,6 +56,8 @@ _MOVED: dict[str, type] = {
     "pycausal.targets.curves.inference.Curves": Curves,
     "pycausal.targets.curves.result.CateResult": CateResult,
     "pycausal.targets.curves.result.DoseResult": DoseResult,
+    "pycausal.targets.l1.model.ArmModel": ArmModel,
+    "pycausal.targets.l1.model.Fitted": Fitted,
     "pycausal.targets.l1.result.L1Result": L1Result,
     "pycausal.targets.l1.sensitivity.Sensitivity": KeptFit,
     "pycausal.targets.l1.space.Axis": Axis,

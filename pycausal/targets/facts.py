@@ -47,6 +47,7 @@ class IntervalForm(Enum):
     TRIANGLE = auto()
     BIAS_ADJUSTED = auto()
     SCORE = auto()
+    INVERTED = auto()
 
 
 @dataclass(frozen=True)

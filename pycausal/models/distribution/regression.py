@@ -17,7 +17,7 @@ import numpy as np
 from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Ints
 from pycausal.inference.design_effect import design_effect
-from pycausal.inference.first_stage import Parametric, through
+from pycausal.inference.first_stage import Parametric, first_stage, through
 from pycausal.inference.influence import Block, Dense, Influence, Product, project
 from pycausal.inference.leverage import LinearFit
 from pycausal.models.distribution.scores import Aspect, ScoreFit, Scores
@@ -59,7 +59,10 @@ class DistributionRegression:
         for place, bounded in enumerate(self.basis.scores):
             columns, dependences = self.basis.columns_with(place), bounded.score.fitted.dependences
             for each in dependences if len(columns) else ():
-                assert isinstance(each, Parametric)
+                if not isinstance(each, Parametric):  # a kernel regression's error
+                    slopes = Product(unmet, self.basis.slopes(place, slice(None)))
+                    blocks += first_stage((each,), [Dense(slopes, coefficients[columns])])
+                    continue
                 by_term = self._derivative(place, each.slope, unmet)
                 blocks += through(each.stage, by_term @ coefficients[columns])
         return blocks

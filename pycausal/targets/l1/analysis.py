@@ -15,6 +15,7 @@ from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.balancing.weighting import Weighting
 from pycausal.inference.resampling import refit_draws
 from pycausal.study.study import Factor, Study
+from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.facts import Account, Bandwidth, ErrorSource, InferenceUsed, IntervalForm
 from pycausal.targets.l1.bands import ArmBand, Shown, density_table
 from pycausal.targets.l1.bandwidth import cross_validate
@@ -25,7 +26,7 @@ from pycausal.targets.l1.facts import DensitySmoothing, DistanceEstimand, SitesU
 from pycausal.targets.l1.grid import Grid, make_grid
 from pycausal.targets.l1.joint import JointTest, joint_test
 from pycausal.targets.l1.kept import KeptFit
-from pycausal.targets.l1.model import Fitted, fit_models
+from pycausal.targets.l1.model import fit_models
 from pycausal.targets.l1.nodes import Nodes
 from pycausal.targets.l1.regions import region_table
 from pycausal.targets.l1.sites import Sites, complete_sites, fit_sites, site_tables

@@ -8,9 +8,9 @@ import numpy as np
 from pycausal._errors import warn
 from pycausal._options import SmoothingOptions
 from pycausal._types import Floats, Ints
+from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.l1.density import Density, arm_densities
 from pycausal.targets.l1.grid import make_grid
-from pycausal.targets.l1.model import Fitted
 from pycausal.targets.l1.space import Space
 
 

@@ -1,13 +1,11 @@
 """The outcome model of `dr_l1`: each arm's distribution of the outcome, given the covariates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pycausal._types import Fact, Floats, Ints, Mask
-from pycausal.inference.first_stage import Smoother, Tracked
+from pycausal._types import Floats
 from pycausal.models import learners
-from pycausal.models.distribution.regression import DistributionRegression
 from pycausal.models.distribution.scores import Scores, fit_scores
 from pycausal.models.facts import KNOWN, OutcomeFit
 from pycausal.models.outcome import ArmRegressions
@@ -15,65 +13,25 @@ from pycausal.models.probabilities import Probabilities
 from pycausal.models.setup import ModelSetup
 from pycausal.smoothing.kernels import Kernel
 from pycausal.study.study import Study
-from pycausal.targets.l1.facts import KernelOutcomeFit, LocationFit
+from pycausal.targets.distribution.conditional import (
+    Conditional,
+    Conditionals,
+    KernelOutcomeFit,
+    Outcomes,
+)
+from pycausal.targets.l1.facts import LocationFit
 from pycausal.targets.l1.space import Space
 
 _FEATURES = 12  # for each dimension
 
 
-@dataclass(frozen=True)
-class Outcomes:
-    """Each row's point mass or, where it is `smooth`, its `values` on the shortened axes."""
-
-    category: Ints
-    smooth: Mask
-    values: Floats
-
-    @classmethod
-    def of(cls, study: Study, space: Space) -> "Outcomes":
-        category = space.categories(study.outcome)
-        smooth = category == len(space.atoms)
-        values = space.shorten(study.outcome)
-        if space.dim and len(space.atoms) and smooth.any():
-            values[~smooth] = values[smooth].min(axis=0)  # unused, but kept on the lattice
-        return cls(category, smooth, values)
-
-
-@dataclass(frozen=True)
-class Conditional:
-    """One arm's model, in one of these forms.
-
-    - By default, the kernel has a `regression` on the covariates and on curves in a few scores.
-    - For "forest" and "kernel", a linear `smoother` averages the kernels of similar rows.
-    - A discrete outcome's values have `chances`.
-    - For "location", any point masses have `chances`, and any other value is a `location` m(X)
-      plus one of the arm's own residuals e_j, drawn with the chances `residual_share`. So μ(x) is
-      the mean over j of kernel(y - m(x) - e_j), a case of the paper's Remark 2.
-    """
-
-    smoother: Smoother | None = None
-    chances: Probabilities | None = None
-    location: tuple[Tracked, ...] = ()  # one for each dimension
-    residual_share: Floats | None = None
-    regression: DistributionRegression | None = None
-
-    def locations(self) -> Floats:
-        if len(self.location) == 1:
-            return self.location[0].values[:, None]
-        return np.array([axis.values for axis in self.location]).T
-
-    def smoothed_part(self, weight: Floats) -> Floats:
-        """The weights times each row's chance of a value that is not a point mass."""
-        if self.chances is None:
-            return weight
-        return weight * self.chances.values[:, -1]
-
-
-@dataclass(frozen=True)
-class Conditionals:
-    by_arm: list[Conditional]
-    fact: Fact
-    is_fitted_to_own_rows: bool = False
+def place_outcomes(study: Study, space: Space) -> Outcomes:
+    category = space.categories(study.outcome)
+    smooth = category == len(space.atoms)
+    values = space.shorten(study.outcome)
+    if space.dim and len(space.atoms) and smooth.any():
+        values[~smooth] = values[smooth].min(axis=0)  # unused, but kept on the lattice
+    return Outcomes(category, smooth, values)
 
 
 def fit_conditionals(

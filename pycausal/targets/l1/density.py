@@ -11,8 +11,8 @@ import numpy as np
 
 from pycausal._types import Floats, Ints, Mask
 from pycausal.smoothing.lattice import Lattice
+from pycausal.targets.distribution.arms import ArmModel, Fitted
 from pycausal.targets.l1.grid import Grid
-from pycausal.targets.l1.model import ArmModel, Fitted
 from pycausal.targets.l1.nodes import Nodes, Placed
 from pycausal.targets.l1.space import Space
 

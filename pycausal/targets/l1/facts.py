@@ -10,13 +10,6 @@ from pycausal.targets.l1.space import Space
 
 
 @dataclass(frozen=True)
-class KernelOutcomeFit(Fact):
-    """A regression of the kernel-transformed outcome."""
-
-    regression: OutcomeFit
-
-
-@dataclass(frozen=True)
 class LocationFit(Fact):
     location: OutcomeFit
     has_masses: bool

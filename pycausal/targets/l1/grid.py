@@ -13,7 +13,7 @@ from pycausal import _limits
 from pycausal._types import Floats, Ints
 from pycausal.inference.tabulation import LARGEST_TABLE, TABULATE_FROM_ROWS
 from pycausal.smoothing.lattice import Lattice
-from pycausal.targets.l1.model import Fitted
+from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.l1.nodes import Nodes, Placed
 from pycausal.targets.l1.space import Space
 

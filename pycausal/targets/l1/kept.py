@@ -12,13 +12,13 @@ from pycausal._runtime import running
 from pycausal._types import Floats
 from pycausal.smoothing.search import spaced
 from pycausal.study.study import Arms
+from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.l1.axis import WIDEST_FACTOR
 from pycausal.targets.l1.density import arm_densities, choose_nodes, density_of
 from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
 from pycausal.targets.l1.joint import JointTest, joint_test
-from pycausal.targets.l1.model import Fitted
 from pycausal.targets.l1.regions import mean_density
 from pycausal.targets.l1.sites import Sites, site_tables
 from pycausal.targets.l1.space import Space

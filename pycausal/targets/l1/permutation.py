@@ -19,9 +19,9 @@ from scipy import linalg
 from pycausal._types import Floats, Ints
 from pycausal.inference.influence import take
 from pycausal.smoothing.descriptive import mid_ranks
+from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.influence import kernels
-from pycausal.targets.l1.model import Fitted
 from pycausal.targets.l1.space import Space
 
 # In a larger site, normal draws are off by about a thousandth.

@@ -11,11 +11,12 @@ from pycausal.adjustments.base import Adjustment
 from pycausal.inference.parallel import run_tasks
 from pycausal.inference.uncertainty import Confidence, exceedance
 from pycausal.study.study import Arms, Factor, Study
+from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.l1.density import arm_densities, choose_nodes
 from pycausal.targets.l1.distance import Distance, measure_distance, tidy_row
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
-from pycausal.targets.l1.model import Fitted, fit_models
+from pycausal.targets.l1.model import fit_models
 from pycausal.targets.l1.permutation import can_permute, has_shared_clusters, permuted_distances
 from pycausal.targets.l1.space import Space
 

@@ -1,0 +1,199 @@
+"""Fit quantile effects from end to end."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from pycausal._errors import some, warn
+from pycausal._options import InferenceOptions
+from pycausal._types import Fact, Floats
+from pycausal.adjustments.base import Adjustment
+from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.inference.uncertainty import standard_normals, std_errors
+from pycausal.smoothing.descriptive import effective_size
+from pycausal.smoothing.search import spaced
+from pycausal.study.population import Population
+from pycausal.study.study import Arms, Study
+from pycausal.targets.distribution.arms import Fitted
+from pycausal.targets.facts import Account, ErrorSource, InferenceUsed, IntervalForm, coding_facts
+from pycausal.targets.quantile import errors, tables, tests
+from pycausal.targets.quantile.functions import StepFunction, outcome_weights
+from pycausal.targets.quantile.intervals import ArmQuantiles, Comparisons
+from pycausal.targets.quantile.model import fit_models
+
+_DECILES = np.arange(1, 10) / 10
+# `cdf()` is at every value if there are few, and else at these quantiles of each arm.
+_MOST_VALUES_SHOWN = 100
+_SHOWN = np.r_[0.005, np.arange(1, 50) / 50, 0.995]
+# With fewer rows beyond a quantile, its band of about three errors runs out of the sample.
+_FEWEST_ROWS_BEYOND = 9
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class QuantileEstimand(Fact):
+    population: Population
+    arms: Arms
+    horvitz_thompson: bool
+    trimmed: bool
+
+
+@dataclass(frozen=True)
+class QuantileEstimates:
+    """The tests have a row for each contrast, but for `joint`. `flat` needs two probabilities."""
+
+    account: Account
+    tidy: pd.DataFrame
+    quantiles: pd.DataFrame
+    cdf: pd.DataFrame
+    mean_effects: tuple[float, ...]
+    flat: pd.DataFrame | None
+    dominance: pd.DataFrame
+    joint: pd.DataFrame
+
+
+def estimate_quantiles(
+    study: Study,
+    adjustment: Adjustment,
+    asked: float | Sequence[float] | None,
+    inference: InferenceOptions,
+) -> QuantileEstimates:
+    probabilities = _DECILES if asked is None else np.unique(np.asarray(asked, dtype=float))
+    needs_refits, arms = adjustment.needs_refits(study), study.arms
+    fit = fit_models(study, adjustment, inference.small_sample)
+    functions = [StepFunction.of(fit, arm) for arm in range(len(arms))]
+    shown = _shown(functions)
+    thresholds = [np.r_[each.thresholds(probabilities), shown] for each in functions]
+
+    source, draws = ErrorSource.MULTIPLIER, inference.n_boot
+    if needs_refits:
+        source = ErrorSource.REFITS
+        covariance, draws = errors.from_refits(study, adjustment, fit, thresholds, inference)
+    else:
+        covariance = errors.from_influence(fit, thresholds)
+    # Each arm's rows of the covariance: its quantiles' first, and then those of the points shown.
+    places = np.arange(len(covariance)).reshape(len(arms), -1)
+    variances = np.diag(covariance)[places]
+    sizes = np.array(
+        [
+            _sizes(function.at(thresholds[arm]), variances[arm], fit, arm)
+            for arm, function in enumerate(functions)
+        ]
+    )
+    of_quantiles, of_shown = slice(len(probabilities)), slice(len(probabilities), None)
+    _warn_of_thin_tails(arms, probabilities, fit)
+
+    spreads = np.sqrt(probabilities * (1 - probabilities) / sizes[:, of_quantiles])
+    df = np.array(
+        [[fit.confidence(0.95, a, b).df for b in range(len(arms))] for a in range(len(arms))]
+    )
+    comparisons = Comparisons(
+        arms=[ArmQuantiles(f, probabilities, s) for f, s in zip(functions, spreads, strict=True)],
+        correlation=_correlation(covariance, places[:, of_quantiles].ravel()),
+        normals=standard_normals(inference, spreads.size),
+        df=df,
+        level=inference.level,
+    )
+    effects = {arms.term(arm): comparisons.effects(arm, arms.reference) for arm in arms.others}
+    pairs = [comparisons.effects(*pair) for pair in combinations(range(len(arms)), 2)]
+
+    cdf, normals = [], standard_normals(inference, len(shown), stream=1)
+    for arm, function in enumerate(functions):
+        values = tables.cdf_values(
+            height=function.at(shown),
+            size=sizes[arm, of_shown],
+            covariance=covariance[np.ix_(places[arm, of_shown], places[arm, of_shown])],
+            normals=normals,
+            confidence=fit.confidence(inference.level, arm, arm),
+        )
+        labels = [arms.labels[arm]] * len(shown)
+        cdf.append(pd.DataFrame({"arm": labels, _column_name(study): shown, **values}))
+
+    flat = None
+    if len(probabilities) > 1:
+        flat = _by_term({term: tests.shift(each) for term, each in effects.items()})
+    contrasts_df = df[arms.others, arms.reference].tolist()
+    used = InferenceUsed.of(study, inference, source, draws, IntervalForm.INVERTED, contrasts_df)
+    return QuantileEstimates(
+        account=_account(study, adjustment, fit, used, inference.level),
+        tidy=pd.concat([tables.effect_table(*each) for each in effects.items()], ignore_index=True),
+        quantiles=tables.quantile_table(comparisons, arms),
+        cdf=pd.concat(cdf, ignore_index=True),
+        mean_effects=tuple(functions[a].mean - functions[arms.reference].mean for a in arms.others),
+        flat=flat,
+        dominance=_by_term({term: tests.dominance(each) for term, each in effects.items()}),
+        joint=pd.DataFrame([tests.no_effect(pairs)._asdict()]),
+    )
+
+
+def _shown(functions: Sequence[StepFunction]) -> Floats:
+    if max(len(each.values) for each in functions) <= _MOST_VALUES_SHOWN:
+        values = np.unique(np.concatenate([each.values for each in functions]))
+        if len(values) <= _MOST_VALUES_SHOWN:
+            return values
+    values = np.unique(np.concatenate([each.quantile(_SHOWN) for each in functions]))
+    return values[spaced(len(values), len(_SHOWN) * 2)]
+
+
+def _sizes(height: Floats, variance: Floats, fit: Fitted, arm: int) -> Floats:
+    """The independent rows that each height is worth. Where F is 0 or 1, the weights must say."""
+    binomial = height * (1 - height)
+    is_known = (binomial > _ROUNDING) & (variance > _ROUNDING * binomial)
+    by_weights = effective_size(outcome_weights(fit.arms[arm]))
+    return np.where(is_known, binomial / np.where(is_known, variance, 1), by_weights)
+
+
+def _correlation(covariance: Floats, places: Floats) -> Floats:
+    covariance = covariance[np.ix_(places, places)]
+    scale = std_errors(covariance)
+    scale[scale < _ROUNDING] = np.inf
+    correlation = np.clip(covariance / np.outer(scale, scale), -1, 1)
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+def _warn_of_thin_tails(arms: Arms, probabilities: Floats, fit: Fitted) -> None:
+    sizes = [effective_size(outcome_weights(model)) for model in fit.arms]
+    arm = int(np.argmin(sizes))
+    beyond = sizes[arm] * np.minimum(probabilities, 1 - probabilities)
+    is_thin = beyond < _FEWEST_ROWS_BEYOND * (1 - 1e-9)
+    if not is_thin.any():
+        return
+    least = np.ceil(100 * _FEWEST_ROWS_BEYOND / sizes[arm]) / 100
+    remedy = f"Keep quantiles= from {least:g} to {1 - least:g}."
+    if least > 0.5:
+        remedy = "The arm is too small for quantiles: compare the means."
+    warn(
+        f"Where {arms.describe(arm)}, as few as {beyond.min():.1f} effective rows lie beyond the "
+        f"quantiles at {some(probabilities[is_thin])}. Their limits may stop at the end of the "
+        f"sample, and so be too narrow. {remedy}"
+    )
+
+
+def _column_name(study: Study) -> str:
+    name = study.outcome_name
+    return f"{name}_" if name in ("arm", *tables.CDF_COLUMNS) else name
+
+
+def _by_term(found: dict[str, tests.Test]) -> pd.DataFrame:
+    return pd.DataFrame({"term": term, **test._asdict()} for term, test in found.items())
+
+
+def _account(
+    study: Study, adjustment: Adjustment, fit: Fitted, used: InferenceUsed, level: float
+) -> Account:
+    population = adjustment.population(study)
+    facts = [
+        *coding_facts(study),
+        *fit.facts,
+        used,
+        QuantileEstimand(population, study.arms, fit.horvitz_thompson, study.sample.trimmed > 0),
+        *adjustment.closing_facts(distribution=True),
+    ]
+    diagnostics = None
+    if adjustment.uses_propensity or not adjustment.uses_outcome_terms:
+        diagnostics = Diagnostics.of_arms(study, fit.weighting, population.focal)
+    return Account.of(study, level, facts, diagnostics)

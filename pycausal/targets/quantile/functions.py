@@ -1,0 +1,73 @@
+"""An arm's distribution function: F(y) = Σ c 1(Y ≤ y), for the weights c of the fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycausal._types import Floats, Ints
+from pycausal.targets.distribution.arms import ArmModel, Fitted
+
+# A function that falls this little short of a probability has reached it.
+_ROUNDING = 1e-10
+
+
+def outcome_weights(model: ArmModel) -> Floats:
+    """A smoother hands each row's `rest` to the rows like it. A regression has done so already."""
+    if model.conditional.smoother is None:
+        return model.own
+    return model.own + model.conditional.smoother.transpose(np.asarray(model.rest)[:, None])[:, 0]
+
+
+@dataclass(frozen=True)
+class StepFunction:
+    """At each distinct outcome in `values`: the `height` of F, and whether several rows tie there.
+
+    Some weights may be negative. So the heights are sorted, which can only bring them nearer to the
+    truth (Chernozhukov, Fernández-Val and Galichon, "Quantile and probability curves without
+    crossing"), and are kept from 0 to 1.
+    """
+
+    values: Floats
+    height: Floats
+    is_tied: Floats
+    mean: float
+
+    @classmethod
+    def of(cls, fit: Fitted, arm: int) -> "StepFunction":
+        splits = (fit, *fit.other_splits)
+        weight = sum(outcome_weights(split.arms[arm]) for split in splits) / len(splits)
+        rows = np.flatnonzero(weight)
+        y, weight = fit.outcomes.values[rows, 0], np.asarray(weight)[rows]
+        order = np.argsort(y)
+        ordered = y[order]
+        last = np.flatnonzero(np.r_[ordered[1:] != ordered[:-1], True])
+        height = np.clip(np.sort(np.cumsum(weight[order])[last], kind="stable"), 0, 1)
+        height[-1] = 1.0
+        return cls(ordered[last], height, np.diff(last, prepend=-1) > 1, float(weight @ y))
+
+    def position(self, probabilities: Floats) -> Ints:
+        """Of the smallest value at which F reaches each probability, or else of the largest."""
+        return np.searchsorted(self.height[:-1], probabilities - _ROUNDING)
+
+    def quantile(self, probabilities: Floats) -> Floats:
+        return self.values[self.position(probabilities)]
+
+    def at(self, points: Floats) -> Floats:
+        return np.r_[0.0, self.height][np.searchsorted(self.values, points, "right")]
+
+    def thresholds(self, probabilities: Floats) -> Floats:
+        """Where F's error is measured: at the quantile, or just below if F is nearer there.
+
+        F has no error where it is 0 or 1, so those places are taken last.
+        """
+        position = self.position(probabilities)
+        below = np.maximum(position - 1, 0)
+        misses = [np.abs(self.height[place] - probabilities) for place in (position, below)]
+        is_top = position == len(self.values) - 1
+        return self.values[np.where(is_top | (misses[1] < misses[0] - _ROUNDING), below, position)]
+
+    def largest_tie(self, low: Floats, high: Floats) -> Floats:
+        """The largest jump at a tied value, between the quantiles at each two probabilities."""
+        jumps = np.diff(self.height, prepend=0) * self.is_tied
+        ends = zip(self.position(low), self.position(high), strict=True)
+        return np.array([jumps[first : last + 1].max() for first, last in ends])

@@ -1,0 +1,179 @@
+"""Intervals for quantiles and their differences, by inverting the distribution functions.
+
+An arm's limits are its quantiles at p ± z s, where s is the error of F there (Woodruff, "Confidence
+intervals for medians and other position measures"). Their distance apart, over 2 z, is s over the
+density: Firpo's standard error, with no bandwidth to choose. The limits follow any skew.
+
+Two arms' limits are joined by the root of their summed squares, as by Zou and Donner, "Construction
+of confidence limits about effect measures". Near a point mass a quantile is far from normal. There
+the limits are those of every difference between the two arms' limits, as in Chernozhukov,
+Fernández-Val, Melly and Wüthrich, "Generic inference on quantile and quantile effect functions for
+discrete outcomes".
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pycausal._types import Floats, Mask
+from pycausal.inference.uncertainty import Confidence, gaussian_draws
+from pycausal.targets.quantile.functions import StepFunction
+
+# The density is measured over a 95% interval, so that no error depends on the level.
+_WINDOW = float(special.ndtri(0.975))
+_LARGEST_STATISTIC = 37.0  # its normal tail is about the least that a float holds
+_HALVINGS = 40
+
+
+class Limits(NamedTuple):
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class ArmQuantiles:
+    """`spread` is the standard error of F at the quantile of each probability."""
+
+    function: StepFunction
+    probabilities: Floats
+    spread: Floats
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return self.function.quantile(self.probabilities)
+
+    def limits(self, critical: Floats | float) -> Limits:
+        margin, quantile = critical * self.spread, self.function.quantile
+        return Limits(quantile(self.probabilities - margin), quantile(self.probabilities + margin))
+
+    @cached_property
+    def std_error(self) -> Floats:
+        low, high = self.limits(_WINDOW)
+        return (high - low) / (2 * _WINDOW)
+
+    @cached_property
+    def is_near_a_mass(self) -> Mask:
+        """Does the interval hold a tied value at which F jumps by more than its error?"""
+        margin = _WINDOW * self.spread
+        jump = self.function.largest_tie(self.probabilities - margin, self.probabilities + margin)
+        return (jump > 0) & (jump >= self.spread)
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One arm's quantiles less another's.
+
+    `correlation` is that of the two arms' errors in F, the first arm's first, and `draws` are
+    standard normal errors with it. Critical values are normal ones, and `confidence` widens them.
+    """
+
+    first: ArmQuantiles
+    second: ArmQuantiles
+    correlation: Floats
+    draws: Floats
+    confidence: Confidence
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return self.first.estimate - self.second.estimate
+
+    @cached_property
+    def is_near_a_mass(self) -> Mask:
+        return self.first.is_near_a_mass | self.second.is_near_a_mass
+
+    @cached_property
+    def _between_arms(self) -> Floats:
+        return np.diag(self.correlation, len(self.estimate))
+
+    def _joined(self, one: Floats, other: Floats) -> Floats:
+        return np.sqrt(np.maximum(one**2 + other**2 - 2 * self._between_arms * one * other, 0))
+
+    @cached_property
+    def std_error(self) -> Floats:
+        return self._joined(self.first.std_error, self.second.std_error)
+
+    def limits(self, normal: Floats | float) -> Limits:
+        critical = self.confidence.widen(normal)
+        first, second = self.first.limits(critical), self.second.limits(critical)
+        below = self._joined(self.first.estimate - first.low, second.high - self.second.estimate)
+        above = self._joined(first.high - self.first.estimate, self.second.estimate - second.low)
+        return Limits(
+            low=np.where(self.is_near_a_mass, first.low - second.high, self.estimate - below),
+            high=np.where(self.is_near_a_mass, first.high - second.low, self.estimate + above),
+        )
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Draws of each difference's error."""
+        first, second = np.hsplit(self.draws, 2)
+        return first * self.first.std_error - second * self.second.std_error
+
+    @cached_property
+    def largest_error(self) -> tuple[Floats, Floats]:
+        """Each draw's largest standardised error upwards, and downwards.
+
+        Near a point mass, each arm's own limits must hold.
+        """
+        first, second = np.hsplit(self.draws, 2)
+        smooth = self.errors / np.where(self.std_error > 0, self.std_error, np.inf)
+        upwards = np.where(self.is_near_a_mass, np.maximum(first, -second), smooth)
+        downwards = np.where(self.is_near_a_mass, np.maximum(-first, second), -smooth)
+        return upwards.max(axis=1), downwards.max(axis=1)
+
+    @cached_property
+    def band(self) -> Limits:
+        largest = np.quantile(np.maximum(*self.largest_error), self.confidence.level)
+        return self.limits(max(float(largest), self.confidence.normal))
+
+    @cached_property
+    def statistics(self) -> Floats:
+        """The critical value at which each interval just reaches 0, with the effect's sign."""
+
+        def misses_zero(normal: Floats) -> Mask:
+            low, high = self.limits(normal)
+            return (low > 0) | (high < 0)
+
+        return np.sign(self.estimate) * largest_critical(misses_zero, len(self.estimate))
+
+
+def largest_critical(holds: Callable[[Floats], Mask], count: int) -> Floats:
+    """By bisection, the largest critical value at which each of some statements holds."""
+    low, high = np.zeros(count), np.full(count, _LARGEST_STATISTIC)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_true = holds(middle)
+        low, high = np.where(is_true, middle, low), np.where(is_true, high, middle)
+    return low
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    """All the arms' quantiles, with the correlation of their errors, an arm after another."""
+
+    arms: list[ArmQuantiles]
+    correlation: Floats
+    normals: Floats
+    df: Floats  # arms by arms
+    level: float
+
+    @cached_property
+    def draws(self) -> Floats:
+        return gaussian_draws(self.correlation, self.normals)
+
+    def columns(self, arm: int) -> Floats:
+        count = len(self.arms[arm].probabilities)
+        return arm * count + np.arange(count)
+
+    def effects(self, arm: int, versus: int) -> Effects:
+        both = np.r_[self.columns(arm), self.columns(versus)]
+        return Effects(
+            first=self.arms[arm],
+            second=self.arms[versus],
+            correlation=self.correlation[np.ix_(both, both)],
+            draws=self.draws[:, both],
+            confidence=Confidence(self.level, self.df[arm, versus]),
+        )
