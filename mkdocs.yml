@@ -63,6 +63,7 @@ nav:
   - Targets:
       - means.md
       - distances.md
+      - quantiles.md
       - curves.md
       - doses.md
       - changes.md

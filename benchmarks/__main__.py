@@ -13,7 +13,7 @@ from benchmarks import learners, ours, peers
 from benchmarks.measure import measure
 from tools.tables import judged, publish
 
-DEFAULTS = ("dr_mean", "cb_mean", "dr_l1", "dr_cate", "cb_dose")
+DEFAULTS = ("dr_mean", "cb_mean", "dr_l1", "dr_quantile", "dr_cate", "cb_dose")
 
 
 def duration(seconds):
@@ -36,6 +36,8 @@ def estimators():
     races = [
         ("dr_l1", {}, 1_000_000, "one statsmodels `Logit`", peers.logit, 1 / 3),
         ("dr_l1", {}, 20_000, "dte-adj", peers.dte_adj, 15),
+        ("dr_quantile", {}, 1_000_000, "one statsmodels `Logit`", peers.logit, 1 / 4),
+        ("dr_quantile", {}, 20_000, "`DoubleMLQTE`", peers.double_ml_quantiles, 30),
         ("dr_mean", {}, 20_000, "statsmodels `aipw`", peers.aipw, 50),
         ("cb_mean", four, 10_000, "cbps, exact", partial(peers.cbps, method="exact"), 50),
         (

@@ -10,7 +10,8 @@ import pandas as pd
 from pycausal import Monitor, fit, models
 from pycausal.datasets import simulate
 
-DESIGNS = {"l1": "l1_shift", "mean": "l1_shift", "cate": "cate_sine", "dose": "dose_normal"}
+DESIGNS = dict.fromkeys(("l1", "mean", "quantile"), "l1_shift")
+DESIGNS |= {"cate": "cate_sine", "dose": "dose_normal"}
 BANDWIDTH = 0.4
 ACTG_COVARIATES = "age wtkg hemo homo drugs karnof oprior z30 preanti race gender symptom cd40 cd80"
 

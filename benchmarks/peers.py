@@ -71,6 +71,21 @@ def cv_ls(n):
     return lambda: held_out_error(lambda at: KernelReg(y, x, "cccc", bw=bw).fit(at)[0], 4)
 
 
+def double_ml_quantiles(n):
+    import doubleml
+    from sklearn.linear_model import LogisticRegression
+
+    data, x = _columns("l1_shift", n)
+    arrays = doubleml.DoubleMLData.from_arrays(x.to_numpy(), data.y.to_numpy(), data.a.to_numpy())
+
+    def work():
+        learners = LogisticRegression(), LogisticRegression()
+        model = doubleml.DoubleMLQTE(arrays, *learners, quantiles=np.arange(1, 10) / 10).fit()
+        return model.bootstrap(n_rep_boot=1000).confint(joint=True)
+
+    return work
+
+
 def double_ml(n):
     import doubleml
     import pandas as pd

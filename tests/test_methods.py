@@ -55,6 +55,7 @@ VALUES = {
     "site": "education",
     "atoms": [0.0],
     "transform": "rank",
+    "quantiles": [0.25, 0.75],
     "by": "wt71",
     "time": "later",
     "baseline": 9,
@@ -172,6 +173,13 @@ def test_every_member_of_the_result(method):
         assert set(result.densities().arm) == {0, 1}
         assert result.regions().probability_gain.sum() == pytest.approx(table.estimate[0] / 2, 0.02)
         kinds.append("bandwidth")
+    if target == "quantile":
+        by_arm = result.quantiles().estimate.to_numpy().reshape(2, -1)
+        assert table.estimate.to_numpy() == pytest.approx(by_arm[1] - by_arm[0])
+        assert set(result.cdf().arm) == {0, 1}
+        for test in (result.test_flat, result.test_dominance, result.test_joint):
+            assert 0 < test().p_value[0] <= 1
+        kinds.append("cdf")
     if target in ("cate", "dose"):
         points = table.iloc[[3, 20], 1].tolist()
         at = result.predict({table.columns[1]: points}).estimate
@@ -187,8 +195,8 @@ def test_every_member_of_the_result(method):
     assert dict(mpl.rcParams) == style
 
 
-def test_the_grid_has_nineteen_methods():
-    assert len(METHODS) == len(set(METHODS)) == 19
+def test_the_grid_has_twenty_four_methods():
+    assert len(METHODS) == len(set(METHODS)) == 24
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from validation.common import covers, fit, replicate, section
 from validation.rough_designs.design import normal_quadrature
 
 DECILES = np.arange(1, 10) / 10
+STEP = 0.125
 
 
 def _count(x, a):
@@ -26,6 +27,7 @@ LAWS = {
     "lognormal": lambda x, a: stats.lognorm(0.8, scale=np.exp(0.6 * x + 0.3 * a)),
     "zero-inflated": lambda x, a: stats.lognorm(0.8, scale=np.exp(0.6 * x + 0.3 * a)),
     "counts": _count,
+    "rounded": lambda x, a: stats.norm(0.6 * x + 0.53 * a),
 }
 
 
@@ -34,6 +36,8 @@ def draw(seed, name, n):
     x1, x2 = rng.normal(size=(2, n))
     a = (rng.random(n) < special.expit(0.6 * x1 - 0.3 * x2)).astype(int)
     y = LAWS[name](x1, a).rvs(random_state=rng).astype(float)
+    if name == "rounded":
+        y = np.round(y / STEP) * STEP
     if name == "zero-inflated":
         y *= rng.random(n) < _spends(x1, a)
     return pd.DataFrame({"y": y, "a": a, "x1": x1, "x2": x2})
@@ -49,6 +53,8 @@ def true_effects(name):
             spends = _spends(x[:, None], a)
             below = (1 - spends) * (grid >= 0) + spends * below
         quantiles.append(grid[np.searchsorted(weight @ below, DECILES)])
+    if name == "rounded":
+        quantiles = np.round(np.array(quantiles) / STEP) * STEP
     return quantiles[1] - quantiles[0]
 
 
@@ -115,6 +121,7 @@ EFFECTS = {
 SHAPES = {
     "normal": lambda latent: 4 + 4 * latent,
     "lognormal": lambda latent: 4 * np.exp(0.8 * latent),
+    "rounded": lambda latent: 4 + np.round(16 * latent) / 4,
     "counts": lambda latent: np.floor(4.5 * np.exp(0.8 * latent)),
 }
 

@@ -59,3 +59,22 @@ result.plot("bandwidth")
 # clear of zero throughout. We may conclude that quitting changes the distribution, if the
 # covariates capture the confounding. We may not conclude that 16% of people are affected: the two
 # densities do not say who moved where.
+#
+# ## From how much to where
+#
+# A distance has no units. Quantile effects say where the distribution moves, in kilograms.
+
+# %%
+where = fit(f"wt82_71 ~ qsmk | {covariates}", nhefs, method="dr_quantile")
+where.plot()
+print(where)
+
+# %% [markdown]
+# The effect is smallest at the bottom of the distribution and largest at the top, so quitting
+# seems to widen it as well as move it. Is there any quantile that quitting lowers?
+
+# %%
+where.test_dominance().round(3)
+
+# %% [markdown]
+# There is no sign of one.

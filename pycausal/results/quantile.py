@@ -25,7 +25,7 @@ class QuantileResult(Result):
     >>> data = datasets.load("nhefs")
     >>> result = fit("wt82_71 ~ qsmk", data, method="rct_quantile", quantiles=[0.1, 0.9])
     >>> result.tidy()["estimate"].round(1).tolist()
-    [1.1, 4.5]
+    [1.1, 5.8]
     """
 
     _quantiles: pd.DataFrame

@@ -71,6 +71,7 @@ def _cases(
 _MEANS = "rct_mean or_mean ipw_mean cb_mean dr_mean"
 _ADJUSTED_MEANS = "or_mean ipw_mean cb_mean dr_mean"
 _DISTANCES = "rct_l1 ipw_l1 cb_l1 dr_l1"
+_QUANTILES = "rct_quantile or_quantile ipw_quantile cb_quantile dr_quantile"
 _EFFECT_CURVES = "or_cate ipw_cate dr_cate"
 _DOSES = "or_dose ipw_dose cb_dose dr_dose"
 _DETECTORS = "or_changepoint ipw_changepoint dr_changepoint"
@@ -117,6 +118,7 @@ CASES = [
     *_cases("dr_l1", pickled=True, **_REFITS),
     *_cases("ipw_l1", normalize=False, atoms=None),
     *_cases("cb_l1", balance="gmm", pickled=True),
+    *_cases(_QUANTILES, pickled=True),
     *_cases(_EFFECT_CURVES, by="x", pickled=True),
     *_cases(_EFFECT_CURVES, by="group", treatment="arm"),
     *_cases("dr_cate", by="group", pickled=True, **_SURVEY),

@@ -21,8 +21,8 @@ from pycausal._cli import main
 
 _MOST_ROWS = 12
 _TABLES = ("tidy", "confint", "balance", "means", "vcov", "densities", "regions", "sites")
-_CURVE_TABLES = ("test_flat", "support")
-_PLOT_KINDS = (None, "means", "densities", "bandwidth", "balance", "overlap", "weights")
+_CURVE_TABLES = ("test_flat", "support", "quantiles", "cdf", "test_dominance", "test_joint")
+_PLOT_KINDS = (None, "means", "densities", "cdf", "bandwidth", "balance", "overlap", "weights")
 _TWO_POINTS = pd.DataFrame(
     {"x": [-0.3, 0.4], "z": [0.1, -0.2], "group": ["north", "west"], "dose": [4.6, 5.5]}
 )

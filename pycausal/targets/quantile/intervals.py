@@ -56,11 +56,10 @@ class ArmQuantiles:
         return (high - low) / (2 * _WINDOW)
 
     @cached_property
-    def is_near_a_mass(self) -> Mask:
-        """Does the interval hold a tied value at which F jumps by more than its error?"""
+    def largest_tie(self) -> Floats:
+        """The largest jump of F at a tied value within each 95% interval."""
         margin = _WINDOW * self.spread
-        jump = self.function.largest_tie(self.probabilities - margin, self.probabilities + margin)
-        return (jump > 0) & (jump >= self.spread)
+        return self.function.largest_tie(self.probabilities - margin, self.probabilities + margin)
 
 
 @dataclass(frozen=True)
@@ -82,8 +81,14 @@ class Effects:
         return self.first.estimate - self.second.estimate
 
     @cached_property
+    def coarseness(self) -> Floats:
+        """The largest jump at a tie in either arm, over the sum of the two arms' errors in F."""
+        jump = np.maximum(self.first.largest_tie, self.second.largest_tie)
+        return jump / (self.first.spread + self.second.spread)
+
+    @cached_property
     def is_near_a_mass(self) -> Mask:
-        return self.first.is_near_a_mass | self.second.is_near_a_mass
+        return self.coarseness >= 1
 
     @cached_property
     def _between_arms(self) -> Floats:
@@ -98,9 +103,12 @@ class Effects:
 
     def limits(self, normal: Floats | float) -> Limits:
         critical = self.confidence.widen(normal)
-        first, second = self.first.limits(critical), self.second.limits(critical)
+        # With no ties, the 95% limits are scaled: further out, they would rest on very few rows.
+        read_at = np.where(self.coarseness > 0, critical, _WINDOW)
+        first, second = self.first.limits(read_at), self.second.limits(read_at)
         below = self._joined(self.first.estimate - first.low, second.high - self.second.estimate)
         above = self._joined(first.high - self.first.estimate, self.second.estimate - second.low)
+        below, above = np.array([below, above]) * critical / np.maximum(read_at, 1e-300)
         return Limits(
             low=np.where(self.is_near_a_mass, first.low - second.high, self.estimate - below),
             high=np.where(self.is_near_a_mass, first.high - second.low, self.estimate + above),
@@ -162,7 +170,11 @@ class Comparisons:
 
     @cached_property
     def draws(self) -> Floats:
-        return gaussian_draws(self.correlation, self.normals)
+        """They are made for the arms in order of their means, so that labels cannot matter."""
+        by_mean = np.argsort([arm.function.mean for arm in self.arms])
+        order = np.concatenate([self.columns(arm) for arm in by_mean])
+        draws = gaussian_draws(self.correlation[np.ix_(order, order)], self.normals)
+        return draws[:, np.argsort(order)]
 
     def columns(self, arm: int) -> Floats:
         count = len(self.arms[arm].probabilities)

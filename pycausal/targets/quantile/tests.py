@@ -9,6 +9,10 @@ from pycausal._types import Floats, Mask
 from pycausal.inference.uncertainty import exceedance, largest_deviation
 from pycausal.targets.quantile.intervals import Effects, largest_critical
 
+# Rounding to steps this fine adds about 5% to the variance of a difference: a step of s errors adds
+# s² / 12 to each arm's, and s is twice the coarseness.
+_FINE = 0.4
+
 
 class Test(NamedTuple):
     statistic: float
@@ -32,7 +36,7 @@ def dominance(effects: Effects) -> Test:
 
 def shift(effects: Effects) -> Test:
     """The largest standardised gap between an effect and the effects' precision-weighted mean."""
-    if effects.is_near_a_mass.any() or not effects.std_error.all():
+    if effects.coarseness.max() > _FINE or not effects.std_error.all():
         return _level_line_in_band(effects)
     precision = (effects.std_error.min() / effects.std_error) ** 2
     precision /= precision.sum()
@@ -44,7 +48,7 @@ def shift(effects: Effects) -> Test:
 
 
 def _level_line_in_band(effects: Effects) -> Test:
-    """Near point masses, reject at the levels whose band holds no constant."""
+    """With coarse ties, reject at the levels whose band holds no constant."""
 
     def holds_no_constant(normal: Floats) -> Mask:
         low, high = effects.limits(normal[0])
