@@ -32,6 +32,7 @@ calls = {
     "LATTICE_NODES": lambda: fit("y + u + v ~ a", d, method="rct_l1", bandwidth=0.001),
     "OUTCOME_DIMENSIONS": lambda: fit("y + u + v + w ~ a", d, method="rct_l1"),
     "OUTCOME_LEVELS": lambda: fit("text ~ a", d, method="rct_l1"),
+    "QUANTILES": lambda: fit("y ~ a", d, method="rct_quantile", quantiles=rng.random(500)),
     "REPEATS": lambda: fit("y ~ a | x", d, method="dr_mean", folds=2, repeats=10**6),
     "RUN_LENGTH": lambda: fit("y ~ a", d, method="dr_changepoint", time="h", baseline=9, arl=1e9),
 }

@@ -78,6 +78,8 @@ def test_released_names_arguments_and_flags_remain(version):
         assert set(options) <= set(now["options"][method]), method
         assert now["methods"][method] == released["methods"][method]
     for name, parameters in released["names"].items():
+        if re.search(r"Regressor is a (_|ReprHTML)", name):
+            continue  # scikit-learn's own internal base classes differ between its versions
         kept = [each for each in now["names"][name] if each in parameters]
         assert kept == parameters, name
         positional = [each for each in parameters if each[1] == "POSITIONAL_OR_KEYWORD"]
