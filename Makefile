@@ -12,8 +12,9 @@ demo: $(VENV)/package.stamp
 		pycausal/datasets/nhefs.csv --method dr_l1 --plot nhefs.png
 	@echo; echo "The plot is in nhefs.png."
 
+# The workers already fill the cores, so the libraries' own threads would only get in the way.
 test: $(VENV)/test.stamp
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
