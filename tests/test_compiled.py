@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pycausal._ext import balancing, binning, kernel_sums
+from pycausal._ext import balancing, binning, kernel_sums, polynomials
 from pycausal._methods import METHODS
 from pycausal._runtime import running
 from pycausal.balancing.dose_gmm import DoseObjective
@@ -199,3 +199,13 @@ def test_dose_moments_and_gradient(model):
     np.testing.assert_allclose(
         jacobian, twins.gradient(lambda p: objective(p)[0], point), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("rows", [1, 128, 300])
+@pytest.mark.parametrize("slope_in", [-1, 0, 2])
+def test_products_of_chebyshev_polynomials_match_numpys(rows, slope_in):
+    u = np.random.default_rng(0).uniform(-1, 1, (3, rows))
+    degree = np.array([[1, 0, 0], [8, 0, 0], [0, 2, 0], [3, 0, 1], [0, 1, 4]], dtype=np.intp)
+    out = np.empty((len(degree), rows))
+    polynomials.chebyshev_products(u, degree, slope_in, out)
+    assert out == pytest.approx(twins.chebyshev_products(u, degree, slope_in))

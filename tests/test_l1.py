@@ -308,7 +308,8 @@ def test_the_debiased_estimate_is_printed_and_removes_most_of_the_bias():
     assert errors.debiased < errors.estimate / 2
     result = run("dr_l1", frame())
     row = result.tidy().iloc[0]
-    assert row.debiased == pytest.approx(np.sqrt(row.estimate**2 - row.noise_floor**2))
+    # The noise's mean square is its squared mean, and a variance of about a tenth of that.
+    assert 1.02 < (row.estimate**2 - row.debiased**2) / row.noise_floor**2 < 1.2
     assert f"{row.estimate:.3f}      {row.debiased:.3f}" in str(result)
 
 

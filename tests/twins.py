@@ -83,3 +83,10 @@ def local_polynomial(x, y, weight, points, bandwidth, degree, extra=None):
         basis = basis if extra is None else np.hstack([basis, extra])
         values.append(np.linalg.lstsq(basis * root[:, None], y * root)[0][0])
     return np.array(values)
+
+
+def chebyshev_products(u, degree, slope_in):
+    def factor(score, order):
+        return np.polynomial.Chebyshev.basis(order).deriv(int(score == slope_in))(u[score])
+
+    return np.array([np.prod([factor(*each) for each in enumerate(term)], 0) for term in degree])

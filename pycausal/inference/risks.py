@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pycausal._types import Floats
+from pycausal.inference.uncertainty import LARGEST_STATISTIC
 
 # A design effect counts for as many events as it was estimated from, and its default for this
 # many: as Agresti and Coull add two events to a risk, for the same reason.
 _PRIOR_EVENTS = 2.0
-_LARGEST_STATISTIC = 37.0  # a normal tail underflows beyond it
 
 
 class Limits(NamedTuple):
@@ -92,6 +92,6 @@ def statistic_by_inversion(limits: Callable[[float], tuple[float, float]], null:
     smallest = 1e-9
     if clearance(smallest) <= 0:
         return 0.0
-    if clearance(_LARGEST_STATISTIC) >= 0:
-        return _LARGEST_STATISTIC
-    return float(optimize.brentq(clearance, smallest, _LARGEST_STATISTIC, xtol=1e-12))
+    if clearance(LARGEST_STATISTIC) >= 0:
+        return LARGEST_STATISTIC
+    return float(optimize.brentq(clearance, smallest, LARGEST_STATISTIC, xtol=1e-12))

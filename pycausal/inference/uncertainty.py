@@ -1,6 +1,7 @@
 """Standard errors, intervals, bands and tests, from a covariance or from bootstrap draws."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,6 +13,13 @@ from pycausal._types import Floats
 _NORMAL_DF = 1e9
 # Added to a correlation matrix's diagonal, so that a singular one has a Cholesky root.
 _JITTER = 1e-7
+# A normal tail beyond this is about the least that a float holds.
+LARGEST_STATISTIC = 37.0
+
+
+class Test(NamedTuple):
+    statistic: float
+    p_value: float
 
 
 @dataclass(frozen=True)

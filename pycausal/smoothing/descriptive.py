@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pycausal._types import Floats
+from pycausal._types import Floats, Mask
 
 # The standard normal's interquartile range, as Silverman's rule and R's bw.nrd0 round it.
 _NORMAL_IQR = 1.34
@@ -66,6 +66,11 @@ def silverman(scale: float, n: float, dim: int = 1) -> float:
     if dim != 1:
         constant = (4 / (dim + 2)) ** (1 / (dim + 4))
     return float(constant * scale * n ** (-1 / (dim + 4)))
+
+
+def are_point_masses(counts: Floats) -> Mask:
+    """Which values, given how many rows have each, hold over a tenth of them and over two."""
+    return counts > max(counts.sum() / 10, 2)
 
 
 def mid_ranks(x: Floats, weight: Floats) -> Floats:

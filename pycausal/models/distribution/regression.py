@@ -57,8 +57,8 @@ class DistributionRegression:
         """
         blocks: list[Block] = []
         for place, bounded in enumerate(self.basis.scores):
-            columns, dependences = self.basis.columns_with(place), bounded.score.fitted.dependences
-            for each in dependences if len(columns) else ():
+            columns = self.basis.columns_with(place)
+            for each in bounded.score.fitted.dependences:
                 if not isinstance(each, Parametric):  # a kernel regression's error
                     slopes = Product(unmet, self.basis.slopes(place, slice(None)))
                     blocks += first_stage((each,), [Dense(slopes, coefficients[columns])])
@@ -97,7 +97,7 @@ def regress_distribution(
         inverse = np.array([[1 / weight.sum()]])
     else:
         basis, inverse = _basis(study, scores, arm, rows, weight[rows], target)
-    design = basis.whole()
+    design = basis.take(slice(None))
     calibrated = weight * (1 + design @ (inverse @ ((target - weight) @ design)))
     return DistributionRegression(basis, design, inverse, rows, weight, calibrated)
 
@@ -141,7 +141,6 @@ class DistributionFit(Fact):
 def _terms_used(basis: Basis) -> ArmTerms:
     degrees: dict[Aspect, int] = {}
     for place, bounded in enumerate(basis.scores):
-        if degree := basis.degree(place):
-            aspect = bounded.score.aspect
-            degrees[aspect] = max(degrees.get(aspect, 0), degree)
+        aspect = bounded.score.aspect
+        degrees[aspect] = max(degrees.get(aspect, 0), basis.degree(place))
     return ArmTerms(covariates=basis.linear.shape[1] > 1, degrees=degrees)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pycausal._ext import binning
+from pycausal._ext import binning, polynomials
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.design_effect import TENTHS
@@ -71,27 +72,15 @@ class Bounded:
 
     def at(self, rows: Rows) -> Floats:
         z = self.standardised(rows)
-        return z / np.sqrt(z * z + 1)
+        root = z * z
+        root += 1
+        z /= np.sqrt(root, out=root)
+        return z
 
     def slope(self, u: Floats) -> Floats:
         """The derivative of u in the score."""
         room = 1 - u * u
         return room * np.sqrt(room) / self.scale
-
-
-def _chebyshev(u: Floats, places: Sequence[Floats | None], slope: float = 1.0) -> list[Floats]:
-    """Chebyshev's polynomials T from degree 0 or, with a `slope` of 2, his polynomials U.
-
-    `places` has an array to write into, or None, for each degree from 1.
-    """
-    values, twice = [np.broadcast_to(1.0, len(u))], 2 * u
-    for place in places:
-        if len(values) == 1:
-            values.append(np.multiply(u, slope, out=place))
-        else:
-            values.append(np.multiply(twice, values[-1], out=place))
-            values[-1] -= values[-3]
-    return values
 
 
 @dataclass(frozen=True)
@@ -106,50 +95,40 @@ class Basis:
     def width(self) -> int:
         return self.linear.shape[1] + len(self.terms)
 
+    @cached_property
+    def _degrees(self) -> Ints:
+        """Terms by scores."""
+        degrees = np.zeros((len(self.terms), len(self.scores)), np.intp)
+        for place, term in enumerate(self.terms):
+            for score, degree in term:
+                degrees[place, score] = degree
+        return degrees
+
     def degree(self, score: int) -> int:
-        return max((d for term in self.terms for s, d in term if s == score), default=0)
+        return int(self._degrees[:, score].max(initial=0))
 
     def take(self, rows: Rows) -> Floats:
         linear = self.linear[rows]
         matrix = np.empty((len(linear), self.width), order="F")
-        self._fill(matrix, rows, linear)
-        return matrix
-
-    def whole(self) -> Floats:
-        matrix = np.empty((len(self.linear), self.width), order="F")
-        for rows in row_blocks(len(matrix), self.width):
-            self._fill(matrix[rows], rows, self.linear[rows])
-        return matrix
-
-    def _fill(self, matrix: Floats, rows: Rows, linear: Floats) -> None:
-        """Each polynomial is made in its own column, if it has one, which saves a copy."""
         matrix[:, : linear.shape[1]] = linear
-        columns = dict(zip(self.terms, matrix.T[linear.shape[1] :], strict=True))
-        curves: dict[tuple[int, int], Floats] = {}
-        for place, score in enumerate(self.scores):
-            places = [columns.get(((place, d),)) for d in range(1, self.degree(place) + 1)]
-            if places:
-                values = _chebyshev(score.at(rows), places)
-                curves.update({(place, degree): each for degree, each in enumerate(values)})
-        for term, column in columns.items():
-            if len(term) == 2:
-                np.multiply(curves[term[0]], curves[term[1]], out=column)
+        if self.terms:
+            u = self._bounded(rows)
+            polynomials.chebyshev_products(u, self._degrees, -1, matrix.T[linear.shape[1] :])
+        return matrix
+
+    def _bounded(self, rows: Rows) -> Floats:
+        return np.array([score.at(rows) for score in self.scores])
 
     def columns_with(self, score: int) -> Ints:
-        has_it = [any(s == score for s, _ in term) for term in self.terms]
-        return self.linear.shape[1] + np.flatnonzero(has_it)
+        return self.linear.shape[1] + np.flatnonzero(self._degrees[:, score])
 
     def slopes(self, score: int, rows: Rows) -> Floats:
-        """The derivatives of `columns_with(score)` in that score. That of T_d is d U_(d-1)."""
-        u = self.scores[score].at(rows)
-        second_kind = _chebyshev(u, [None] * (self.degree(score) - 1), slope=2.0)
-        by_score, columns = self.scores[score].slope(u), []
-        for term in (dict(term) for term in self.terms if score in dict(term)):
-            slope = term[score] * by_score * second_kind[term[score] - 1]
-            for other in term.keys() - {score}:
-                slope *= _chebyshev(self.scores[other].at(rows), [None] * term[other])[-1]
-            columns.append(slope)
-        return np.array(columns).T
+        """The derivatives of `columns_with(score)` in that score."""
+        u, degrees = self._bounded(rows), self._degrees[self._degrees[:, score] > 0]
+        slopes = np.empty((len(degrees), u.shape[1]))
+        polynomials.chebyshev_products(u, degrees, score, slopes)
+        slopes *= self.scores[score].slope(u[score])
+        return slopes.T
 
 
 def _curve(score: int, degree: int) -> list[Term]:
@@ -266,4 +245,7 @@ def choose_basis(
         keep_the_best([_curve(place, degree) for degree in range(1, highest[place] + 1)])
     for pair in products:
         keep_the_best([pair[: count + 1] for count in range(len(pair))])
-    return Basis(linear, bounded, chosen), candidates.inverse(chosen) / weight.sum()
+    used = sorted({place for term in chosen for place, _ in term})
+    terms = [tuple((used.index(place), degree) for place, degree in term) for term in chosen]
+    basis = Basis(linear, [bounded[place] for place in used], terms)
+    return basis, candidates.inverse(chosen) / weight.sum()

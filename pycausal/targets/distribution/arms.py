@@ -1,16 +1,19 @@
 """Each arm's weights and outcome model. They depend on neither lattice nor bandwidth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pycausal._types import Fact, Floats, Ints
+from pycausal._types import Fact, Floats, Ints, Mask
 from pycausal.adjustments.base import Adjustment
+from pycausal.adjustments.rows import AdjustedRows
 from pycausal.balancing.weighting import Weighting, by_arm_size
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.first_stage import Tracked, scaled
+from pycausal.inference.leverage import LinearFit
 from pycausal.inference.uncertainty import Confidence
 from pycausal.models.distribution.regression import DistributionFit, regress_distribution
 from pycausal.models.distribution.scores import Scores
@@ -21,6 +24,7 @@ from pycausal.targets.groups import Groups
 from pycausal.targets.small_sample import Correction, SmallSample
 
 FitOutcome: TypeAlias = Callable[[Study, ModelSetup], Conditionals | Scores]
+_Rows: TypeAlias = AdjustedRows[Conditionals | Scores]
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,20 @@ class ArmModel:
     rest: Floats | None = None
     conditional: Conditional = Conditional()  # noqa: RUF009 - it is frozen
 
+    @cached_property
+    def on_outcomes(self) -> Floats:
+        """The weight on each observed outcome."""
+        if self.conditional.smoother is None:
+            return self.own
+        return self.on_outcomes_from(1.0)
+
+    def on_outcomes_from(self, included: Mask | float) -> Floats:
+        """The part of that due to some rows. A smoother hands each row's `rest` to its like."""
+        own, smoother = self.own * included, self.conditional.smoother
+        if smoother is None:
+            return own
+        return own + smoother.transpose((np.asarray(self.rest) * included)[:, None])[:, 0]
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -59,6 +77,7 @@ class Fitted:
     other_splits: tuple["Fitted", ...] = ()
     population: Tracked | None = None  # each row's share of it, unless it is all the rows
     covariates: Floats | None = None  # kept in a site, for its permutations
+    has_weights: bool = True  # or else `weighting` only stands in, for an outcome model alone
 
     @property
     def target(self) -> Floats:
@@ -106,51 +125,40 @@ def fit_arms(
     return replace(first, other_splits=tuple(others))
 
 
+class _Modelled(NamedTuple):
+    """`linear_fits` are the regressions whose leverage counts, if not the outcome model's own."""
+
+    arms: list[ArmModel]
+    facts: list[Fact]
+    linear_fits: Iterable[LinearFit] | None = None
+
+
 def _one_split(
     study: Study, adjustment: Adjustment, outcomes: Outcomes, fit: FitOutcome, small_sample: bool
 ) -> Fitted:
     rows = adjustment.adjust_arms(study, fit)
     weighting = rows.weighting or by_arm_size(study)
     share, population = study.share, None
+    target = share
     if rows.population.estimand != "ATE":
         share = share / (share @ rows.target.values)
-        population = Tracked(share * rows.target.values, scaled(rows.target.dependences, share))
-    target = share if population is None else population.values
+        target = share * rows.target.values
+        population = Tracked(target, scaled(rows.target.dependences, share))
+    weight = share * weighting.values
+    weights = [weight * (study.treatment == arm) for arm in range(len(study.arms))]
 
-    weights = [
-        share * weighting.values * (study.treatment == arm) for arm in range(len(study.arms))
-    ]
-    if rows.weighting is None:
-        weights = [own / own.sum() for own in weights]
-    facts, linear_fits = rows.facts, None
-    if isinstance(rows.outcome, Scores):
-        regressions = [
-            regress_distribution(
-                study, rows.outcome, arm, own, target, arm == rows.population.focal
-            )
-            for arm, own in enumerate(weights)
-        ]
-        arms = [
-            ArmModel(each.calibrated, target - each.calibrated, Conditional(regression=each))
-            for each in regressions
-        ]
-        facts[-1] = DistributionFit.of(rows.outcome, study.arms, regressions)
-        linear_fits = (each.linear_fit(arm) for arm, each in enumerate(regressions))
-    elif rows.outcome is not None:
-        if rows.weighting is None:
-            weights = [np.zeros(study.n)] * len(weights)
-        pairs = zip(weights, rows.outcome.by_arm, strict=True)
-        arms = [ArmModel(own, target - own, conditional) for own, conditional in pairs]
-    elif rows.normalised:
-        arms = [ArmModel(own / own.sum()) for own in weights]
+    if rows.outcome is None:
+        modelled = _by_weights(rows, weights)
+    elif isinstance(rows.outcome, Scores):
+        modelled = _by_regressions(study, rows, rows.outcome, weights, target)
     else:
-        arms = [ArmModel(own) for own in weights]
+        modelled = _by_conditionals(rows, rows.outcome, weights, target)
 
     correction = None
     if small_sample:
         weighting = weighting.without_leverage()
         regresses = adjustment.bootstrap != "refit"
-        small = SmallSample(study, rows, Groups(), regresses, linear_fits)
+        small = SmallSample(study, rows, Groups(), regresses, modelled.linear_fits)
         correction = small.correction()
         # A cluster's effect moves its density at every node at once, and the test adds them up.
         df = np.minimum(correction.df, small.df_with_cluster_effects())
@@ -162,8 +170,47 @@ def _one_split(
         sampling=study.sampling,
         weighting=weighting,
         normalised=rows.normalised,
-        arms=tuple(arms),
-        facts=tuple(facts),
+        arms=tuple(modelled.arms),
+        facts=tuple(modelled.facts),
         correction=correction,
         population=population,
+        has_weights=rows.weighting is not None,
     )
+
+
+def _by_weights(rows: _Rows, weights: list[Floats]) -> _Modelled:
+    if rows.normalised:
+        weights = [own / own.sum() for own in weights]
+    return _Modelled([ArmModel(own) for own in weights], rows.facts)
+
+
+def _by_regressions(
+    study: Study, rows: _Rows, scores: Scores, weights: list[Floats], target: Floats
+) -> _Modelled:
+    """With no weighting, each arm's regression is an ordinary one."""
+    facts: list[Fact] = []
+    if rows.weighting is None:
+        weights = [own / own.sum() for own in weights]
+    else:
+        facts += rows.weighting.facts
+    regressions = [
+        regress_distribution(study, scores, arm, own, target, arm == rows.population.focal)
+        for arm, own in enumerate(weights)
+    ]
+    return _Modelled(
+        arms=[
+            ArmModel(each.calibrated, target - each.calibrated, Conditional(regression=each))
+            for each in regressions
+        ],
+        facts=[*facts, DistributionFit.of(scores, study.arms, regressions)],
+        linear_fits=(each.linear_fit(arm) for arm, each in enumerate(regressions)),
+    )
+
+
+def _by_conditionals(
+    rows: _Rows, conditionals: Conditionals, weights: list[Floats], target: Floats
+) -> _Modelled:
+    if rows.weighting is None:
+        weights = [np.zeros(len(target))] * len(weights)
+    pairs = zip(weights, conditionals.by_arm, strict=True)
+    return _Modelled([ArmModel(own, target - own, each) for own, each in pairs], rows.facts)

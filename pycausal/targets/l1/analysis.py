@@ -14,6 +14,7 @@ from pycausal.adjustments.base import Adjustment
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.balancing.weighting import Weighting
 from pycausal.inference.resampling import refit_draws
+from pycausal.inference.uncertainty import Test
 from pycausal.study.study import Factor, Study
 from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.facts import Account, Bandwidth, ErrorSource, InferenceUsed, IntervalForm
@@ -24,7 +25,7 @@ from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.facts import DensitySmoothing, DistanceEstimand, SitesUsed, WithinSites
 from pycausal.targets.l1.grid import Grid, make_grid
-from pycausal.targets.l1.joint import JointTest, joint_test
+from pycausal.targets.l1.joint import joint_test
 from pycausal.targets.l1.kept import KeptFit
 from pycausal.targets.l1.model import fit_models
 from pycausal.targets.l1.nodes import Nodes
@@ -63,7 +64,7 @@ class _Inferred:
     bands: list[ArmBand]
     used: InferenceUsed
     sites: pd.DataFrame | None = None
-    joint: JointTest | None = None
+    joint: Test | None = None
 
 
 def estimate_distances(
@@ -175,7 +176,7 @@ def _infer(
     fit, arms = estimated.fits[0], study.arms
     df = [fit.confidence(inference.level, arm, arms.reference).df for arm in arms.others]
     joint = None
-    if refits is not None and len(arms) > 2:
+    if refits is not None and len(arms) > 2 and estimated.space.common_bandwidth:
         joint = joint_test(errors)  # the refits are not kept, so it cannot be left for later
     return _Inferred(
         joint=joint,

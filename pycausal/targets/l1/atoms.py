@@ -6,11 +6,11 @@ from pycausal import _limits
 from pycausal._errors import DataError, some, warn
 from pycausal._options import SmoothingOptions
 from pycausal._types import Floats
+from pycausal.smoothing.descriptive import are_point_masses
 from pycausal.study import roles
 from pycausal.study.study import Study
 
 SMOOTHING_OPTIONS = ("bandwidth", "kernel", "order", "grid", "bounds")
-_ATOM_SHARE = 0.1  # of the rows, above which a value is a point mass
 _FEW_VALUES = 5  # besides the point masses: too few to smooth
 _MOST_SCALE_POINTS = 20  # an outcome with no more values is a scale or a small count
 
@@ -40,7 +40,7 @@ def point_masses(study: Study, smoothing: SmoothingOptions) -> Floats:
 def _found(study: Study, smoothing: SmoothingOptions) -> Floats:
     """Every value if there are few, or else those that hold over a tenth of the rows."""
     values, counts = np.unique(study.y, return_counts=True)
-    is_atom = counts > max(_ATOM_SHARE * study.n, 2)
+    is_atom = are_point_masses(counts)
 
     wants_smoothing = not smoothing.given.isdisjoint(SMOOTHING_OPTIONS)
     is_scale = len(values) <= min(_MOST_SCALE_POINTS, study.n / 3) and not wants_smoothing

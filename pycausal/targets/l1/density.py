@@ -45,7 +45,7 @@ class Density:
         count, chances = len(self.space.atoms), self.model.conditional.chances
         if not count:
             return np.empty(0)
-        masses = np.bincount(self.fit.outcomes.category, self._own_weights, count + 1)[:count]
+        masses = np.bincount(self.fit.outcomes.category, self.model.on_outcomes, count + 1)[:count]
         if chances is not None:
             masses = masses + self.model.rest @ chances.values[:, :count]
         return masses
@@ -71,7 +71,7 @@ class Density:
     def unsmoothed_spectrum(self, included: Mask | None = None) -> Floats:
         """Equation 5 before the kernel is applied, from all the rows or from some."""
         outcomes, model = self.fit.outcomes, self.model
-        weights = self._own_weights if included is None else self._weights_on_outcomes(included)
+        weights = model.on_outcomes if included is None else model.on_outcomes_from(included)
         rows = self._rows
         if model.conditional.smoother is not None:
             rows = np.flatnonzero(outcomes.smooth)  # a pooled model draws on every arm
@@ -127,22 +127,6 @@ class Density:
     def _rows(self) -> Ints:
         """The arm's rows that are smoothed."""
         return np.flatnonzero(self.fit.outcomes.smooth & (self.fit.treatment == self.arm))
-
-    @cached_property
-    def _own_weights(self) -> Floats:
-        return self._weights_on_outcomes(None)
-
-    def _weights_on_outcomes(self, included: Mask | None) -> Floats:
-        """The weight on each observed outcome. A smoother hands each row's `rest` to its like."""
-        own, smoother = self.model.own, self.model.conditional.smoother
-        if included is not None:
-            own = own * included
-        if smoother is None:
-            return own
-        rest = np.asarray(self.model.rest)
-        if included is not None:
-            rest = rest * included
-        return own + smoother.transpose(rest[:, None])[:, 0]
 
     @cached_property
     def _kernel_spectrum(self) -> Floats:

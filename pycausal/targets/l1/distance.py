@@ -48,7 +48,7 @@ class Distance:
             below=below,
             above=above,
             p_value=self.p_value(confidence) if testable else np.nan,
-            noise_floor=self.noise.mean(),
+            noise=self.noise,
         )
 
     def p_value(self, confidence: Confidence) -> float:
@@ -86,7 +86,7 @@ def tidy_row(
     below: float,
     above: float,
     p_value: float,
-    noise_floor: float,
+    noise: Floats,
 ) -> dict[str, float]:
     """`below` and `above` are the interval's two margins. A distance lies between 0 and 2."""
     return {
@@ -96,18 +96,18 @@ def tidy_row(
         "conf_high": float(min(estimate + above, 2.0)),
         "p_value": float(p_value),
         "total_variation": float(estimate / 2),
-        "noise_floor": float(noise_floor),
-        "debiased": debiased(estimate, noise_floor),
+        "noise_floor": float(noise.mean()),
+        "debiased": debiased(estimate, noise),
     }
 
 
-def debiased(estimate: float, noise_floor: float) -> float:
-    """√(estimate² - floor²), or 0 if the estimate is below the floor.
+def debiased(estimate: float, noise: Floats) -> float:
+    """√(estimate² - the mean square of the noise), or 0 if that is negative.
 
-    A normal variable with mean d and mean absolute error f has a mean size of √(d² + f²) when d is
-    0 or large, and at most a tenth less between. This takes the same to hold of the integral.
+    A normal estimate's square exceeds the truth's, on average, by the mean square of its error.
+    This takes the same to hold of the integral, as it does exactly when there is no effect.
     """
-    return float(np.sqrt(max(estimate**2 - noise_floor**2, 0)))
+    return float(np.sqrt(max(estimate**2 - np.square(noise).mean(), 0)))
 
 
 def measure_distance(errors: Errors, arm: int, versus: int, n: int) -> Distance:

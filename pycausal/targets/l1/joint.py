@@ -1,20 +1,15 @@
 """The test that no two arms differ. Its statistic is the mean distance over all pairs of arms."""
 
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
+from pycausal.inference.uncertainty import Test
 from pycausal.targets.l1.distance import Distance, measure_distance
 from pycausal.targets.l1.errors import Errors
 
 
-class JointTest(NamedTuple):
-    statistic: float
-    p_value: float
-
-
-def joint_test(errors: Errors) -> JointTest:
+def joint_test(errors: Errors) -> Test:
     """The pairs share their arms' errors, so those are drawn together.
 
     Each pair's draws are scaled to its own noise floor, which has the small-sample corrections.
@@ -35,4 +30,4 @@ def joint_test(errors: Errors) -> JointTest:
         dimension=min((each.dimension for each in distances if each.dimension), default=None),
     )
     confidences = [fit.confidence(errors.inference.level, *pair) for pair in pairs]
-    return JointTest(mean.estimate, mean.p_value(min(confidences, key=lambda each: each.df)))
+    return Test(mean.estimate, mean.p_value(min(confidences, key=lambda each: each.df)))

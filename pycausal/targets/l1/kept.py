@@ -10,6 +10,7 @@ from pycausal._errors import PycausalError
 from pycausal._options import InferenceOptions
 from pycausal._runtime import running
 from pycausal._types import Floats
+from pycausal.inference.uncertainty import Test
 from pycausal.smoothing.search import spaced
 from pycausal.study.study import Arms
 from pycausal.targets.distribution.arms import Fitted
@@ -18,7 +19,7 @@ from pycausal.targets.l1.density import arm_densities, choose_nodes, density_of
 from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
-from pycausal.targets.l1.joint import JointTest, joint_test
+from pycausal.targets.l1.joint import joint_test
 from pycausal.targets.l1.regions import mean_density
 from pycausal.targets.l1.sites import Sites, site_tables
 from pycausal.targets.l1.space import Space
@@ -49,7 +50,7 @@ class KeptFit:
     site: str | None
     n_jobs: int | None = None
     progress: bool | None = None
-    joint: JointTest | None = None
+    joint: Test | None = None
     focal: int | None = None
 
     def outcomes(self, arm: int | None = None) -> Floats:
@@ -136,7 +137,7 @@ class KeptFit:
         densities = arm_densities(space, self.fits[0], make_grid(space, self.fits))
         return Errors(densities, choose_nodes(densities), self.inference)
 
-    def test_joint(self, tidy: pd.DataFrame) -> JointTest:
+    def test_joint(self, tidy: pd.DataFrame) -> Test:
         """`tidy` has the fit's own contrasts, and with two arms their test is the joint one."""
         if not self.space.common_bandwidth:
             raise PycausalError(
@@ -144,13 +145,13 @@ class KeptFit:
                 "the arms one bandwidth."
             )
         if len(self.arms) == 2:
-            return JointTest(float(tidy["estimate"].iloc[0]), float(tidy["p_value"].iloc[0]))
+            return Test(float(tidy["estimate"].iloc[0]), float(tidy["p_value"].iloc[0]))
         with running(self.n_jobs, self.progress):
             if self.site is not None:
                 return self._joint_over_sites()
             return self.joint or joint_test(self._errors(self.space))
 
-    def _joint_over_sites(self) -> JointTest:
+    def _joint_over_sites(self) -> Test:
         """Each pair is permuted by itself, so the pairs' tests are joined by Bonferroni's rule."""
         tables = []
         for versus in range(len(self.arms) - 1):
@@ -158,4 +159,4 @@ class KeptFit:
             table = site_tables(Sites(self.space, self.fits, arms, self.inference))[0]
             tables.append(table.iloc[versus:])  # the arms after the reference
         pairs = pd.concat(tables)
-        return JointTest(pairs["estimate"].mean(), min(len(pairs) * pairs["p_value"].min(), 1.0))
+        return Test(pairs["estimate"].mean(), min(len(pairs) * pairs["p_value"].min(), 1.0))

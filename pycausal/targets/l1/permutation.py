@@ -24,7 +24,7 @@ from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.influence import kernels
 from pycausal.targets.l1.space import Space
 
-# In a larger site, normal draws are off by about a thousandth.
+# A larger site takes normal draws, whose error falls with its size.
 _MOST_ROWS = 2_000
 
 

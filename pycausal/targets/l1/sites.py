@@ -172,5 +172,5 @@ def _mean_over_sites(
         below=below,
         above=above,
         p_value=p_value if testable else np.nan,
-        noise_floor=noise.mean(),
+        noise=noise,
     )

@@ -107,9 +107,9 @@ def outcome_space(study: Study, smoothing: SmoothingOptions, models: ModelOption
     scaled = study.outcome if transform is None else transform.apply(study.outcome)
     bandwidth, rule = first_bandwidth(study, smoothing, scaled, smooth)
     reach = WIDEST_FACTOR * kernel.reach(dim) * bandwidth.max(axis=0)
-    axes = tuple(
-        Axis.of(scaled[smooth, j], bandwidth[:, j].max(), reach[j], dim) for j in range(dim)
-    )
+    if len(atoms):
+        scaled = scaled[smooth]
+    axes = tuple(Axis.of(scaled[:, j], bandwidth[:, j].max(), reach[j], dim) for j in range(dim))
     space = replace(discrete, bandwidth=bandwidth, rule=rule, axes=axes, transform=transform)
     if dim > 1:
         return space

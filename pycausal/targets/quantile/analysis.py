@@ -9,10 +9,10 @@ import pandas as pd
 
 from pycausal._errors import some, warn
 from pycausal._options import InferenceOptions
-from pycausal._types import Fact, Floats
+from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
 from pycausal.balancing.diagnostics import Diagnostics
-from pycausal.inference.uncertainty import standard_normals, std_errors
+from pycausal.inference.uncertainty import Test, standard_normals, std_errors
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.smoothing.search import spaced
 from pycausal.study.population import Population
@@ -20,7 +20,7 @@ from pycausal.study.study import Arms, Study
 from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.facts import Account, ErrorSource, InferenceUsed, IntervalForm, coding_facts
 from pycausal.targets.quantile import errors, tables, tests
-from pycausal.targets.quantile.functions import StepFunction, outcome_weights
+from pycausal.targets.quantile.functions import StepFunction
 from pycausal.targets.quantile.intervals import ArmQuantiles, Comparisons
 from pycausal.targets.quantile.model import fit_models
 
@@ -67,6 +67,7 @@ def estimate_quantiles(
     functions = [StepFunction.of(fit, arm) for arm in range(len(arms))]
     shown = _shown(functions)
     thresholds = [np.r_[each.thresholds(probabilities), shown] for each in functions]
+    _warn_of_thin_tails(arms, probabilities, fit)
 
     source, draws = ErrorSource.MULTIPLIER, inference.n_boot
     if needs_refits:
@@ -76,46 +77,21 @@ def estimate_quantiles(
         covariance = errors.from_influence(fit, thresholds)
     # Each arm's rows of the covariance: its quantiles' first, and then those of the points shown.
     places = np.arange(len(covariance)).reshape(len(arms), -1)
-    variances = np.diag(covariance)[places]
-    sizes = np.array(
-        [
-            _sizes(function.at(thresholds[arm]), variances[arm], fit, arm)
-            for arm, function in enumerate(functions)
-        ]
-    )
-    of_quantiles, of_shown = slice(len(probabilities)), slice(len(probabilities), None)
-    _warn_of_thin_tails(arms, probabilities, fit)
-
-    spreads = np.sqrt(probabilities * (1 - probabilities) / sizes[:, of_quantiles])
-    df = np.array(
-        [[fit.confidence(0.95, a, b).df for b in range(len(arms))] for a in range(len(arms))]
-    )
-    comparisons = Comparisons(
-        arms=[ArmQuantiles(f, probabilities, s) for f, s in zip(functions, spreads, strict=True)],
-        correlation=_correlation(covariance, places[:, of_quantiles].ravel()),
-        normals=standard_normals(inference, spreads.size),
-        df=df,
-        level=inference.level,
-    )
+    of_quantiles, of_shown = np.hsplit(places, [len(probabilities)])
+    comparisons = _compare(fit, functions, probabilities, covariance, of_quantiles, inference)
     effects = {arms.term(arm): comparisons.effects(arm, arms.reference) for arm in arms.others}
-    pairs = [comparisons.effects(*pair) for pair in combinations(range(len(arms)), 2)]
-
-    cdf, normals = [], standard_normals(inference, len(shown), stream=1)
-    for arm, function in enumerate(functions):
-        values = tables.cdf_values(
-            height=function.at(shown),
-            size=sizes[arm, of_shown],
-            covariance=covariance[np.ix_(places[arm, of_shown], places[arm, of_shown])],
-            normals=normals,
-            confidence=fit.confidence(inference.level, arm, arm),
-        )
-        labels = [arms.labels[arm]] * len(shown)
-        cdf.append(pd.DataFrame({"arm": labels, _column_name(study): shown, **values}))
+    pairs = list(effects.values())
+    if len(arms) > 2:
+        pairs = [comparisons.effects(*pair) for pair in combinations(range(len(arms)), 2)]
+    cdf = [
+        _cdf_table(study, fit, arm, functions[arm], shown, covariance[np.ix_(own, own)], inference)
+        for arm, own in enumerate(of_shown)
+    ]
 
     flat = None
     if len(probabilities) > 1:
         flat = _by_term({term: tests.shift(each) for term, each in effects.items()})
-    contrasts_df = df[arms.others, arms.reference].tolist()
+    contrasts_df = comparisons.df[arms.others, arms.reference].tolist()
     used = InferenceUsed.of(study, inference, source, draws, IntervalForm.INVERTED, contrasts_df)
     return QuantileEstimates(
         account=_account(study, adjustment, fit, used, inference.level),
@@ -127,6 +103,50 @@ def estimate_quantiles(
         dominance=_by_term({term: tests.dominance(each) for term, each in effects.items()}),
         joint=pd.DataFrame([tests.no_effect(pairs)._asdict()]),
     )
+
+
+def _compare(
+    fit: Fitted,
+    functions: Sequence[StepFunction],
+    probabilities: Floats,
+    covariance: Floats,
+    places: Ints,
+    inference: InferenceOptions,
+) -> Comparisons:
+    """`places` has each arm's rows of the covariance."""
+    by_arm, arms = [], range(len(functions))
+    for arm, function in enumerate(functions):
+        height = function.at(function.thresholds(probabilities))
+        size = _sizes(height, np.diag(covariance)[places[arm]], fit, arm)
+        spread = np.sqrt(probabilities * (1 - probabilities) / size)
+        by_arm.append(ArmQuantiles(function, probabilities, spread))
+    return Comparisons(
+        arms=by_arm,
+        correlation=_correlation(covariance, places.ravel()),
+        normals=standard_normals(inference, places.size),
+        df=np.array([[fit.confidence(inference.level, a, b).df for b in arms] for a in arms]),
+        level=inference.level,
+    )
+
+
+def _cdf_table(
+    study: Study,
+    fit: Fitted,
+    arm: int,
+    function: StepFunction,
+    shown: Floats,
+    covariance: Floats,
+    inference: InferenceOptions,
+) -> pd.DataFrame:
+    values = tables.cdf_values(
+        height=function.at(shown),
+        size=_sizes(function.at(shown), np.diag(covariance), fit, arm),
+        covariance=covariance,
+        normals=standard_normals(inference, len(shown), stream=1),
+        confidence=fit.confidence(inference.level, arm, arm),
+    )
+    labels = [study.arms.labels[arm]] * len(shown)
+    return pd.DataFrame({"arm": labels, _column_name(study): shown, **values})
 
 
 def _shown(functions: Sequence[StepFunction]) -> Floats:
@@ -142,7 +162,7 @@ def _sizes(height: Floats, variance: Floats, fit: Fitted, arm: int) -> Floats:
     """The independent rows that each height is worth. Where F is 0 or 1, the weights must say."""
     binomial = height * (1 - height)
     is_known = (binomial > _ROUNDING) & (variance > _ROUNDING * binomial)
-    by_weights = effective_size(outcome_weights(fit.arms[arm]))
+    by_weights = effective_size(fit.arms[arm].on_outcomes)
     return np.where(is_known, binomial / np.where(is_known, variance, 1), by_weights)
 
 
@@ -156,7 +176,7 @@ def _correlation(covariance: Floats, places: Floats) -> Floats:
 
 
 def _warn_of_thin_tails(arms: Arms, probabilities: Floats, fit: Fitted) -> None:
-    sizes = [effective_size(outcome_weights(model)) for model in fit.arms]
+    sizes = [effective_size(model.on_outcomes) for model in fit.arms]
     arm = int(np.argmin(sizes))
     beyond = sizes[arm] * np.minimum(probabilities, 1 - probabilities)
     is_thin = beyond < _FEWEST_ROWS_BEYOND * (1 - 1e-9)
@@ -178,7 +198,7 @@ def _column_name(study: Study) -> str:
     return f"{name}_" if name in ("arm", *tables.CDF_COLUMNS) else name
 
 
-def _by_term(found: dict[str, tests.Test]) -> pd.DataFrame:
+def _by_term(found: dict[str, Test]) -> pd.DataFrame:
     return pd.DataFrame({"term": term, **test._asdict()} for term, test in found.items())
 
 
@@ -194,6 +214,6 @@ def _account(
         *adjustment.closing_facts(distribution=True),
     ]
     diagnostics = None
-    if adjustment.uses_propensity or not adjustment.uses_outcome_terms:
+    if fit.has_weights:
         diagnostics = Diagnostics.of_arms(study, fit.weighting, population.focal)
     return Account.of(study, level, facts, diagnostics)

@@ -15,7 +15,6 @@ from pycausal.inference.uncertainty import draws_covariance, spread_between
 from pycausal.study.study import Study
 from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.distribution.influence import Responses, arm_influence
-from pycausal.targets.quantile.functions import outcome_weights
 from pycausal.targets.quantile.model import fit_models
 
 
@@ -24,7 +23,7 @@ def _indicators(fit: Fitted, arm: int, thresholds: Floats) -> Responses:
     edges = np.unique(thresholds)
     bins = np.searchsorted(edges, fit.outcomes.values[:, 0])
     table = (np.r_[edges, np.inf][:, None] <= thresholds).astype(float)
-    estimate = np.bincount(bins, outcome_weights(fit.arms[arm]), len(table)) @ table
+    estimate = np.bincount(bins, fit.arms[arm].on_outcomes, len(table)) @ table
     return Responses(lambda weight: [Lookup(bins, weight, table)], estimate)
 
 

@@ -5,17 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycausal._types import Floats, Ints
-from pycausal.targets.distribution.arms import ArmModel, Fitted
+from pycausal.targets.distribution.arms import Fitted
 
 # A function that falls this little short of a probability has reached it.
 _ROUNDING = 1e-10
-
-
-def outcome_weights(model: ArmModel) -> Floats:
-    """A smoother hands each row's `rest` to the rows like it. A regression has done so already."""
-    if model.conditional.smoother is None:
-        return model.own
-    return model.own + model.conditional.smoother.transpose(np.asarray(model.rest)[:, None])[:, 0]
 
 
 @dataclass(frozen=True)
@@ -35,7 +28,7 @@ class StepFunction:
     @classmethod
     def of(cls, fit: Fitted, arm: int) -> "StepFunction":
         splits = (fit, *fit.other_splits)
-        weight = sum(outcome_weights(split.arms[arm]) for split in splits) / len(splits)
+        weight = sum(split.arms[arm].on_outcomes for split in splits) / len(splits)
         rows = np.flatnonzero(weight)
         y, weight = fit.outcomes.values[rows, 0], np.asarray(weight)[rows]
         order = np.argsort(y)

@@ -20,12 +20,11 @@ import numpy as np
 from scipy import special
 
 from pycausal._types import Floats, Mask
-from pycausal.inference.uncertainty import Confidence, gaussian_draws
+from pycausal.inference.uncertainty import LARGEST_STATISTIC, Confidence, gaussian_draws
 from pycausal.targets.quantile.functions import StepFunction
 
 # The density is measured over a 95% interval, so that no error depends on the level.
 _WINDOW = float(special.ndtri(0.975))
-_LARGEST_STATISTIC = 37.0  # its normal tail is about the least that a float holds
 _HALVINGS = 40
 
 
@@ -150,7 +149,7 @@ class Effects:
 
 def largest_critical(holds: Callable[[Floats], Mask], count: int) -> Floats:
     """By bisection, the largest critical value at which each of some statements holds."""
-    low, high = np.zeros(count), np.full(count, _LARGEST_STATISTIC)
+    low, high = np.zeros(count), np.full(count, LARGEST_STATISTIC)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         is_true = holds(middle)

@@ -8,6 +8,7 @@ from pycausal.models import learners
 from pycausal.models.distribution.scores import Scores, fit_scores
 from pycausal.models.outcome import ArmRegressions
 from pycausal.models.setup import ModelSetup
+from pycausal.smoothing.descriptive import are_point_masses
 from pycausal.study.study import Study
 from pycausal.targets.distribution.arms import Fitted, fit_arms
 from pycausal.targets.distribution.conditional import (
@@ -34,7 +35,7 @@ def _fit_outcome(study: Study, setup: ModelSetup) -> Conditionals | Scores:
         fact = KernelOutcomeFit(regressions.fact(), of_indicators=True)
         return Conditionals([Conditional(smoother=each) for each in smoothers], fact)
     values, counts = np.unique(study.y, return_counts=True)
-    masses = values[counts > study.n / TENTHS]
+    masses = values[are_point_masses(counts)]
     if len(values) - len(masses) <= _FEW_VALUES:
         masses = masses[:0]
     return fit_scores(study.outcome, ~np.isin(study.y, masses), study, setup)

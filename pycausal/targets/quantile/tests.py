@@ -1,22 +1,16 @@
 """Tests of the whole curve of quantile effects, at the probabilities that were asked for."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pycausal._types import Floats, Mask
-from pycausal.inference.uncertainty import exceedance, largest_deviation
+from pycausal.inference.uncertainty import Test, exceedance, largest_deviation
 from pycausal.targets.quantile.intervals import Effects, largest_critical
 
 # Rounding to steps this fine adds about 5% to the variance of a difference: a step of s errors adds
 # s² / 12 to each arm's, and s is twice the coarseness.
 _FINE = 0.4
-
-
-class Test(NamedTuple):
-    statistic: float
-    p_value: float
 
 
 def no_effect(pairs: Sequence[Effects]) -> Test:

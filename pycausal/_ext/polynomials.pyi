@@ -1,0 +1,3 @@
+from pycausal._types import Floats, Ints
+
+def chebyshev_products(u: Floats, degree: Ints, slope_in: int, out: Floats) -> None: ...
