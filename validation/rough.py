@@ -1,5 +1,6 @@
 """Coverage on rough designs, and on real covariates with a simulated treatment and outcome."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import pycausal
 from tools.tables import judged
 from validation.common import covers, curve_replicate, fit, replicate, section
 from validation.plasmodes import PLASMODES
-from validation.rough_designs import CURVES, MEANS, Design
+from validation.rough_designs import CURVES, DISTANCES, MEANS, Design
 from validation.rough_designs.clustered import CLUSTERED_CURVES
 
 REPLICATES = 1000
@@ -158,9 +159,7 @@ def one_distance(seed: int, design: Design, method: str, shift: float) -> dict[s
     return {"rejects": row["p_value"] <= 0.05, "width": row["conf_high"] - row["conf_low"]}
 
 
-@section
-def rough_cluster_distances(count: int = REPLICATES) -> pd.DataFrame:
-    designs = [design for design in _PLAIN if "cluster" in design.options]
+def distance_table(designs: Sequence[Design], methods: Sequence[str], count: int) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "design": design.name,
@@ -173,8 +172,19 @@ def rough_cluster_distances(count: int = REPLICATES) -> pd.DataFrame:
             ),
         }
         for design in designs
-        for method in ("rct_l1", "dr_l1")
+        for method in methods
     )
+
+
+@section
+def rough_distances(count: int = REPLICATES // 2) -> pd.DataFrame:
+    return distance_table(DISTANCES, ["dr_l1"], count)
+
+
+@section
+def rough_cluster_distances(count: int = REPLICATES) -> pd.DataFrame:
+    designs = [design for design in _PLAIN if "cluster" in design.options]
+    return distance_table(designs, ["rct_l1", "dr_l1"], count)
 
 
 def one_curve(seed: int, design: Design, method: str) -> dict[str, Any]:
