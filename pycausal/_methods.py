@@ -74,7 +74,9 @@ def _quantiles(
 
 def _cate(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> CateEstimates:
     study = trimmed_study(plan, frame, settings.models)
-    return estimate_cate(study, how, settings.smoothing, settings.inference)
+    return estimate_cate(
+        study, how, settings.estimand.scale, settings.smoothing, settings.inference
+    )
 
 
 def _dose(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> DoseEstimates:
@@ -136,7 +138,7 @@ CATE = Target(
     name="cate",
     title="effect by covariate",
     treatment="arms",
-    options=_SAMPLING | _KERNEL | {"reference", "degree", "grid", "by"},
+    options=_SAMPLING | _KERNEL | _ARMS | {"scale", "degree", "grid", "by"},
     estimate=_cate,
     result=cate_result,
     required={"by": "the columns that the effect may vary with"},
@@ -145,7 +147,7 @@ DOSE = Target(
     name="dose",
     title="dose-response curve",
     treatment="dose",
-    options=_SAMPLING | _KERNEL | {"degree", "grid", "bounds"},
+    options=_SAMPLING | _KERNEL | {"degree", "grid", "bounds", "atoms"},
     estimate=_dose,
     result=dose_result,
     lacks={"trim"},

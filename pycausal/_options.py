@@ -67,7 +67,7 @@ class DataOptions(Group):
     )
     by: str | Sequence[str] | None = option(
         None,
-        "One to three columns that the effect may vary with",
+        'One to three columns that the effect may vary with, or expressions such as `"log(x)"`',
         default_in_words="required",
         rule=_rules.FEW_COLUMNS,
         flag=Flag.TEXTS,
@@ -192,8 +192,8 @@ class WeightOptions(Group):
     )
     balance: str = option(
         "exact",
-        "How `cb_*` finds its weights",
-        choices=("exact", "gmm", "cue", "linear", "contrast"),
+        'How `cb_*` finds its weights. `"gmm_printed"` is for a dose',
+        choices=("exact", "gmm", "cue", "linear", "contrast", "gmm_printed"),
     )
     balance_bandwidth: float | None = option(
         None,
@@ -243,8 +243,8 @@ class SmoothingOptions(Group):
     )
     atoms: Unchecked = option(
         "auto",
-        "Outcome values that are point masses. `None` is none",
-        default_in_words="any that holds over a tenth of the rows, or all if there are at most 20",
+        "The point masses of the outcome of `*_l1`, or of the dose of `*_dose`. `None` is none",
+        default_in_words="found from the data",
         rule=_rules.ATOMS,
         none_is_a_value=True,
         flag=Flag.VALUES,

@@ -102,7 +102,7 @@ GRID = Rule(
     lambda value: is_count(value, 2) or np.iterable(value), "a count of 2 or more, or the points"
 )
 BOUNDS = Rule(_is_bounds, "(low, high) with low < high, and None for an open end")
-ATOMS = Rule(_is_atoms, "a list of outcome values, or None")
+ATOMS = Rule(_is_atoms, "a list of values, or None")
 TERMS = Rule(_is_text, 'terms such as "x1 + x2"')
 TERMS_BY_ARM = Rule(
     lambda value: _is_text(value) or _is_text_by_arm(value),

@@ -49,7 +49,7 @@ class Keywords(TypedDict, total=False):
     trim: float
     clip: float | None
     normalize: bool
-    balance: Literal["exact", "gmm", "cue", "linear", "contrast"]
+    balance: Literal["exact", "gmm", "cue", "linear", "contrast", "gmm_printed"]
     balance_bandwidth: float
     bandwidth: float | str | Sequence[float] | Mapping[Any, float]
     kernel: Literal["biweight", "epanechnikov", "gaussian"]

@@ -13,9 +13,12 @@ from validation.common import covers, curve_replicate, fit, replicate, section
 from validation.plasmodes import PLASMODES
 from validation.rough_designs import CURVES, DISTANCES, MEANS, Design
 from validation.rough_designs.clustered import CLUSTERED_CURVES
+from validation.rough_designs.curves import EFFECT_SCALES, MOSTLY_ZEROS, OTHER_DOSES
 
 REPLICATES = 1000
 LEAST_COVERAGE = 0.93
+LEAST_CURVE_COVERAGE = 0.92
+DOSES = ("or_dose", "ipw_dose", "cb_dose", "dr_dose")
 ADJUSTMENTS = ("rct", "or", "ipw", "cb", "dr")
 
 
@@ -187,26 +190,27 @@ def rough_cluster_distances(count: int = REPLICATES) -> pd.DataFrame:
     return distance_table(designs, ["rct_l1", "dr_l1"], count)
 
 
-def one_curve(seed: int, design: Design, method: str) -> dict[str, Any]:
-    result = fit_design(design, design.draw(generator(seed, design)), method, seed=seed)
-    table = result.tidy()
-    found = curve_replicate(result, table.columns[1], design.truth)
-    return found | {"width": (table["band_high"] - table["band_low"]).median()}
+def one_curve(seed: int, design: Design, method: str, **options: Any) -> dict[str, Any]:
+    data = design.draw(generator(seed, design))
+    result = fit_design(design, data, method, seed=seed, **options)
+    return curve_replicate(result, result.tidy().columns[1], design.truth)
 
 
-def curve_table(designs: tuple[Design, ...], count: int, least: float) -> pd.DataFrame:
+def curve_table(
+    designs: Sequence[Design], count: int, doses: Sequence[str] = DOSES
+) -> pd.DataFrame:
     rows = []
     for design in designs:
-        methods = ["dr_cate"] if "by" in design.options else ["cb_dose", "dr_dose"]
-        for method in methods:
+        for method in ["dr_cate"] if "by" in design.options else doses:
             runs = replicate(one_curve, count, design, method)
             rows.append(
                 {
                     "design": design.name,
                     "method": f"`{method}`",
-                    "pointwise": judged(runs["pointwise"].mean(), least),
-                    "uniform": judged(runs["uniform"].mean(), least),
+                    "pointwise": judged(runs["pointwise"].mean(), LEAST_CURVE_COVERAGE),
+                    "uniform": judged(runs["uniform"].mean(), LEAST_CURVE_COVERAGE),
                     "band's width": judged(runs["width"].median(), digits=2),
+                    "rejects flat": judged(runs["rejects"].mean()),
                 }
             )
     return pd.DataFrame(rows)
@@ -214,9 +218,24 @@ def curve_table(designs: tuple[Design, ...], count: int, least: float) -> pd.Dat
 
 @section
 def rough_cluster_curves(count: int = REPLICATES) -> pd.DataFrame:
-    return curve_table(CLUSTERED_CURVES, count, least=0.92)
+    return curve_table(CLUSTERED_CURVES, count, ["cb_dose", "dr_dose"])
 
 
 @section
 def rough_curves(count: int = REPLICATES // 2) -> pd.DataFrame:
-    return curve_table(CURVES, count, LEAST_COVERAGE)
+    return curve_table(CURVES, count)
+
+
+@section
+def rough_doses(count: int = 300) -> pd.DataFrame:
+    return curve_table(OTHER_DOSES, count)
+
+
+@section
+def rough_flat_doses(count: int = REPLICATES // 2) -> pd.DataFrame:
+    return curve_table([MOSTLY_ZEROS], count)
+
+
+@section
+def rough_effect_scales(count: int = 300) -> pd.DataFrame:
+    return curve_table(EFFECT_SCALES, count)

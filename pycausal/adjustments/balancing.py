@@ -5,7 +5,9 @@ treatments". `balance=` chooses how the weights are found.
 """
 
 from collections.abc import Callable
+from functools import partial
 
+from pycausal._checks import check_choice
 from pycausal._errors import PycausalError, warn
 from pycausal.adjustments import base
 from pycausal.adjustments.base import PROPENSITY_OPTIONS, Adjustment, Assumption
@@ -18,6 +20,7 @@ from pycausal.balancing.gmm import gmm_weights
 from pycausal.balancing.weighting import Weighting
 from pycausal.models import learners
 from pycausal.models.dose_density import FAMILIES, DoseWeights
+from pycausal.models.dose_masses import in_two_parts
 from pycausal.models.setup import ModelSetup
 from pycausal.study.population import Population
 from pycausal.study.study import Study
@@ -68,6 +71,10 @@ class CovariateBalancing(Adjustment):
 
     def _fit_own_propensity(self, study: Study, population: Population) -> Weighting:
         kind, models = self.weights.balance, self.models
+        if kind == "gmm_printed":
+            raise PycausalError(
+                'balance="gmm_printed" is for a dose. For arms, use "gmm" or "cue".'
+            )
         because = f'balance="{kind}" fits its own propensity model'
         models.refuse("propensity", "clip", "folds", because=because)
         if learners.name_of(models.propensity_model) != "glm":
@@ -86,9 +93,8 @@ class CovariateBalancing(Adjustment):
 
     def adjust_doses(self, study: Study) -> AdjustedDoses:
         kind = self.weights.balance
-        if kind not in ("exact", "gmm", "linear"):
-            raise PycausalError(f'For a dose, balance is "exact", "gmm" or "linear", not {kind!r}.')
-        if kind != "gmm" and not self.weights.normalize:
+        check_choice("For a dose, balance", kind, ("exact", "gmm", "gmm_printed", "linear"))
+        if not kind.startswith("gmm") and not self.weights.normalize:
             because = f'the weights of balance="{kind}" are normalised at every dose'
             self.weights.refuse("normalize", because=because)
         if kind == "exact":
@@ -110,14 +116,11 @@ class CovariateBalancing(Adjustment):
         if kind == "linear":
             because = "the linear model uses outcome_formula"
             models.refuse("propensity_model", "propensity_formula", because=because)
-            warn(
-                'With balance="linear" the intervals and bands can be much too narrow, as the '
-                'manual\'s validation page shows. Use balance="exact" for inference.'
-            )
             return linear_dose_weights(study, half_width)
         if not learners.is_parametric(models.propensity_model):
             raise PycausalError(
-                'balance="gmm" needs propensity_model="glm", "lognormal" or "beta".'
+                f'balance="{kind}" needs propensity_model="glm", "normal", "lognormal" or "beta".'
             )
         learners.check_model(models.propensity_model, "propensity_model", FAMILIES)
-        return gmm_dose_weights(study, models.propensity_model, half_width)
+        fit = partial(gmm_dose_weights, models.propensity_model, half_width, kind == "gmm_printed")
+        return in_two_parts(study, ModelSetup(models), fit)

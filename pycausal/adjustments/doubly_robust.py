@@ -52,7 +52,8 @@ class DoublyRobust(Adjustment):
         if learners.is_parametric(self.models.outcome_model):
             base.refuse_folds_of_parametric_dose_model(study, self.models)
         weights = stabilised_weights(study, setup)
-        return AdjustedDoses(weights=weights, outcome=fit_dose_outcome(study, setup))
+        outcome = fit_dose_outcome(study, setup, is_smoothed=True)
+        return AdjustedDoses(weights=weights, outcome=outcome)
 
     def adjust_baseline(self, study: Study) -> AdjustedBaseline:
         setup = ModelSetup(self.models)

@@ -5,15 +5,26 @@ and de Luna, section 3). `dose_gmm` and `dose_linear` hold the paper's own two m
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pycausal._errors import warn
 from pycausal._runtime import row_blocks
 from pycausal.balancing.calibration import tilt, unreachable
 from pycausal.balancing.facts import TiltedDoses
-from pycausal.models.dose_density import DoseWeights, fit_dose_weights
+from pycausal.models import learners
+from pycausal.models.dose_default import default_weights
+from pycausal.models.dose_density import (
+    FAMILIES,
+    DoseWeights,
+    fit_dose_model,
+    known_weights,
+    learned_weights,
+    model_weights,
+)
+from pycausal.models.dose_masses import in_two_parts
 from pycausal.models.dose_outcome import whitened_basis
+from pycausal.models.facts import DoseDensityFit
 from pycausal.models.propensity import clip_level
 from pycausal.models.setup import ModelSetup
 from pycausal.smoothing.descriptive import variance
@@ -22,15 +33,16 @@ from pycausal.study.study import Study
 
 def stabilised_weights(study: Study, setup: ModelSetup) -> DoseWeights:
     """The dose model's weights, capped at 1 / clip."""
-    weights = fit_dose_weights(study, setup)
-    clip = clip_level(setup.options, arms=1)
+    learners.check_model(setup.options.propensity_model, "propensity_model", FAMILIES)
+    if study.known_propensity is not None:
+        weights = known_weights(study, study.known_propensity)
+    else:
+        weights = in_two_parts(study, setup, partial(_fitted_weights, setup))
+    is_ordered = any(isinstance(fact, DoseDensityFit) and fact.bins for fact in weights.facts)
+    clip = clip_level(setup.options, arms=1, is_flexible=is_ordered)
     capped = weights.values * clip > 1
     if not capped.any():
         return weights
-    warn(
-        f"{capped.sum():,} stabilised weights, up to {weights.values.max():.3g}, were capped at "
-        f"{1 / clip:g}. This trades some bias for variance; clip= sets the cap."
-    )
     values = np.minimum(weights.values, 1 / clip)
     still_free = (~capped).astype(float)
     return replace(
@@ -39,7 +51,18 @@ def stabilised_weights(study: Study, setup: ModelSetup) -> DoseWeights:
         density=np.asarray(weights.density) * weights.values / values,
         dependences=tuple(each.scaled(still_free) for each in weights.dependences),
         model=None,
+        cap=1 / clip,
+        uncapped=weights.values,
     )
+
+
+def _fitted_weights(setup: ModelSetup, study: Study) -> DoseWeights:
+    model = setup.options.propensity_model
+    if not learners.is_parametric(model):
+        return learned_weights(study, setup)
+    if model == "glm":
+        return default_weights(study)
+    return model_weights(study, fit_dose_model(study, model), model)
 
 
 def tilted_dose_weights(study: Study, start: DoseWeights) -> DoseWeights:
@@ -72,6 +95,13 @@ def tilted_dose_weights(study: Study, start: DoseWeights) -> DoseWeights:
 
 
 def default_half_width(study: Study) -> float:
-    """The paper's l = 3 n^(-1/3), whose dose has a standard deviation near 2.5, in any units."""
-    spread = np.sqrt(variance(study.treatment, study.weight))
-    return float(1.2 * spread * study.n ** (-1 / 3))
+    """The paper's l = 3 n^(-1/3), whose dose has a standard deviation near 2.5, in any units.
+
+    On whole numbers, a window of three quarters of a step has a height of 1 at its own value alone.
+    """
+    is_other = study.dose_values.outside_masses(study.treatment)
+    spread = np.sqrt(variance(study.treatment, study.weight * is_other))
+    half_width = 1.2 * spread * is_other.sum() ** (-1 / 3)
+    if study.dose_values.levels:
+        half_width = max(half_width, 0.75 * np.median(np.diff(study.dose_values.levels)))
+    return float(half_width)

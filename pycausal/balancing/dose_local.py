@@ -23,11 +23,15 @@ _CUBIC = 4  # columns
 
 @dataclass(frozen=True)
 class LocalBalance:
-    """The added terms: each centred factor, then each product of one with a curve in the dose."""
+    """The added terms: each centred factor, then each product of one with a curve in the dose.
+
+    Rows that are all `at_one_dose` need no products.
+    """
 
     basis: DoseBasis
     dose: Floats
     share: Floats
+    at_one_dose: bool = False
 
     def terms(self, rows: Rows) -> Floats:
         centred = self.basis.factors[rows] - self._factor_means
@@ -74,7 +78,7 @@ class LocalBalance:
         """Which terms of the basis vary with both the dose and the covariates."""
         curves = self._curves_at_percentiles
         varies_with_dose = np.ptp(curves, axis=0) > 1e-12 * np.abs(curves).max(axis=0)
-        return varies_with_dose & (self.basis.which > 0)
+        return varies_with_dose & (self.basis.which > 0) & (not self.at_one_dose)
 
     @property
     def _crossed_factors(self) -> Floats:

@@ -40,6 +40,7 @@ class TiltedDoses(Fact):
 class GmmDoses(Fact):
     knots: int
     half_width: float
+    as_printed: bool
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pycausal._types import Floats, Ints
+from pycausal.smoothing.descriptive import effective_size, mid_ranks
 
 TENTHS = 10
 
@@ -28,3 +29,12 @@ def design_effect(tenth: Ints, weight: Floats, cluster: Ints | None) -> float:
     if of_clusters <= of_rows or shares.max() > 1 - 1e-12:
         return 1.0
     return float(of_clusters / of_rows)
+
+
+def independent_rows(values: Floats, weight: Floats, cluster: Ints | None) -> float:
+    """The number of independent, equally weighted rows that would say as much of these values."""
+    if cluster is None:
+        return effective_size(weight)
+    return effective_size(weight) / design_effect(
+        tenths(mid_ranks(values, weight)), weight, cluster
+    )

@@ -10,7 +10,7 @@ from pycausal._options import InferenceOptions
 from pycausal._types import Floats
 
 # SciPy's Student functions need finite degrees of freedom, and at this many they are normal.
-_NORMAL_DF = 1e9
+NORMAL_DF = 1e9
 # Added to a correlation matrix's diagonal, so that a singular one has a Cholesky root.
 _JITTER = 1e-7
 # A normal tail beyond this is about the least that a float holds.
@@ -45,13 +45,13 @@ class Confidence:
     def widen(self, normal: Floats | float, df: Floats | float = np.inf) -> Floats:
         """Turn a normal critical value into Student's with the same tail, on at most `df`."""
         df = np.minimum(df, self.df)
-        student = -special.stdtrit(np.minimum(df, _NORMAL_DF), special.ndtr(-normal))
+        student = -special.stdtrit(np.minimum(df, NORMAL_DF), special.ndtr(-normal))
         return np.where(np.isinf(df), normal, student)
 
     def narrow(self, student: Floats, df: Floats | float = np.inf) -> Floats:
         """Turn Student statistics into normal ones with the same tail."""
         df = np.minimum(df, self.df)
-        normal = -special.ndtri(special.stdtr(np.minimum(df, _NORMAL_DF), -student))
+        normal = -special.ndtri(special.stdtr(np.minimum(df, NORMAL_DF), -student))
         return np.where(np.isinf(df), student, normal)
 
     def columns(
@@ -74,6 +74,16 @@ class Confidence:
         """The multiple of the standard error that holds all the estimates at once."""
         largest = largest_deviation(draws, std_error)
         return np.maximum(self.widen(float(np.quantile(largest, self.level)), df), self.critical)
+
+
+def exponentiated(on_log_scale: dict[str, Floats]) -> dict[str, Floats]:
+    """Tidy columns of a ratio, from those of its logarithm."""
+    columns = dict(on_log_scale)
+    with np.errstate(over="ignore"):
+        for name in columns.keys() & {"estimate", "conf_low", "conf_high", "band_low", "band_high"}:
+            columns[name] = np.exp(on_log_scale[name])
+    columns["std_error"] = columns["estimate"] * on_log_scale["std_error"]
+    return columns
 
 
 def largest_deviation(draws: Floats, std_error: Floats) -> Floats:

@@ -14,7 +14,7 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Rows
 from pycausal.inference.first_stage import Dependences, Parametric, Stage, through
 from pycausal.inference.influence import Dense, Product
-from pycausal.models import glm, learners
+from pycausal.models import glm
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.dose_families import BASE, LOG_DENSITY, Beta, Family, Normal
 from pycausal.models.facts import KNOWN, DoseDensityFit, ModelFit, ModelUsed, Subject
@@ -24,9 +24,10 @@ from pycausal.models.setup import ModelSetup
 from pycausal.smoothing.descriptive import silverman, spread
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.sums import kernel_sums
+from pycausal.study.dose_values import dose_nodes
 from pycausal.study.study import Study
 
-FAMILIES = ("glm", "lognormal", "beta")
+FAMILIES = ("glm", "normal", "lognormal", "beta")
 # The marginal density is a mixture over this many bins of the rows' means, worked out at
 # `dose_nodes` of this count and interpolated between them.
 _MEAN_BINS = 256
@@ -83,32 +84,29 @@ class DoseModel:
         )
 
 
-def dose_nodes(dose: Floats, count: int) -> Floats:
-    """Quantiles and evenly spaced values, between which smooth functions are interpolated."""
-    ordered = np.sort(dose)
-    ranks = np.linspace(0, len(dose) - 1, count).astype(np.intp)
-    return np.union1d(ordered[ranks], np.linspace(ordered[0], ordered[-1], count))
-
-
 @dataclass(frozen=True)
 class DoseWeights:
-    """Stabilised weights, with the conditional `density`, and the dependences of their logs."""
+    """Stabilised weights, with the conditional `density`, and the dependences of their logs.
+
+    `uncapped` has the weights before the `cap`. `inflation` is the weights' own correction of a
+    row's residual for its leverage.
+    """
 
     values: Floats
     density: Floats | None
     dependences: Dependences
     facts: tuple[Fact, ...]
     model: DoseModel | None = None
+    cap: float = np.inf
+    uncapped: Floats | None = None
+    inflation: Floats | None = None
 
-
-def fit_dose_weights(study: Study, setup: ModelSetup) -> DoseWeights:
-    model = setup.options.propensity_model
-    learners.check_model(model, "propensity_model", FAMILIES)
-    if study.known_propensity is not None:
-        return _known_weights(study, study.known_propensity)
-    if learners.is_parametric(model):
-        return model_weights(study, fit_dose_model(study, model), model)
-    return _learned_weights(study, setup)
+    @classmethod
+    def of_logs(
+        cls, log_weight: Floats, density: Floats, dependences: Dependences, fact: Fact
+    ) -> "DoseWeights":
+        values = np.exp(np.clip(log_weight, -_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT))
+        return cls(values, density, dependences, (fact,))
 
 
 def fit_dose_model(study: Study, name: str) -> DoseModel:
@@ -150,7 +148,7 @@ def _family(study: Study, name: str) -> Family:
         _check_support(study, name, low, high, remedy="Widen bounds=")
         return Beta(low, high)
     if name == "lognormal":
-        _check_support(study, name, 0.0, np.inf, remedy="Remove those rows")
+        _check_support(study, name, 0.0, np.inf, remedy="Name them in atoms=")
         logs = np.log(dose)
         return Normal(logs.mean(), logs.std(), log=True)
     return Normal(dose.mean(), dose.std(), log=False)
@@ -189,16 +187,16 @@ def model_weights(study: Study, model: DoseModel, name: str) -> DoseWeights:
     identity = np.eye(len(model.parameters))
     of_coefficients = tuple(through(model.stage, identity[:, :-1]))
     of_dispersion = tuple(through(model.stage, identity[:, -1:]))
-    return DoseWeights(
-        values=np.exp(np.clip(log_weight, -_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT)),
+    weights = DoseWeights.of_logs(
+        log_weight,
         density=np.exp(log_density),
         dependences=(
             Parametric(of_coefficients, slope=Product(-by_index, model.design)),
             Parametric(of_dispersion, slope=Product(-by_dispersion)),
         ),
-        facts=(DoseDensityFit(ModelUsed(name, fits=(_coefficients(study, model),))),),
-        model=model,
+        fact=DoseDensityFit(ModelUsed(name, fits=(_coefficients(study, model),))),
     )
+    return replace(weights, model=model)
 
 
 def _coefficients(study: Study, model: DoseModel) -> ModelFit:
@@ -210,7 +208,7 @@ def _coefficients(study: Study, model: DoseModel) -> ModelFit:
     return ModelFit.linear("propensity", None, design.names, design.whitener, white)
 
 
-def _known_weights(study: Study, density: Floats) -> DoseWeights:
+def known_weights(study: Study, density: Floats) -> DoseWeights:
     nodes, heights = _kernel_density(study.treatment, study.share)
     return DoseWeights(
         values=np.interp(study.treatment, nodes, heights) / density,
@@ -220,7 +218,7 @@ def _known_weights(study: Study, density: Floats) -> DoseWeights:
     )
 
 
-def _learned_weights(study: Study, setup: ModelSetup) -> DoseWeights:
+def learned_weights(study: Study, setup: ModelSetup) -> DoseWeights:
     """The dose is a learner's mean plus a residual, whose density is a kernel estimate."""
     model, design, dose = setup.options.propensity_model, study.propensity_design, study.treatment
     folds = assign_folds(study, setup, model)
@@ -247,12 +245,12 @@ def _learned_weights(study: Study, setup: ModelSetup) -> DoseWeights:
 
 def _kernel_density(values: Floats, share: Floats) -> tuple[Floats, Floats]:
     """Nodes, and the Gaussian kernel density at them under Silverman's rule."""
-    scales = [scale for scale in spread(values, share) if scale]
+    scales = [scale for scale in spread(values[share > 0], share[share > 0]) if scale]
     if not scales:
         raise OverlapError(
             "The dose model predicts every dose exactly. Cross-fit it, with folds=5."
         )
-    width = np.array([silverman(min(scales), len(values))])
+    width = np.array([silverman(min(scales), int(np.count_nonzero(share)))])
     nodes = dose_nodes(values, _KERNEL_DENSITY_NODES)
     sums = kernel_sums(nodes[:, None], values[:, None], share[:, None], Kernel(), width)[:, 0]
-    return nodes, np.maximum(sums, share.min()) / Kernel().mass(width[0])
+    return nodes, np.maximum(sums, share[share > 0].min()) / Kernel().mass(width[0])

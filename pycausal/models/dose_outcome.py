@@ -1,7 +1,7 @@
 """The regression of the outcome on the dose and covariates, and its mean at each dose."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -15,12 +15,12 @@ from pycausal.inference.first_stage import Parametric, Stage, Tracked, through
 from pycausal.inference.influence import Block, Dense, Product
 from pycausal.models import glm, learners, log_link
 from pycausal.models.crossfit import Task, assign_folds, cross_fit, judge_learner
-from pycausal.models.dose_density import dose_nodes
+from pycausal.models.dose_terms import outcome_terms
 from pycausal.models.facts import DoseOutcomeFit, ModelFit, ModelUsed, Subject
 from pycausal.models.samples import Training
 from pycausal.models.setup import ModelSetup
 from pycausal.study.design import Whitener, note_redundant
-from pycausal.study.dose_basis import DoseBasis
+from pycausal.study.dose_basis import DEGREE, DoseBasis
 from pycausal.study.log_links import LOG_LINKS, has_log_link
 from pycausal.study.study import Study
 
@@ -42,11 +42,12 @@ class Surface(Protocol):
 
 @dataclass(frozen=True)
 class DoseOutcome:
-    """The surface, and each row's prediction at its own dose."""
+    """The surface, and each row's prediction at its own dose. A `richer` one shows its bias."""
 
     surface: Surface
     fitted: Tracked
     fact: DoseOutcomeFit
+    richer: Surface | None = None
 
 
 class WhiteBasis(NamedTuple):
@@ -72,7 +73,10 @@ def whitened_basis(study: Study) -> WhiteBasis:
         return values
 
     whitener = Whitener.fit(study.n, terms)
-    note_redundant(basis.names, np.union1d(whitener.kept, np.flatnonzero(basis.is_offset)))
+    if (
+        basis.shape is None
+    ):  # a mass may lack some level of a factor, which is no slip of the user's
+        note_redundant(basis.names, np.union1d(whitener.kept, np.flatnonzero(basis.is_offset)))
     return WhiteBasis(basis, whitener, whitener.apply(study.n, terms))
 
 
@@ -166,13 +170,22 @@ class _Tabulated:
         return [Dense(Product(self.share, centred), np.array(interpolation))]
 
 
-def fit_dose_outcome(study: Study, setup: ModelSetup) -> DoseOutcome:
-    learners.check_model(setup.options.outcome_model, "outcome_model", ("glm", *LOG_LINKS))
-    if has_log_link(setup.options.outcome_model):
-        return _log_linear(study, setup.options.outcome_model)
-    if learners.is_parametric(setup.options.outcome_model):
-        return _parametric(study)
-    return _learned(study, setup)
+def fit_dose_outcome(study: Study, setup: ModelSetup, is_smoothed: bool) -> DoseOutcome:
+    """If the curve `is_smoothed` afterwards, the model's own shape in the dose hardly matters."""
+    model = setup.options.outcome_model
+    learners.check_model(model, "outcome_model", ("glm", *LOG_LINKS))
+    if not learners.is_parametric(model):
+        return _learned(study, setup)
+
+    def fit(basis: DoseBasis) -> DoseOutcome:
+        if has_log_link(model):
+            return _log_linear(replace(study, dose_basis=basis), model)
+        return _parametric(replace(study, dose_basis=basis))
+
+    terms, richer = outcome_terms(study, bends=not is_smoothed)
+    if richer is None:
+        return fit(terms)
+    return replace(fit(terms), richer=fit(richer).surface)
 
 
 def _parametric(study: Study) -> DoseOutcome:
@@ -202,7 +215,7 @@ def _parametric(study: Study) -> DoseOutcome:
     return DoseOutcome(
         surface=surface,
         fitted=Tracked(fitted, (Parametric(stage, slope=Product(by_index, x)),)),
-        fact=_fact(study, link, surface),
+        fact=_fact(link, surface),
     )
 
 
@@ -226,37 +239,36 @@ def _log_linear(study: Study, family: str) -> DoseOutcome:
     return DoseOutcome(
         surface=surface,
         fitted=Tracked(fitted, (Parametric(model.stage, slope=Product(fitted, x)),)),
-        fact=_fact(study, family, surface),
+        fact=_fact(family, surface),
     )
 
 
-def _fact(study: Study, kind: str, surface: _Linear) -> DoseOutcomeFit:
+def _fact(kind: str, surface: _Linear) -> DoseOutcomeFit:
     names, coefficients = surface.basis.names, surface.coefficients
     fit = ModelFit.linear("outcome", None, names, surface.whitener, coefficients)
     if surface.basis.covariates is not None:
-        fit = _default_terms_in_own_units(study, surface, surface.basis.covariates)
-    return DoseOutcomeFit(ModelUsed(kind, fits=(fit,)), terms=len(coefficients) - 1)
+        fit = _default_terms_in_own_units(surface, surface.basis.covariates)
+    return DoseOutcomeFit(ModelUsed(kind, fits=(fit,)), len(coefficients) - 1, surface.basis.shape)
 
 
-def _default_terms_in_own_units(study: Study, surface: _Linear, covariates: Whitener) -> ModelFit:
-    """They are fitted on the standardised dose and on whitened covariates.
+def _default_terms_in_own_units(surface: _Linear, covariates: Whitener) -> ModelFit:
+    """They are fitted on powers of the standardised dose, and on whitened covariates."""
+    basis, whitener, count = surface.basis, surface.whitener, len(covariates.kept)
+    powers, is_fitted = np.asarray(basis.powers), ~basis.is_offset
+    curve, factor = powers[is_fitted], basis.which[is_fitted]
+    raw = whitener.transform @ surface.coefficients[1:]
+    table = np.zeros((max(curve.max(), DEGREE) + 1, 1 + count))  # curves by factors
+    table[curve, factor] = raw[is_fitted]
+    table[0, 0] = surface.coefficients[0] - whitener.centre @ raw
 
-    At any dose the index is linear in the covariates, and its coefficients are cubics in the dose.
-    So their values at four doses give them exactly.
-    """
-    doses = np.linspace(study.treatment.min(), study.treatment.max(), 4)
-    white = surface.loadings(doses)[: 1 + len(covariates.kept)]
-    slopes = covariates.transform @ white[1:]
-    cubic = _polynomial(doses, white[0] - covariates.centre @ slopes, degree=3)
-    lines = np.ravel([_polynomial(doses, slope, degree=1) for slope in slopes], order="F")
-    terms = ("Intercept", *surface.basis.names[: 3 + len(lines)])
-    return ModelFit("outcome", None, terms, tuple(np.r_[cubic, lines].tolist()))
-
-
-def _polynomial(x: Floats, y: Floats, degree: int) -> Floats:
-    """The coefficients of 1, x, ..., fitted on a standard interval so that any origin will do."""
-    coefficients = np.polynomial.Polynomial.fit(x, y, degree).convert().coef
-    return np.pad(coefficients, (0, degree + 1 - len(coefficients)))
+    slopes = table[:, 1:] @ covariates.transform.T
+    table = np.column_stack([table[:, 0] - slopes @ covariates.centre, slopes[:, covariates.kept]])
+    mean, sd = basis.nodes
+    own, standardised = np.indices((DEGREE + 1, DEGREE + 1))
+    expansion = special.comb(standardised, own) * (-mean) ** np.maximum(standardised - own, 0)
+    table[: DEGREE + 1] = expansion / sd**standardised @ table[: DEGREE + 1]
+    terms = ("Intercept", *np.array(basis.names)[is_fitted].tolist())
+    return ModelFit("outcome", None, terms, (float(table[0, 0]), *table[curve, factor].tolist()))
 
 
 def _learned(study: Study, setup: ModelSetup) -> DoseOutcome:
@@ -272,7 +284,7 @@ def _learned(study: Study, setup: ModelSetup) -> DoseOutcome:
     else:
         training = Training(observed, names, study.outcome, study.share, cluster=study.cluster)
 
-    nodes = dose_nodes(study.treatment, _LEARNER_NODES)
+    nodes = study.dose_values.nodes(study.treatment, _LEARNER_NODES)
     queries: list[Floats | Callable[[Ints], Floats]] = [observed]
     queries += [partial(_features, study, basis, node) for node in nodes]
     folds = assign_folds(study, setup, model)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from pycausal._types import Fact, Floats, Ints, Label, Model
 from pycausal.models import learners
 from pycausal.study.design import Whitener
+from pycausal.study.dose_basis import DoseShape
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,28 @@ class OutcomeFit(Fact):
 
 @dataclass(frozen=True)
 class DoseDensityFit(Fact):
-    """A family of densities or, if `residual_density`, a learner's mean with any residuals."""
+    """A family of densities or, if `residual_density`, a learner's mean with any residuals.
+
+    An ordered model has `bins`.
+    """
 
     model: ModelUsed
     residual_density: bool = False
+    bins: int = 0
+    spread_varies: bool = False
+
+
+@dataclass(frozen=True)
+class DoseMassesFit(Fact):
+    """The model of which point mass a row's dose is at, if any."""
+
+    model: ModelUsed
 
 
 @dataclass(frozen=True)
 class DoseOutcomeFit(Fact):
-    """`terms` is None for a learner."""
+    """`terms` is None for a learner. `shape` has any default terms beyond the cubic."""
 
     model: ModelUsed
     terms: int | None = None
+    shape: DoseShape | None = None

@@ -18,7 +18,7 @@ from pycausal.models.samples import Training, as_probabilities
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-PARAMETRIC = ("glm", "probit", "beta", "lognormal", "poisson", "gamma", "location")
+PARAMETRIC = ("glm", "probit", "normal", "beta", "lognormal", "poisson", "gamma", "location")
 # The named learners, and what errors and reports call them.
 FLEXIBLE = {
     "kernel": "kernel regression",

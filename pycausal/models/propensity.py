@@ -71,12 +71,12 @@ def _floor(clip: float, arms: int, population: Population) -> Floats:
     return floor
 
 
-def clip_level(options: ModelOptions, arms: int) -> float:
-    """The smallest propensity allowed, or 0."""
+def clip_level(options: ModelOptions, arms: int, is_flexible: bool = False) -> float:
+    """The smallest propensity allowed, or 0. A learner always `is_flexible`."""
     if options.clip is None:
         return 0.0
     if options.clip == "auto":
-        if learners.is_parametric(options.propensity_model):
+        if learners.is_parametric(options.propensity_model) and not is_flexible:
             return 0.0
         return _FLEXIBLE_CLIP
     clip = float(options.clip)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     # matplotlib is loaded only to draw. Other packages take these two names from here, for their
     # annotations, and "as" marks them as exported.
     from matplotlib.axes import Axes as Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure as Figure
 
 # Okabe and Ito's palette. Line styles, markers and hatches keep series apart in grey.
@@ -171,6 +172,19 @@ def label_rows(ax: "Axes", labels: list[str]) -> None:
         font_size = 7
     ax.set_yticks(range(len(labels)), [for_plot(label) for label in labels], fontsize=font_size)
     ax.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def label_ratios(axis: "Axis", limits: tuple[float, float]) -> None:
+    """Plain numbers on a log axis, as many as its span has room for."""
+    from matplotlib import ticker
+
+    span = limits[1] / limits[0]
+    locator: ticker.Locator = ticker.LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
+    if span < 6:
+        locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+    axis.set_major_locator(locator)
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def height_for(rows: int) -> float:

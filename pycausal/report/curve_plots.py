@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pycausal._types import Floats, Label
+from pycausal._types import Floats, Label, Mask
 from pycausal.report import canvas
 from pycausal.report.escape import for_plot
 
@@ -24,31 +24,57 @@ _MOST_PERIOD_LABELS = 6
 
 @dataclass(frozen=True)
 class CurvePanel:
-    """Each series has the tidy columns and `x`. `average` is the average effect, if it is shown."""
+    """Each series has the tidy columns and `x`, and so have any `points` that stand apart.
+
+    `average` is the average effect, if it is shown.
+    """
 
     title: str
     series: Mapping[str, pd.DataFrame]
     average: float | None
+    points: pd.DataFrame | None = None
 
 
 def curves(
-    ax: "Axes | None", panels: Sequence[CurvePanel], rug: Floats, x: str, y: str, probability: bool
+    ax: "Axes | None",
+    panels: Sequence[CurvePanel],
+    rug: Floats,
+    x: str,
+    y: str,
+    ratio: bool = False,
+    probability: bool = False,
 ) -> "Figure":
     """Curves with pointwise intervals and uniform bands. A `probability` stays within 0 and 1."""
     for axes, panel in zip(canvas.panels(ax, len(panels)), panels, strict=True):
+        if ratio:
+            axes.set_yscale("log")
         for series, (name, table) in enumerate(panel.series.items()):
             _curve_with_bands(axes, table.sort_values("x"), series, name)
+        tables = list(panel.series.values())
+        if panel.points is not None and len(panel.points):
+            _points_with_bands(axes, panel.points, "point mass" if tables else "estimate")
+            tables.append(panel.points)
         _band_keys(axes, series_count=len(panel.series))
         if panel.average is not None:
-            axes.axhline(0, color=canvas.GREY, linewidth=0.8)
-            axes.axhline(panel.average, color="black", ls=":", lw=1.2, label="average effect")
-        _zoom(axes, pd.concat(panel.series.values()))
+            axes.axhline(float(ratio), color=canvas.GREY, linewidth=0.8)
+            label = "overall" if ratio else "average effect"
+            axes.axhline(panel.average, color="black", ls=":", lw=1.2, label=label)
+        _zoom(axes, pd.concat(tables), ratio)
+        if ratio:
+            canvas.label_ratios(axes.yaxis, axes.get_ylim())
         if probability:
             bottom, top = np.clip(axes.get_ylim(), 0, 1)
             axes.set_ylim(bottom, top)
         canvas.rug(axes, rug)
         figure = canvas.finish(axes, x, y, panel.title)
     return figure
+
+
+def _points_with_bands(ax: "Axes", table: pd.DataFrame, name: str) -> None:
+    x, shade = table["x"], canvas.colour(0)
+    for kind, opacity in (("band", _UNIFORM_OPACITY), ("conf", _POINTWISE_OPACITY)):
+        ax.vlines(x, table[f"{kind}_low"], table[f"{kind}_high"], color=shade, alpha=opacity, lw=9)
+    ax.plot(x, table["estimate"], label=name, **canvas.marker(0))
 
 
 def _curve_with_bands(ax: "Axes", table: pd.DataFrame, series: int, name: str) -> None:
@@ -66,20 +92,27 @@ def _curve_with_bands(ax: "Axes", table: pd.DataFrame, series: int, name: str) -
 def _band_keys(ax: "Axes", series_count: int) -> None:
     """Legend entries for the two bands: in the curve's colour, or grey if they serve several."""
     shade = "0.3"
-    if series_count == 1:
+    if series_count <= 1:
         shade = canvas.colour(0)
     ax.fill_between([], [], color=shade, alpha=_POINTWISE_KEY_OPACITY, lw=0, label="pointwise")
     ax.fill_between([], [], color=shade, alpha=_UNIFORM_OPACITY, lw=0, label="uniform")
 
 
-def _zoom(ax: "Axes", table: pd.DataFrame) -> None:
-    """Let a band run off the plot where it flares at an end, so that the curve stays legible."""
-    typical_width = (table["band_high"] - table["band_low"]).median()
+def _zoom(ax: "Axes", table: pd.DataFrame, ratio: bool) -> None:
+    """Let a band run off the plot where it flares, so that the rest stays legible.
+
+    The estimates there may run off with it.
+    """
+    forward, back = (np.log, np.exp) if ratio else (np.positive, np.positive)
+    with np.errstate(divide="ignore"):
+        values = forward(table[["estimate", "band_low", "band_high"]])
+    width = values["band_high"] - values["band_low"]
+    if not 0 < width.median() < np.inf:
+        return
+    steady = values["estimate"][width <= _ZOOM_BANDS * width.median()]
+    margin = _ZOOM_BANDS * width.median()
     bottom, top = ax.get_ylim()
-    if typical_width > 0:
-        margin = _ZOOM_BANDS * typical_width
-        estimate = table["estimate"]
-        ax.set_ylim(max(bottom, estimate.min() - margin), min(top, estimate.max() + margin))
+    ax.set_ylim(max(bottom, back(steady.min() - margin)), min(top, back(steady.max() + margin)))
 
 
 def heat_maps(
@@ -105,10 +138,14 @@ def _mark_cells(ax: "Axes", cells: pd.DataFrame, mark: str, label: str) -> None:
         ax.plot(cells["x"], cells["y"], mark, color="black", markersize=4, label=label)
 
 
-def support(ax: "Axes | None", dose: Floats, size: Floats, rug: Floats, x: str) -> "Figure":
+def support(
+    ax: "Axes | None", dose: Floats, size: Floats, is_point: Mask, rug: Floats, x: str
+) -> "Figure":
     """The effective number of rows behind the curve at each dose."""
     (ax,) = canvas.panels(ax)
-    ax.plot(dose, size, **canvas.line(0))
+    ax.plot(dose[~is_point], size[~is_point], **canvas.line(0))
+    if is_point.any():
+        ax.plot(dose[is_point], size[is_point], **canvas.marker(0))
     ax.set_ylim(0, 1.05 * size.max())
     canvas.rug(ax, rug)
     return canvas.finish(ax, x, "Effective rows in the window", "Support along the dose")

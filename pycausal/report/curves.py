@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +13,14 @@ from pycausal._types import Floats, Unchecked
 from pycausal.report import curve_plots, plots
 from pycausal.report.curve_plots import CurvePanel
 from pycausal.report.estimates import Cell, cells_of, estimates_table
+from pycausal.report.means import AXES
 from pycausal.report.record import Body, Record
 from pycausal.report.summary import Table
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
 from pycausal.targets.curves.curves import Effects
 from pycausal.targets.curves.domain import ESTIMATES
+from pycausal.targets.curves.slopes import AverageSlope
 
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
@@ -63,6 +66,8 @@ class CurveReport:
                 # Nobody asks whether the mean outcome at a dose is 0.
                 rows = rows.drop(columns="p_value")
                 heading = "probability" if self.curves.probability else "mean"
+            elif self.curves.scale != "difference":
+                heading = f"{self.curves.scale.replace('_', ' ')}, {heading}"
             tables.append(estimates_table(rows, labels, heading, self.record.level, corner))
         return tables
 
@@ -84,7 +89,7 @@ class CurveReport:
         return p_value <= 1 - self.record.level
 
     def _with_centring(self, remarks: list[str]) -> list[str]:
-        if self.curves.bias_corrected:
+        if not self.curves.is_centred:
             return [*remarks, _NOT_CENTRED]
         return remarks
 
@@ -105,11 +110,17 @@ class CurveReport:
 
 @dataclass(frozen=True)
 class CateReport(CurveReport):
+    """`sizes` counts the rows of each subgroup, if there is no curve."""
+
     averages: Sequence[float]
+    sizes: Sequence[int] | None
 
     def body(self, typical: Typical) -> Body:
         record, names = self.record, " and ".join(self.curves.domain.names)
-        remarks = []
+        remarks, tables, hypothesis = [], self._tables(typical), "of a constant effect"
+        if self.sizes is not None:
+            tables = [_with_sizes(table, self.sizes) for table in tables]
+            hypothesis = "that it is equal in all groups"
         for row, average in zip(self.flatness.itertuples(), self.averages, strict=True):
             finding = "There is no clear evidence that the effect varies"
             if self._rejects(row.p_value):
@@ -117,11 +128,11 @@ class CateReport(CurveReport):
             if len(self.flatness) > 1:
                 finding = f"{row.term}: {finding}"
             remarks.append(
-                f"{finding} with {names} (test of a constant effect, {p_phrase(row.p_value)}). "
-                f"The average effect is {significant(average)}."
+                f"{finding} with {names} (test {hypothesis}, {p_phrase(row.p_value)}). "
+                f"The {self._overall} is {significant(average)}."
             )
         title = f"Effect of {record.arms.name} on {record.outcome} by {names}"
-        return Body(title, self._tables(typical), self._with_centring(remarks))
+        return Body(title, tables, self._with_centring(remarks))
 
     def plot(self, ax: "Axes | None") -> "Figure":
         dim = len(self.curves.domain.numbers)
@@ -133,20 +144,38 @@ class CateReport(CurveReport):
 
     @property
     def _effect(self) -> str:
-        return f"Effect on {self.record.outcome}"
+        if self.curves.scale == "difference":
+            return f"Effect on {self.record.outcome}"
+        return f"{AXES[self.curves.scale]} {self.record.outcome}"
+
+    @property
+    def _overall(self) -> str:
+        if self.curves.scale == "difference":
+            return "average effect"
+        return f"overall {self.curves.scale.replace('_', ' ')}"
+
+    @property
+    def _is_ratio(self) -> bool:
+        return self.curves.scale != "difference"
 
     def _plot_groups(self, ax: "Axes | None") -> "Figure":
         domain = self.curves.domain
         groups = self.tidy[domain.columns].itertuples(index=False)
+        labels = [", ".join(map(str, group)) for group in groups]
+        if self.sizes is not None:
+            labels = [f"{label} (n = {size:,})" for label, size in zip(labels, cycle(self.sizes))]
+        overall = self._overall.removesuffix(" effect")
         averages = zip(self.curves.terms, self.averages, strict=True)
         return plots.forest(
             ax,
             self.tidy[["term", *ESTIMATES]],
-            labels=[", ".join(map(str, group)) for group in groups],
+            labels=labels,
             x=self._effect,
             y=", ".join(domain.names),
             title=f"Effect of {self.record.arms.name} by group",
-            lines={f"average, {term}": average for term, average in averages},
+            lines={f"{overall}, {term}": average for term, average in averages},
+            null=float(self._is_ratio),
+            log=self._is_ratio,
         )
 
     def _plot_curves(self, ax: "Axes | None") -> "Figure":
@@ -163,7 +192,7 @@ class CateReport(CurveReport):
             for group, rows in series.items():
                 panels.append(CurvePanel(f"{term}, {group}, {bands}", {"estimate": rows}, average))
         x = self.curves.domain.numbers[0]
-        return curve_plots.curves(ax, panels, self.curves.rug(), x, self._effect, probability=False)
+        return curve_plots.curves(ax, panels, self.curves.rug(), x, self._effect, self._is_ratio)
 
     def _plot_maps(self, ax: "Axes | None") -> "Figure":
         domain, panels = self.curves.domain, {}
@@ -179,12 +208,23 @@ class CateReport(CurveReport):
                 for value in values[spaced(len(values), _MOST_SLICES)]:
                     at = f"{domain.numbers[2]} = {significant(value)}"
                     panels[f"{title}, {at}"] = rows[rows["z"] == value]
-        return curve_plots.heat_maps(ax, panels, domain.numbers[0], domain.numbers[1], self._effect)
+        effect = self._effect
+        if self._is_ratio:
+            logged = ["estimate", "band_low", "band_high"]
+            panels = {key: rows.assign(**np.log(rows[logged])) for key, rows in panels.items()}
+            effect = f"Log {effect[0].lower()}{effect[1:]}"
+        return curve_plots.heat_maps(ax, panels, domain.numbers[0], domain.numbers[1], effect)
+
+
+def _with_sizes(table: Table, sizes: Sequence[int]) -> Table:
+    rows = [[row[0], f"{size:,}", *row[1:]] for row, size in zip(table.rows, sizes, strict=True)]
+    return Table([table.header[0], "rows", *table.header[1:]], rows)
 
 
 @dataclass(frozen=True)
 class DoseReport(CurveReport):
     support: Floats | None
+    slope: AverageSlope | None
 
     def body(self, typical: Typical) -> Body:
         record, term = self.record, self.curves.terms[0]
@@ -195,18 +235,32 @@ class DoseReport(CurveReport):
         remarks = [
             f"{finding} with {record.arms.name} (test of a flat curve, {p_phrase(p_value)})."
         ]
+        if self.slope is not None:
+            remarks.append(self._describe_slope(self.slope))
         if self.support is not None:
             low, high = self.support.min(), self.support.max()
             remarks.append(f"Windows along the dose hold {low:,.0f} to {high:,.0f} effective rows.")
         title = f"Response of {record.outcome} to {record.arms.name}"
         return Body(title, self._tables(typical), self._with_centring(remarks))
 
+    def _describe_slope(self, slope: AverageSlope) -> str:
+        row, name = slope.row.iloc[0], self.record.arms.name
+        write = formatter([row.std_error or row.estimate])
+        return (
+            f"From {name} = {significant(slope.low)} to {significant(slope.high)}, the average "
+            f"slope is {write(row.estimate)} for each unit of it ({percent(self.record.level)} "
+            f"interval {write(row.conf_low)} to {write(row.conf_high)})."
+        )
+
     def plot(self, ax: "Axes | None") -> "Figure":
         term = self.curves.terms[0]
         title = f"Dose-response curve, with {percent(self.record.level)} bands"
+        domain, rows = self.curves.domain, self._series(term)["estimate"]
+        is_point = rows["x"].isin(domain.masses) | bool(domain.levels)
+        series = {} if is_point.all() else {"estimate": rows[~is_point]}
         return curve_plots.curves(
             ax,
-            panels=[CurvePanel(title, self._series(term), average=None)],
+            panels=[CurvePanel(title, series, average=None, points=rows[is_point])],
             rug=self.curves.rug(),
             x=self.record.arms.name,
             y=term[0].upper() + term[1:],
@@ -215,8 +269,8 @@ class DoseReport(CurveReport):
 
     def plot_support(self, ax: "Axes | None") -> "Figure":
         doses = self.tidy[self.curves.domain.columns[0]].to_numpy()
-        order = np.argsort(doses)
-        sizes = np.asarray(self.support)[order]
-        return curve_plots.support(
-            ax, doses[order], sizes, self.curves.rug(), self.record.arms.name
-        )
+        order, domain = np.argsort(doses), self.curves.domain
+        doses, sizes = doses[order], np.asarray(self.support)[order]
+        is_point = np.isin(doses, domain.masses) | bool(domain.levels)
+        rug = self.curves.rug()
+        return curve_plots.support(ax, doses, sizes, is_point, rug, self.record.arms.name)

@@ -11,7 +11,7 @@ from pycausal.report.record import Body, Record
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
 
-_AXES = {
+AXES = {
     "difference": "Difference in mean",
     "ratio": "Ratio of mean",
     "odds_ratio": "Odds ratio of",
@@ -32,7 +32,7 @@ def plot_effects(record: Record, effects: pd.DataFrame, scale: str, ax: "Axes | 
         ax,
         effects,
         labels=list(effects["term"]),
-        x=f"{_AXES[scale]} {record.outcome}",
+        x=f"{AXES[scale]} {record.outcome}",
         y=record.arms.name,
         title=f"Effect of {record.arms.name}",
         lines={},

@@ -32,6 +32,7 @@ def forest(
     title: str,
     lines: Mapping[str, float],
     null: float | None = 0.0,
+    log: bool = False,
 ) -> "Figure":
     """Estimates and intervals, one row per label and, if labels repeat, one series per term.
 
@@ -53,6 +54,9 @@ def forest(
         ax.axvline(null, color=canvas.GREY, linewidth=0.8)
     for series, (name, value) in enumerate(lines.items()):
         ax.axvline(value, color=canvas.colour(series), ls=":", lw=1.4, label=for_plot(name))
+    if log:
+        ax.set_xscale("log")
+        canvas.label_ratios(ax.xaxis, ax.get_xlim())
     canvas.label_rows(ax, rows)
     return canvas.finish(ax, x, y, title)
 

@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError, PycausalError, collect_notes, raise_notes, warn
+from pycausal._options import InferenceOptions
 from pycausal._runtime import running
 from pycausal._types import Floats
 from pycausal.report.curves import CateReport, DoseReport, Typical
@@ -19,6 +20,7 @@ from pycausal.targets.curves.cate import CateEstimates
 from pycausal.targets.curves.curves import Effects
 from pycausal.targets.curves.domain import ESTIMATES
 from pycausal.targets.curves.dose import DoseEstimates
+from pycausal.targets.curves.slopes import AverageSlope, slope_table
 
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
@@ -28,9 +30,8 @@ if TYPE_CHECKING:
 class CurveResult(Result):
     """The result of a `*_cate` or `*_dose` method. Its main plot kind is "curve".
 
-    `tidy()` has a row per grid point, with the uniform band as `band_low` and `band_high`. Errors,
-    intervals and p-values belong to the bias-corrected curve, so an interval need not be centred
-    on `estimate`.
+    `tidy()` has a row per grid point, with the uniform band as `band_low` and `band_high`. Each
+    interval is centred on `estimate`, and is wide enough for its smoothing bias too.
 
     Examples
     --------
@@ -42,10 +43,23 @@ class CurveResult(Result):
 
     _curves: Effects
     _flat: pd.DataFrame
+    _inference: InferenceOptions = field(default=InferenceOptions(), kw_only=True)
 
     def test_flat(self) -> pd.DataFrame:
         """Test that the curve is constant over the grid, by its largest studentised departure."""
         return self._flat.copy()
+
+    def slope(self) -> pd.DataFrame:
+        """Return the curve's derivative on its grid, with a band, in the columns of `tidy()`.
+
+        A ratio gives that of its logarithm. A discrete dose gives the slope from each value to the
+        next, at their midpoint. A point mass has none.
+        """
+        domain = self._curves.domain
+        rows = self._table[self._table["term"] == self._curves.terms[0]]
+        grid, _ = domain.read(rows[domain.columns].set_axis(domain.names, axis=1))
+        with running():
+            return slope_table(self._curves, grid, self._inference)
 
     def predict(self, newdata: Any) -> pd.DataFrame:
         """Return the curve at new rows, on their index, with pointwise intervals.
@@ -71,12 +85,13 @@ class CurveResult(Result):
     def contrast(self, a: Any, b: Any) -> pd.DataFrame:
         """Return the curve at `a` minus the curve at `b`, in the tidy columns.
 
-        Each is a value or, with several `by` columns, a dict of values.
+        Each is a value or, with several `by` columns, a dict of values. Ratios give their ratio.
         """
         curves, names = self._curves, self._curves.domain.names
         given = [_as_point(a, names), _as_point(b, names)]
-        pair, known = curves.domain.read(pd.DataFrame(given))
-        label = " vs ".join(", ".join(str(point.get(name)) for name in names) for point in given)
+        frame = curves.domain.as_frame(pd.DataFrame(given, dtype=object))
+        pair, known = curves.domain.read(frame)
+        label = " vs ".join(", ".join(map(str, point)) for point in frame[list(names)].to_numpy())
         rows = []
         with running():
             for term, name in enumerate(curves.terms):
@@ -129,10 +144,13 @@ def _warn_of_blanks(values: Floats) -> None:
 @dataclass(frozen=True, repr=False, eq=False)
 class CateResult(CurveResult):
     _averages: tuple[float, ...]
+    _sizes: tuple[int, ...] | None = None
 
     @property
     def _report(self) -> CateReport:
-        return CateReport(self._record, self._table, self._curves, self._flat, self._averages)
+        return CateReport(
+            self._record, self._table, self._curves, self._flat, self._averages, self._sizes
+        )
 
 
 def cate_result(estimates: CateEstimates, call: Call) -> CateResult:
@@ -142,6 +160,8 @@ def cate_result(estimates: CateEstimates, call: Call) -> CateResult:
         _curves=estimates.banded.curves,
         _flat=estimates.banded.flatness,
         _averages=estimates.averages,
+        _sizes=estimates.sizes,
+        _inference=estimates.inference,
     )
 
 
@@ -158,6 +178,7 @@ class DoseResult(CurveResult):
     """
 
     _sizes: Floats | None
+    _slope: AverageSlope | None = None
 
     def support(self) -> pd.DataFrame:
         """Return the effective number of rows, after weighting, in the window at each dose."""
@@ -166,7 +187,9 @@ class DoseResult(CurveResult):
 
     @property
     def _report(self) -> DoseReport:
-        return DoseReport(self._record, self._table, self._curves, self._flat, self._sizes)
+        return DoseReport(
+            self._record, self._table, self._curves, self._flat, self._sizes, self._slope
+        )
 
     def _plot_overlap(self, ax: "Axes | None") -> "Figure":
         self._diagnostics()
@@ -180,4 +203,6 @@ def dose_result(estimates: DoseEstimates, call: Call) -> DoseResult:
         _curves=estimates.banded.curves,
         _flat=estimates.banded.flatness,
         _sizes=estimates.support,
+        _slope=estimates.slope,
+        _inference=estimates.inference,
     )

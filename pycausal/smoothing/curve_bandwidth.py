@@ -20,6 +20,7 @@ from pycausal.smoothing.regression import (
     pair_products,
     with_intercept,
 )
+from pycausal.smoothing.stretch import Stretch
 
 # Hart and Yi's ratio of the two-sided optimal bandwidth to the one-sided.
 _ONE_SIDED_RATIO = {"gaussian": 0.6168, "epanechnikov": 0.5371, "biweight": 0.5573}
@@ -109,12 +110,13 @@ def cross_validate(
     reference: Floats,
     factors: Floats,
     one_sided: bool,
+    stretch: Stretch | None = None,
 ) -> Floats:
     """The multiple of `reference` that best predicts the rows between `ends`.
 
     `factors` holds the multiples to try, in increasing order. Rows are left out one at a time, or
     in ten folds of whole clusters. `one_sided` asks for the criterion of Hart and Yi (1998),
-    summed over the two directions.
+    summed over the two directions. With `stretch`, the rows and the ends are on its axis.
     """
     groups = [
         cells
@@ -129,8 +131,11 @@ def cross_validate(
     errors = np.zeros(len(factors))
     enough_rows = np.ones(len(factors), dtype=bool)
     for cells in groups:
+        own_units = cells.x
+        if stretch is not None:
+            own_units = stretch.undo(cells.x + ends[0]) - stretch.median
         group_errors, group_enough = _try_factors(
-            cells, kernel, degree, reference, factors, one_sided
+            cells, own_units, kernel, degree, reference, factors, one_sided
         )
         errors += group_errors
         enough_rows &= group_enough
@@ -159,18 +164,27 @@ def _widest_gap(groups: Sequence[_Cells]) -> float:
 
 
 def _try_factors(
-    cells: _Cells, kernel: Kernel, degree: int, reference: Floats, factors: Floats, one_sided: bool
+    cells: _Cells,
+    own_units: Floats,
+    kernel: Kernel,
+    degree: int,
+    reference: Floats,
+    factors: Floats,
+    one_sided: bool,
 ) -> tuple[Floats, Mask]:
-    """For each factor, one group's held-out error, and whether its windows hold enough rows."""
+    """For each factor, one group's held-out error, and whether its windows hold enough rows.
+
+    The polynomial is in the cells' positions in their `own_units`.
+    """
     position = cells.x / reference
     scored = position[cells.scored]
     dim = position.shape[1]
     second_order = Kernel(kernel.name)
     if one_sided:
         # The one-sided fit is local linear, whatever the degree of the final curve.
-        criterion = _Criterion(cells, with_intercept(position))
+        criterion = _Criterion(cells, with_intercept(own_units / reference))
     else:
-        criterion = _Criterion(cells, local_basis(position, degree))
+        criterion = _Criterion(cells, local_basis(own_units / reference, degree))
 
     errors = np.zeros(len(factors))
     enough_rows = np.zeros(len(factors), dtype=bool)

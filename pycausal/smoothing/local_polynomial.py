@@ -16,6 +16,7 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.regression import LEAST_NET_WEIGHT, pair_products, unpack
+from pycausal.smoothing.stretch import Stretch
 
 # Each term but the intercept gets a ridge of _RIDGE times its own sum of squares. A term that is 0
 # throughout a window has none, so _RIDGE_FLOOR times the window's weight is added to that sum.
@@ -53,14 +54,21 @@ class Places:
 
 @dataclass(frozen=True)
 class Window:
-    """A kernel, and a bandwidth for each coordinate."""
+    """A kernel, and a bandwidth for each coordinate. On the line, the window may `stretch`."""
 
     kernel: Kernel
     bandwidth: Floats
+    stretch: Stretch | None = None
+
+    def axis(self, x: Floats) -> Floats:
+        """Positions on the scale of the bandwidth."""
+        if self.stretch is None:
+            return x
+        return self.stretch.apply(x)
 
     def weights(self, rows: Places, points: Places) -> Floats:
         """The kernel between each row and each point, or 0 if they are in different groups."""
-        values = self.kernel.product(rows.x, points.x, self.bandwidth)
+        values = self.kernel.product(self.axis(rows.x), self.axis(points.x), self.bandwidth)
         if rows.group is not None:
             values *= rows.group[:, None] == points.group
         return values

@@ -11,9 +11,11 @@ from dataclasses import replace
 from types import ModuleType
 from typing import TypeAlias
 
+import pandas as pd
+
 from pycausal._methods import METHODS
 from pycausal._options import InferenceOptions
-from pycausal._types import Unchecked
+from pycausal._types import Floats, Unchecked
 from pycausal.balancing.dose_local import LocalBalance
 from pycausal.inference.design import SamplingDesign
 from pycausal.models.dose_families import Beta, Normal
@@ -26,7 +28,7 @@ from pycausal.results.l1 import L1Result
 from pycausal.results.mean import MeanResult
 from pycausal.study.sample import Sample
 from pycausal.targets.curves.curve import SmoothedCurve
-from pycausal.targets.curves.curves import Curves
+from pycausal.targets.curves.curves import CurveErrors, Curves
 from pycausal.targets.curves.dose_curves import RegressionCurve, UnnormalisedCurve
 from pycausal.targets.distribution.arms import ArmModel, Fitted
 from pycausal.targets.distribution.conditional import Conditional, Outcomes
@@ -42,6 +44,24 @@ class _FirstOptions:
     """In 0.1.0, one record held every option. An L1 result kept it."""
 
 
+class _FirstCurves(Curves):
+    """0.1.0 centred intervals on the bias-corrected curve. Predictions must match its tables."""
+
+    @property
+    def is_centred(self) -> bool:
+        return not self.bias_corrected
+
+    def columns(
+        self, estimate: Floats, centre: Floats, std_error: Floats, df: Floats | float
+    ) -> dict[str, Floats]:
+        return super().columns(centre, centre, std_error, df) | {"estimate": estimate}
+
+    def banded(
+        self, estimate: Floats, centre: Floats, errors: CurveErrors, draws: Floats
+    ) -> pd.DataFrame:
+        return super().banded(centre, centre, errors, draws).assign(estimate=estimate)
+
+
 _MOVED: dict[str, type] = {
     "pycausal._options.Options": _FirstOptions,
     "pycausal.models.dose_density.Beta": Beta,
@@ -53,7 +73,7 @@ _MOVED: dict[str, type] = {
     "pycausal.targets.curves.dose._CentredTerms": LocalBalance,
     "pycausal.targets.curves.dose._Regression": RegressionCurve,
     "pycausal.targets.curves.dose._Unnormalised": UnnormalisedCurve,
-    "pycausal.targets.curves.inference.Curves": Curves,
+    "pycausal.targets.curves.inference.Curves": _FirstCurves,
     "pycausal.targets.curves.result.CateResult": CateResult,
     "pycausal.targets.curves.result.DoseResult": DoseResult,
     "pycausal.targets.l1.model.ArmModel": ArmModel,
@@ -132,7 +152,7 @@ _UPGRADES: dict[type, Callable[[State], None]] = {
     SmoothedCurve: _renamed("adjustment", "balance"),
     ArmModel: _arm_model,
     Fitted: _fitted,
-    Curves: _curves,
+    _FirstCurves: _curves,
     KeptFit: _kept_fit,
 }
 

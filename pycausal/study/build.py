@@ -11,13 +11,14 @@ from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, some
 from pycausal._rules import limits_of
 from pycausal._types import Floats, Label, Mask
-from pycausal.reading.columns import Columns, is_categorical, levels_of, numbers_of
+from pycausal.reading.columns import Columns, levels_of, numbers_of
 from pycausal.study import cautions, encoding, log_links, roles, survey
+from pycausal.study.by import with_by
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
 from pycausal.study.formula import Terms
 from pycausal.study.later_rows import TermEncoders
-from pycausal.study.plan import Plan, has_few_values
+from pycausal.study.plan import Plan
 from pycausal.study.sample import CompleteRows, complete_rows
 from pycausal.study.study import Arms, Factor, Study
 from pycausal.study.subset import Chosen
@@ -72,7 +73,7 @@ def build_study(
     study.check_arms()
     log_links.check_outcome(study, plan.request.models.outcome_model)
     study = _with_named_columns(study, plan, columns)
-    study = _with_by(study, plan, columns)
+    study = with_by(study, plan, columns)
     if arms:
         study = _with_outcome_designs(study, plan, columns, encoders)
     else:
@@ -190,24 +191,6 @@ def _with_named_columns(study: Study, plan: Plan, columns: Columns) -> Study:
     if data.site is not None:
         data.refuse("strata", "fpc", because="with site=, errors come from the spread of the sites")
         study = replace(study, site=Factor.of(columns[data.site]))
-    return study
-
-
-def _with_by(study: Study, plan: Plan, columns: Columns) -> Study:
-    """Add the `by` columns, each as groups or as a number."""
-    groups, numbers = [], {}
-    for name, as_groups in plan.by.items():
-        column = columns[name]
-        is_factor = is_categorical(column) or name in plan.covariates.factors
-        if as_groups or is_factor or has_few_values(column):
-            groups.append(Factor.of(column))
-            if len(groups[-1].labels) < 2:
-                raise DataError(f"by={name!r} is constant, so the effect cannot vary with it.")
-        else:
-            numbers[name] = numbers_of(column, "by=")
-    study = replace(study, by_groups=tuple(groups), by_names=tuple(numbers))
-    if numbers:
-        study = replace(study, by_numbers=np.array(list(numbers.values())).T)
     return study
 
 

@@ -16,17 +16,44 @@ from pycausal.reading.columns import Columns
 from pycausal.study import encoding
 from pycausal.study.design import Design, Whitener, take_rows
 from pycausal.study.formula import Terms
+from pycausal.study.transforms import natural_basis
 
 # A term's curve is tabulated at up to this many observed doses, and as many equally spaced ones.
 _NODES = 2048
 # The highest power of the dose in the default basis.
-_DEGREE = 3
+DEGREE = 3
 # Factors are scaled to a peak of 1. Two that differ by less than this are stored once.
 _SAME_FACTOR = 1e-13
 # Curve times factor must give a term back to within this share of its standard deviation,
 _SPLIT_TOLERANCE = 1e-2
 # plus this share of its largest value, which allows for rounding in a term that hardly varies.
 _ROUNDING_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class DoseShape:
+    """Curves in the dose beyond its powers: a spline with these `knots`, and a jump at each mass.
+
+    The spline is a natural cubic one, or else `is_broken` into lines. It leaves out the line.
+    """
+
+    masses: tuple[float, ...]
+    knots: tuple[float, ...] = ()
+    is_broken: bool = False
+
+    def spline_names(self, name: str) -> list[str]:
+        return [f"{name}[knot {knot:.6g}]" for knot in self.knots[1:-1]]
+
+    def columns(self, dose: Floats) -> Floats:
+        """A row for each curve. The spline's are 1 at one inner knot, and 0 at all the others."""
+        jumps = np.equal.outer(self.masses, dose)
+        if len(self.knots) < 3:
+            return jumps.astype(float)
+        knots = np.array(self.knots)
+        if self.is_broken:
+            spline = [np.interp(dose, knots, peak) for peak in np.eye(len(knots))[1:-1]]
+            return np.vstack([spline, jumps])
+        return np.vstack([natural_basis(dose, knots)[:, :-1].T, jumps])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +78,7 @@ class DoseBasis:
     powers: Ints | None = None
     offsets: tuple[int, ...] = ()
     covariates: Whitener | None = None  # if the factors are whitened, as the default ones are
+    shape: DoseShape | None = None  # its curves are numbered on from the last of `powers`
 
     @property
     def is_offset(self) -> Mask:
@@ -69,8 +97,37 @@ class DoseBasis:
             curves = [np.interp(dose, self.nodes, curve) for curve in self.table.T]
             return np.array(curves).reshape(-1, len(dose)).T
         mean, sd = self.nodes
-        monomials = np.vander((dose - mean) / sd, _DEGREE + 1, increasing=True)
-        return monomials.T[self.powers].T
+        monomials = np.vander((dose - mean) / sd, DEGREE + 1, increasing=True)
+        if self.shape is None:
+            return monomials.T[self.powers].T
+        return np.vstack([monomials.T, self.shape.columns(dose)])[self.powers].T
+
+    def with_shape(self, shape: DoseShape) -> "DoseBasis":
+        """The default terms, with any spline in place of the square and the cube.
+
+        Each jump may differ with the covariates.
+        """
+        assert self.powers is not None and self.covariates is not None
+        dose, count = self.names[0], len(self.covariates.kept)
+        terms = list(map(_Monomial, self.names, self.powers.tolist(), self.which.tolist()))
+        covariates = terms[DEGREE : DEGREE + count]
+        if shape.knots:
+            del terms[1:DEGREE]
+        offsets = tuple(range(len(terms) - len(self.offsets), len(terms)))
+        spline = shape.spline_names(dose)
+        terms += [_Monomial(name, curve, 0) for curve, name in enumerate(spline, DEGREE + 1)]
+        for curve, mass in enumerate(shape.masses, DEGREE + 1 + len(spline)):
+            jump = f"{dose}[{mass:.6g}]"
+            terms.append(_Monomial(jump, curve, 0))
+            terms += [_Monomial(f"{jump}:{each.name}", curve, each.factor) for each in covariates]
+        return replace(
+            self,
+            names=tuple(term.name for term in terms),
+            which=np.array([term.factor for term in terms]),
+            powers=np.array([term.power for term in terms]),
+            offsets=offsets,
+            shape=shape,
+        )
 
     def terms(self, dose: Floats, rows: Rows, centre: Floats | float = 0.0) -> Floats:
         """The terms of these rows at their doses, with `centre` taken off the factors."""

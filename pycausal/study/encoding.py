@@ -105,13 +105,15 @@ def build(
     return _without_intercept(matrix, encoder.names), encoder
 
 
-def evaluate(terms: Terms, columns: Columns) -> pd.Series:
-    """The value of an outcome or treatment, which is a column or one expression."""
+def evaluate(terms: Terms, columns: Columns, state: dict[str, object] | None = None) -> pd.Series:
+    """The value of a column or of one expression. `state` keeps what that learns of its rows."""
     if terms.is_plain:
         return columns[terms.columns[0]]
+    from formulaic.utils.stateful_transforms import stateful_eval
+
     frame = _aliased_frame(terms, columns, levels={}, treatment=None)
     with _blamed_on(terms):
-        value = eval(terms.code, {**_context(terms), **dict(frame.items())})
+        value = stateful_eval(terms.code, _context(terms) | dict(frame.items()), None, state, None)
         # Some of formulaic's functions return their values in a wrapper.
         value = getattr(value, "__wrapped__", value)
         if np.shape(value) != (len(frame),):
@@ -182,7 +184,7 @@ def _count_levels(column: pd.Series, name: str, n: int) -> int:
 def _width_of_part(code: str, terms: Terms, level_counts: Mapping[str, int]) -> int:
     """A basis has the size in its call, a factor its number of levels, and all else one column."""
     used = [terms.column_of(alias) for alias in ALIAS.finditer(code)]
-    is_basis = re.match(r"(bs|ns|cr|poly)\(", code)
+    is_basis = re.match(r"(bs|ns|cr|poly|cut)\(", code)
     if is_basis:
         size = re.search(r",\s*(?:\w+\s*=\s*)?(\d+)", code)  # the 4 in ns(x, 4) or ns(x, df=4)
         if size:

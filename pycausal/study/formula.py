@@ -95,8 +95,8 @@ def quote(name: str) -> str:
 
 
 def unwrap_factor(text: str) -> tuple[str, bool]:
-    """Strip C(...) or factor(...) from around a single name, and say whether it was there."""
-    match = re.fullmatch(r"(?:C|factor|as\.factor)\(\s*(`[^`]*`|[\w.]+)\s*\)", text)
+    """Strip C(...) or factor(...) from around a name or an expression, and say if it was there."""
+    match = re.fullmatch(r"(?:C|factor|as\.factor)\(\s*(.*?)\s*\)", text)
     if match:
         return match[1], True
     return text, False
@@ -224,7 +224,7 @@ class _Translator:
         if not self.in_call:
             self._check_between_terms(before, token, after)
         if token.kind == "quoted":
-            return self._alias(_unquoted(token.text))
+            return self._alias(_unquoted(token.text), _is_first_argument(before, after))
         if token.kind == "name":
             return self._name(before, token.text, after)
         if token.kind == "mark":
@@ -291,7 +291,7 @@ class _Translator:
         is_called = after.text == "("
         # A term must be a column. Inside a call, a column hides anything else of its name.
         if not is_called and (name in self.names or not self.in_call):
-            return self._alias(name)
+            return self._alias(name, _is_first_argument(before, after))
         if name in _R_CONSTANTS:
             return _R_CONSTANTS[name]
         if keyword.iskeyword(name):
@@ -303,12 +303,13 @@ class _Translator:
             return "(1)"
         return f"({' + '.join(self._alias(name) for name in columns)})"
 
-    def _alias(self, name: str) -> str:
+    def _alias(self, name: str, is_alone: bool = False) -> str:
+        """`is_alone` if the column is the whole first argument of any call around it."""
         if name not in self.names:
             raise self._unknown_column(name)
         if name not in self.columns:
             self.columns.append(name)
-        if self.open_brackets and self.open_brackets[-1] in transforms.FACTORS:
+        if is_alone and self.open_brackets and self.open_brackets[-1] in transforms.FACTORS:
             self.factors.add(name)
         use = AS_VALUE if self.in_call else AS_TERM
         return f"pc{self.columns.index(name)}{use}_"
@@ -344,6 +345,10 @@ class _Translator:
         if name == self.text:
             return FormulaError(f"{name!r} is not a column of the data.{hint}")
         return FormulaError(f"{name!r} in {self.text!r} is not a column of the data.{hint}")
+
+
+def _is_first_argument(before: Token, after: Token) -> bool:
+    return before.text == "(" and after.text in (")", ",")
 
 
 def _unquoted(quoted: str) -> str:

@@ -1,7 +1,8 @@
 """Read a formula and the options that name columns: which columns are used, and in which terms."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -10,9 +11,12 @@ from pycausal._options import DataOptions, EstimandOptions, ModelOptions
 from pycausal._types import Label
 from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
 from pycausal.study.subset import Chosen, chosen_rows
+from pycausal.study.tokens import has_outer_mark
 
 # A numeric `by` column with no more values than this is taken to hold groups.
 _MOST_VALUES_FOR_GROUPS = 5
+_CALL = re.compile(r"[\w.]+\((?:[^()]|\([^()]*\))*\)")
+_SIGNS_OF_AN_EXPRESSION = re.compile(r"[(<>=*/^]")
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class Plan:
     propensity: Terms | None
     outcome: Terms | Mapping[Label, Terms] | None
     by: Mapping[str, bool]  # whether the user asked for groups
+    by_expressions: Mapping[str, Terms]  # those of `by` that are not columns
     values: tuple[str, ...]  # columns that options name, and that are read as numbers if possible
     identifiers: tuple[str, ...]  # columns that options name, and that are read as labels
     names: tuple[str, ...]  # of the frame, for which a dot stands
@@ -127,8 +132,8 @@ def make_plan(
         taken.update(part.columns)
     reader = _TermReader(formula, names, context, dot=[name for name in names if name not in taken])
 
-    by = _read_by(data.by, reader)
-    chosen, by_columns = None, frame[list(by)]
+    by, by_expressions = _read_by(data.by, reader)
+    chosen, by_columns = None, frame[[name for name in by if name not in by_expressions]]
     if data.subset is not None:
         chosen = chosen_rows(data.subset, frame, context)
         by_columns = by_columns[chosen.inside]
@@ -144,7 +149,8 @@ def make_plan(
         propensity=propensity,
         outcome=outcome,
         by=by,
-        values=(*values, *by, *_columns_among([data.time])),
+        by_expressions=by_expressions,
+        values=(*values, *by_columns, *_columns_among([data.time])),
         identifiers=identifiers,
         names=tuple(names),
         chosen=chosen,
@@ -164,29 +170,41 @@ def _columns_among(options: Sequence[object]) -> tuple[str, ...]:
     return tuple(value for value in values if isinstance(value, str))
 
 
-def _read_by(given: str | Sequence[str] | None, reader: _TermReader) -> dict[str, bool]:
-    """Each `by` column, and whether it was wrapped in C() to ask for groups."""
-    if given is None:
-        return {}
+def _read_by(
+    given: str | Sequence[str] | None, reader: _TermReader
+) -> tuple[dict[str, bool], dict[str, Terms]]:
+    """Each name, with whether it was wrapped in C() to ask for groups, and any expressions."""
     if isinstance(given, str):
         given = [given]
-    by = {}
-    for text in given:
+    by, expressions = {}, {}
+    for text in () if given is None else given:
         name, as_groups = text, False
         if text not in reader.names:
             name, as_groups = unwrap_factor(text)
-        if name not in reader.names and "+" in name:
+        if name not in reader.names and re.fullmatch("`[^`]*`", name):
+            name = name[1:-1]
+        if name not in reader.names and has_outer_mark(name, "+"):
             raise FormulaError(f"by= takes a list: by={[k.strip() for k in name.split('+')]}.")
-        reader.read(f"`{name}`", "by=")
+        if name not in reader.names and _SIGNS_OF_AN_EXPRESSION.search(name):
+            expressions[name] = replace(reader.read(f"I({name})", "by="), text=name)
+        else:
+            reader.read(f"`{name}`", "by=")
         by[name] = as_groups
-    return by
+    return by, expressions
 
 
 def _covariates_with_by(reader: _TermReader, by: Mapping[str, bool], frame: pd.DataFrame) -> Terms:
     """The formula's covariates, and whatever they lack of the `by` columns."""
     written = reader.formula.covariates
     covariates = reader.read(written or "", "the covariates")
-    terms = [term for name in by for term in _lacking_terms(frame[name], by[name], covariates)]
+    terms = []
+    for name, as_groups in by.items():
+        if name in frame:
+            terms += _lacking_terms(frame[name], as_groups, covariates)
+        elif as_groups:
+            terms.append(f"C({name})")
+        else:
+            terms.append(name if _CALL.fullmatch(name) else f"I({name})")
     if not terms:
         return covariates
     if written:
@@ -233,7 +251,10 @@ def _warn_of_unmodelled_by(plan: Plan) -> None:
     if needs.outcome_terms:
         models.append(plan.outcome)
     for name in plan.by:
-        if all(isinstance(model, Terms) and name not in model.columns for model in models):
+        used = {name}
+        if name in plan.by_expressions:
+            used = set(plan.by_expressions[name].columns)
+        if all(isinstance(model, Terms) and used.isdisjoint(model.columns) for model in models):
             warn(
                 f"No working model uses {name!r}, so the curve is biased if {name!r} affects the "
                 "outcome directly. Add it to outcome_formula or propensity_formula."

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError
-from pycausal._types import Floats, Ints, Label, Unchecked
+from pycausal._types import Floats, Ints, Label, Mask, Unchecked
 from pycausal.inference.design import SamplingDesign
 from pycausal.reading.columns import levels_of
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis
+from pycausal.study.dose_values import DoseValues
+from pycausal.study.expression import Expression
 from pycausal.study.sample import Sample
 
 
@@ -81,6 +83,7 @@ class Study:
     outcome_designs: tuple[Design, ...] = ()
     pooled_design: Design | None = None
     dose_basis: DoseBasis | None = None
+    dose_values: DoseValues = DoseValues()  # noqa: RUF009 - it is frozen
     known_propensity: Floats | None = None
     known_predictions: Floats | None = None
 
@@ -92,6 +95,7 @@ class Study:
     by_groups: tuple[Factor, ...] = ()
     by_numbers: Floats | None = None
     by_names: tuple[str, ...] = ()  # of the columns of `by_numbers`
+    by_expressions: tuple[Expression, ...] = ()
 
     @property
     def n(self) -> int:
@@ -156,7 +160,7 @@ class Study:
         part.check_arms()
         return part.reweighted(1.0)
 
-    def reweighted(self, factor: Floats | float) -> "Study":
+    def reweighted(self, factor: Floats | Mask | float) -> "Study":
         """The study with its sampling weights times `factor`, and their mean brought back to 1."""
         weight = self.weight * factor
         mean = weight.mean()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
+from itertools import pairwise
 from typing import TypedDict
 
 import numpy as np
@@ -18,7 +19,21 @@ FACTORS = ("C", "factor", "as.factor", "relevel")
 
 _NUMPY = ("sqrt", "abs", "exp", "log2", "log10", "log1p", "sin", "cos", "floor", "round", "sign")
 _FORMULAIC = ("I", "scale", "center", "Treatment")
-_OWN = ("C", "relevel", "bs", "ns", "cr", "poly", "log", "ifelse", "pmin", "pmax", "c", "offset")
+_OWN = (
+    "C",
+    "relevel",
+    "bs",
+    "ns",
+    "cr",
+    "poly",
+    "log",
+    "ifelse",
+    "pmin",
+    "pmax",
+    "c",
+    "offset",
+    "cut",
+)
 _SYNONYMS = {
     "factor": "C",
     "as.factor": "C",
@@ -36,6 +51,7 @@ class _State(TypedDict, total=False):
 
     levels: list[Label]
     knots: Floats
+    breaks: Floats
 
 
 def _check_width(count: int | None) -> None:
@@ -67,6 +83,57 @@ def _levels_with_reference_first(x: ArrayLike, reference: Label, state: _State) 
     return levels
 
 
+def _cut(
+    x: ArrayLike,
+    breaks: ArrayLike,
+    labels: list[Label] | None = None,
+    right: bool = True,
+    *,
+    _state: _State,
+) -> pd.Series:
+    """R's cut(): a number of equally wide intervals, or those between some breaks.
+
+    Unlike R's, it keeps a value that is on an outer break, and refuses one beyond.
+    """
+    values = np.asarray(x, dtype=float)
+    if "breaks" not in _state:
+        _state["breaks"] = _breaks(values, breaks)
+    edges = _state["breaks"]
+    outside = values[(values < edges[0]) | (values > edges[-1])]
+    if len(outside):
+        raise DataError(f"the values {some(np.unique(outside))} lie outside the breaks")
+    if labels is None:
+        labels = _interval_labels(edges, right)
+    if len(set(labels)) != len(edges) - 1:
+        raise FormulaError(f"it needs {len(edges) - 1} different labels, one for each interval")
+    codes = np.searchsorted(edges[1:-1], values, "left" if right else "right")
+    column = _as_factor(pd.Categorical.from_codes(codes, labels), None, _state)
+    return column.cat.as_ordered()
+
+
+def _breaks(values: Floats, breaks: ArrayLike) -> Floats:
+    edges = np.unique(np.asarray(breaks, dtype=float))
+    count = edges[0] if len(edges) == 1 else len(edges) - 1
+    if count < 2 or count % 1 or not np.ptp(values):
+        raise FormulaError("it needs a column that varies, and 2 or more intervals")
+    _limits.check(count, _MOST_BASIS_COLUMNS, "Intervals in one cut()", "Use fewer.")
+    if len(edges) > 1:
+        return edges
+    margin = np.ptp(values) / 1000  # as in R
+    inner = np.linspace(values.min(), values.max(), int(count) + 1)[1:-1]
+    return np.r_[values.min() - margin, inner, values.max() + margin]
+
+
+def _interval_labels(edges: Floats, right: bool) -> list[Label]:
+    """With three digits, or as many as tell the breaks apart."""
+    for digits in range(3, 18):
+        ends = [np.format_float_positional(e, digits, fractional=False, trim="-") for e in edges]
+        if len(set(ends)) == len(ends):
+            break
+    form = "({},{}]" if right else "[{},{})"
+    return [form.format(*pair) for pair in pairwise(ends)]
+
+
 def _natural_knots(x: Floats, df: int | None, inner: ArrayLike | None) -> Floats:
     """R's knots: the ends of the range and, unless given, the quantiles 1/df, 2/df, ... between."""
     if not df:
@@ -76,7 +143,7 @@ def _natural_knots(x: Floats, df: int | None, inner: ArrayLike | None) -> Floats
     return np.unique([x.min(), *np.atleast_1d(inner), x.max()])
 
 
-def _natural_basis(x: Floats, knots: Floats) -> Floats:
+def natural_basis(x: Floats, knots: Floats) -> Floats:
     """For each knot but the first, the natural cubic spline that is 1 there and 0 at the others.
 
     Leaving out the first leaves out the intercept. Beyond an end knot e, a spline s is the line
@@ -122,7 +189,7 @@ def namespace() -> dict[str, object]:
         values = np.asarray(x, dtype=float)
         if "knots" not in _state:
             _state["knots"] = _natural_knots(values, df, knots)
-        return dict(enumerate(_natural_basis(values, _state["knots"]).T, start=1))
+        return dict(enumerate(natural_basis(values, _state["knots"]).T, start=1))
 
     def spline(
         x: ArrayLike, df: int | None = None, _state: _State | None = None, **settings: object
@@ -161,6 +228,7 @@ def namespace() -> dict[str, object]:
         # The df of cr counts the intercept, and that of ns does not.
         "cr": stateful_transform(lambda x, df, _state=None: natural(x, df - 1, _state=_state)),
         "poly": stateful_transform(poly),
+        "cut": stateful_transform(_cut),
         "log": lambda x, base=np.e: np.log(x) / np.log(base),
         "ifelse": lambda test, yes, no: pd.Series(np.where(test, yes, no)),
         "pmin": np.minimum,

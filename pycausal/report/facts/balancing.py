@@ -1,7 +1,5 @@
 """Balancing weights, in words."""
 
-
-
 from pycausal.balancing.facts import ExactBalance, GmmBalance, GmmDoses, LinearDoses, TiltedDoses
 from pycausal.report.facts.line import Line, word
 
@@ -35,6 +33,8 @@ def _(fact: TiltedDoses) -> Line:
 @word.register
 def _(fact: GmmDoses) -> Line:
     text = f"GMM at {fact.knots} quantiles of the dose, half-width {fact.half_width:.3g}"
+    if not fact.as_printed:
+        text = f"one step of {text}"
     return Line("Balance", text)
 
 

@@ -1,6 +1,5 @@
 """Detectors, in words."""
 
-
 import pandas as pd
 
 from pycausal._numbers import plural, significant

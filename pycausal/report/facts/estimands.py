@@ -1,16 +1,12 @@
 """Estimands and assumptions, in words."""
 
-
-
 from pycausal.adjustments.base import Assumption
 from pycausal.report.facts.line import Line, word
 from pycausal.study.population import Population
 from pycausal.study.study import Arms
 from pycausal.targets.curves.cate import CateEstimand
 from pycausal.targets.curves.dose import DoseEstimand
-from pycausal.targets.l1.facts import (
-    DistanceEstimand,
-)
+from pycausal.targets.l1.facts import DistanceEstimand
 from pycausal.targets.mean.analysis import MeanEstimand
 from pycausal.targets.quantile.analysis import QuantileEstimand
 
@@ -81,7 +77,10 @@ def _(fact: QuantileEstimand) -> Line:
 
 @word.register
 def _(fact: CateEstimand) -> Line:
-    text = f"mean effect among rows with each value of {', '.join(fact.by)}"
+    effect = "mean effect" if fact.scale == "difference" else _SCALES[fact.scale]
+    text = f"{effect} among rows with each value of {', '.join(fact.by)}"
+    if fact.population.estimand != "ATE":
+        text = f"{fact.population.estimand}: {text}, in {_who(fact.population, fact.arms)}"
     return _estimand(text, fact.horvitz_thompson)
 
 

@@ -1,7 +1,5 @@
 """The source of the errors, in words."""
 
-
-
 from pycausal._numbers import plural, significant
 from pycausal.report.facts.line import Line, word
 from pycausal.targets.facts import ErrorSource, InferenceUsed, IntervalForm

@@ -1,7 +1,5 @@
 """Working models, in words."""
 
-
-
 from pycausal.adjustments.base import Repeats
 from pycausal.models import learners
 from pycausal.models.distribution.regression import ArmTerms, DistributionFit
@@ -9,6 +7,7 @@ from pycausal.models.distribution.scores import Aspect
 from pycausal.models.facts import (
     KNOWN,
     DoseDensityFit,
+    DoseMassesFit,
     DoseOutcomeFit,
     ModelUsed,
     OutcomeFit,
@@ -17,9 +16,7 @@ from pycausal.models.facts import (
 from pycausal.models.overlap import describe_range
 from pycausal.report.facts.line import Line, word
 from pycausal.targets.distribution.conditional import KernelOutcomeFit
-from pycausal.targets.l1.facts import (
-    LocationFit,
-)
+from pycausal.targets.l1.facts import LocationFit
 
 _MODELS = {
     "identity": "linear",
@@ -113,11 +110,24 @@ def _(fact: DoseDensityFit) -> Line:
         text = "known densities"
     if fact.residual_density:
         text += " with a kernel density of residuals"
+    if fact.bins:
+        text += f" on {fact.bins} bins"
+    if fact.spread_varies:
+        text += ", with a spread that varies"
     return Line("Dose model", text + _folds(fact.model))
+
+
+@word.register
+def _(fact: DoseMassesFit) -> Line:
+    return Line("Mass model", model_name(fact.model) + _folds(fact.model))
 
 
 @word.register
 def _(fact: DoseOutcomeFit) -> Line:
     if fact.terms is None:
         return Line("Outcome", model_name(fact.model) + _folds(fact.model))
-    return Line("Outcome", f"{model_name(fact.model)}, {fact.terms} terms")
+    text, shape = f"{model_name(fact.model)}, {fact.terms} terms", fact.shape
+    if shape is not None and shape.knots:
+        spline = "a broken line" if shape.is_broken else "a natural spline"
+        text += f", with {spline} in the dose on {len(shape.knots)} knots"
+    return Line("Outcome", text)

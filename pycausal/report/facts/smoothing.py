@@ -1,11 +1,11 @@
 """Sites and smoothing, in words."""
 
-
 import numpy as np
 
-from pycausal._numbers import significant
+from pycausal._numbers import plural, significant
 from pycausal._types import Floats
 from pycausal.report.facts.line import Line, word
+from pycausal.targets.curves.dose import DosesReported
 from pycausal.targets.curves.window import CurveSmoothing
 from pycausal.targets.l1.facts import (
     DensitySmoothing,
@@ -68,4 +68,23 @@ def _(fact: CurveSmoothing) -> Line:
         return Line("Smoothing", "none: one estimate per group")
     fit = ("local constant", "local linear", "local quadratic")[fact.degree]
     text = f"{fit}, {window.kernel}, bandwidth {_widths(window.bandwidth)} ({_RULES[fact.rule]})"
+    if window.stretch is not None:
+        side = "above" if window.stretch.rate > 0 else "below"
+        text += f" at the median, and wider {side} it"
     return Line("Smoothing", text)
+
+
+@word.register
+def _(fact: DosesReported) -> Line:
+    parts = [
+        f"point mass at {significant(mass, 6)} ({share:.0%} of the rows), estimated apart"
+        for mass, share in fact.masses.items()
+    ]
+    if fact.levels == fact.unsmoothed > 0:
+        parts.append(f"{plural(fact.levels, 'discrete value')}, none smoothed")
+    elif fact.levels:
+        smoothed = fact.levels - fact.unsmoothed
+        parts.append(
+            f"{plural(fact.levels, 'discrete value')}, {smoothed} smoothed for want of rows"
+        )
+    return Line("Dose", "; ".join(parts) or "discrete, and smoothed between its values")

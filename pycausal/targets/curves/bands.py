@@ -13,17 +13,16 @@ from pycausal._types import Floats, Mask, Unchecked
 from pycausal.inference.resampling import refit_draws
 from pycausal.inference.uncertainty import (
     Confidence,
+    Test,
     exceedance,
-    gaussian_draws,
     largest_deviation,
     standard_normals,
-    std_errors,
 )
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve, Evaluation
 from pycausal.targets.curves.curves import CurveErrors, Curves, Effects
-from pycausal.targets.curves.domain import Domain
+from pycausal.targets.curves.slopes import Steps
 from pycausal.targets.facts import ErrorSource, InferenceUsed, IntervalForm
 
 _FEWEST_IN_DEFAULT_GRID = 5  # effective rows
@@ -39,6 +38,8 @@ class Banded:
     flatness: pd.DataFrame
     effective_size: Floats | None
     used: InferenceUsed
+    found: Sequence[Evaluation] = ()
+    errors: Sequence[CurveErrors] = ()
 
 
 @dataclass(frozen=True)
@@ -75,23 +76,26 @@ def band_curves(
         source, draws = ErrorSource.REFITS, len(np.asarray(curves.refits))
 
     normals = standard_normals(inference, int(on_grid.usable.sum()))
-    tables, tests, df = [], [], []
+    tables, tests, df, all_errors = [], [], [], []
     for term, name in enumerate(curves.terms):
         errors = curves.errors(term, on_grid.points, on_grid.found[term])
         if curves.arm is not None:
             df += errors.df[on_grid.usable].tolist()
-        table, (statistic, p_value) = _band_one(curves, term, on_grid, errors, normals)
+        table, test = _band_one(curves, on_grid.found[term], on_grid.usable, errors, normals)
         table = pd.concat([curves.domain.frame(on_grid.points), table], axis=1)
         table.insert(0, "term", name)
         tables.append(table)
-        tests.append({"term": name, "statistic": statistic, "p_value": p_value})
+        tests.append({"term": name, **test._asdict()})
+        all_errors.append(errors)
     form = IntervalForm.BIAS_CORRECTED if curves.bias_corrected else IntervalForm.PLAIN
     return Banded(
         curves=curves,
-        tidy=curves.bounded(pd.concat(tables, ignore_index=True)),
+        tidy=pd.concat(tables, ignore_index=True),
         flatness=pd.DataFrame(tests),
         effective_size=on_grid.effective_size,
         used=InferenceUsed.of(study, inference, source, draws, form, df),
+        found=on_grid.found,
+        errors=all_errors,
     )
 
 
@@ -104,12 +108,18 @@ def _evaluate(curves: Curves, grid: Unchecked) -> _OnGrid:
             on_grid = replace(on_grid, usable=filled)
         elif not filled.all():
             on_grid = _OnGrid.of(curves, on_grid.points.take(filled))
-    _check_usable(on_grid.usable, curves.domain)
+    _check_usable(on_grid.usable, curves)
     return on_grid
 
 
-def _check_usable(usable: Mask, domain: Domain) -> None:
-    if domain.numbers:
+def _check_usable(usable: Mask, curves: Curves) -> None:
+    if curves.scale != "difference":
+        what = "grid points"
+        advice = (
+            "they lie outside the data, or an arm's fitted mean there has no logarithm, as where "
+            'it has no events. Use a larger bandwidth, another grid, or scale="difference".'
+        )
+    elif curves.domain.numbers:
         what = "grid points"
         advice = (
             "they lie outside the data, or their windows hold too few rows of an arm, or a "
@@ -133,13 +143,19 @@ def _with_refits(
     domain, count = curves.domain, None
     if len(domain.numbers) == 1:
         count = max(2, _POINTS_TO_INTERPOLATE_REFITS // len(domain.groups))
-    whole_range = domain.regular(count, whole=True)
-    points = on_grid.points.join(whole_range)
-    needed = np.r_[on_grid.usable, np.zeros(len(whole_range), dtype=bool)]
+    whole_range, exact = domain.regular(count, whole=True), on_grid.points
+    apart = study.dose_values.apart
+    if len(domain.numbers) == 1:
+        exact = exact.join(Steps.about(domain, exact.take(on_grid.usable)).ends)
+    if len(apart):  # they get draws of their own, and none is interpolated from them
+        exact, x = exact.join(Places(apart[:, None])), whole_range.x
+        whole_range = Places(np.where(np.isin(x, apart), np.nextafter(x, x.mean() + 1e-9), x))
+    points = exact.join(whole_range)
+    needed = np.r_[on_grid.usable, np.zeros(len(points) - len(on_grid.points), dtype=bool)]
     draws = refit_draws(partial(_refitted, refit, points, needed), study, inference)
     centres, unreached = draws[:, 0], draws[:, 1] > 0
     refits = np.where(unreached, np.nan, centres)
-    return replace(curves, refitted=points, refits=refits, shown=len(on_grid.points))
+    return replace(curves, refitted=points, refits=refits, shown=len(exact))
 
 
 def _refitted(
@@ -155,26 +171,14 @@ def _refitted(
 
 
 def _band_one(
-    curves: Curves, term: int, on_grid: _OnGrid, errors: CurveErrors, normals: Floats
-) -> tuple[pd.DataFrame, tuple[float, float]]:
+    curves: Curves, found: Evaluation, usable: Mask, errors: CurveErrors, normals: Floats
+) -> tuple[pd.DataFrame, Test]:
     """One curve's columns of the tidy table, and its test of flatness."""
-    found, usable = on_grid.found[term], on_grid.usable
-    spread = errors.covariance[np.ix_(usable, usable)]
-    if errors.refit_draws is None:
-        draws = gaussian_draws(spread, normals)
-    else:
-        draws = errors.refit_draws[:, usable]
-    std_error = np.full(len(usable), np.nan)
-    std_error[usable] = std_errors(spread)
-    confidence, band_df = curves.confidence, errors.band_df
-    half_width = confidence.band_critical(draws, std_error[usable], band_df) * std_error
-
-    table = pd.DataFrame(curves.columns(found.estimate, found.centre, std_error, errors.df))
-    table["band_low"] = found.centre - half_width
-    table["band_high"] = found.centre + half_width
-    table.loc[~usable] = np.nan
-    test = flatness(found.centre[usable], spread, draws, confidence, band_df[usable])
-    return table, test
+    errors, centre = errors.take(usable), found.centre[usable]
+    draws = errors.draws(normals)
+    table = curves.reported(curves.banded(found.estimate[usable], centre, errors, draws))
+    table = table.set_axis(np.flatnonzero(usable)).reindex(range(len(usable)))
+    return table, flatness(centre, errors.covariance, draws, curves.confidence, errors.band_df)
 
 
 def precision_weights(spread: Floats) -> Floats:
@@ -185,7 +189,7 @@ def precision_weights(spread: Floats) -> Floats:
 
 def flatness(
     centre: Floats, spread: Floats, draws: Floats, confidence: Confidence, df: Floats
-) -> tuple[float, float]:
+) -> Test:
     """The largest studentised gap between the curve and its precision-weighted mean, and its p."""
     variance, weights = np.diag(spread), precision_weights(spread)
     gap_variance = variance - 2 * spread @ weights + weights @ spread @ weights
@@ -193,7 +197,8 @@ def flatness(
     rounding = 1e-7 * np.sqrt(variance.max()) + 1e-12 * np.abs(centre).max()
     std_error[std_error <= rounding] = 0
     if not std_error.any():
-        return 0.0, 1.0
+        return Test(0.0, 1.0)
     gaps = np.abs(centre - weights @ centre) / np.where(std_error > 0, std_error, np.inf)
     under_the_null = largest_deviation(draws - (draws @ weights)[:, None], std_error)
-    return float(gaps.max()), exceedance(under_the_null, float(confidence.narrow(gaps, df).max()))
+    p_value = exceedance(under_the_null, float(confidence.narrow(gaps, df).max()))
+    return Test(float(gaps.max()), p_value)

@@ -79,20 +79,24 @@ def averaged(splits: Sequence[Curve]) -> Curve:
 
 @dataclass(frozen=True)
 class Component:
-    """A response to smooth, with weights whose log has `weight_dependences`."""
+    """A response to smooth, with weights whose log has `weight_dependences`.
+
+    `inflation` is a factor on each row's residual, for its leverage in the weights' own fit.
+    """
 
     y: Tracked
     weight: Floats
     weight_dependences: Dependences = ()
     sign: float = 1.0
+    inflation: Floats | None = None
 
 
 @dataclass(frozen=True)
 class SmoothedCurve:
     """A signed sum of local polynomial fits, each of which may `balance` the covariates too.
 
-    By default the estimate is local linear, and the interval is centred on the local quadratic fit
-    at the same bandwidth: the robust bias correction of Calonico, Cattaneo and Farrell.
+    By default the estimate is local linear, and its bias and error come from the local quadratic
+    fit at the same bandwidth: the robust bias correction of Calonico, Cattaneo and Farrell.
     """
 
     rows: Places
@@ -133,7 +137,7 @@ class SmoothedCurve:
     def _influence(self, fits: Sequence[LocalFit]) -> list[Block]:
         blocks: list[Block] = []
         for component, fit in zip(self.components, fits, strict=True):
-            own = Computed(partial(fit.errors, hc3=True), component.sign)
+            own = Computed(partial(_own_errors, fit, component.inflation), component.sign)
             by_response = Computed(fit.weights, component.sign)
             by_log_weight = Computed(fit.errors, component.sign)
             blocks.append(own)
@@ -142,3 +146,10 @@ class SmoothedCurve:
             if self.balance is not None:
                 blocks.append(self.balance.influence(fit))
         return blocks
+
+
+def _own_errors(fit: LocalFit, inflation: Floats | None, rows: Rows) -> Floats:
+    errors = fit.errors(rows, hc3=True)
+    if inflation is not None:
+        errors *= inflation[rows, None]
+    return errors

@@ -2,20 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pycausal._types import Floats, Ints, Mask
+from pycausal.inference import biased
 from pycausal.inference.covariance import covariance, covariance_and_df, variances
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.few_clusters import cluster_totals
 from pycausal.inference.influence import Explicit, Influence, Mapped
-from pycausal.inference.uncertainty import Confidence, draws_covariance, spread_between, std_errors
+from pycausal.inference.uncertainty import (
+    Confidence,
+    draws_covariance,
+    exponentiated,
+    gaussian_draws,
+    spread_between,
+    std_errors,
+)
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
+from pycausal.study.dose_values import DoseValues
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve, Evaluation
 from pycausal.targets.curves.domain import ESTIMATES, Domain
@@ -34,20 +43,34 @@ class CurveErrors(NamedTuple):
     band_df: Floats
     refit_draws: Floats | None  # centred
 
+    def take(self, kept: Mask) -> "CurveErrors":
+        draws = None if self.refit_draws is None else self.refit_draws[:, kept]
+        spread = self.covariance[np.ix_(kept, kept)]
+        return CurveErrors(spread, self.df[kept], self.band_df[kept], draws)
+
+    def draws(self, normals: Floats) -> Floats:
+        if self.refit_draws is None:
+            return gaussian_draws(self.covariance, normals)
+        return self.refit_draws
+
 
 @dataclass(frozen=True)
 class Effects(ABC):
-    """Estimates over a domain, for each term. If `probability`, they are kept between 0 and 1."""
+    """Estimates over a domain, for each term. If `probability`, they are kept between 0 and 1.
+
+    A ratio is worked with as its logarithm, until it is `reported`.
+    """
 
     domain: Domain
     terms: Sequence[str]
     confidence: Confidence
     probability: bool
+    scale: str = field(default="difference", kw_only=True)
 
     @property
-    @abstractmethod
-    def bias_corrected(self) -> bool:
-        """Are the intervals centred on a bias-corrected curve?"""
+    def is_centred(self) -> bool:
+        """Is each interval centred on its estimate?"""
+        return True
 
     @abstractmethod
     def pointwise(self, term: int, points: Places) -> pd.DataFrame:
@@ -61,8 +84,15 @@ class Effects(ABC):
         x = np.sort(self.domain.rows.x[:, 0])
         return x[spaced(len(x), _RUG_MARKS)]
 
-    def bounded(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Keep a probability's estimates and limits between 0 and 1."""
+    def on_scale(self, columns: dict[str, Floats]) -> dict[str, Floats]:
+        if self.scale == "difference":
+            return columns
+        return exponentiated(columns)
+
+    def reported(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A ratio from its logarithm, or a probability kept between 0 and 1."""
+        if self.scale != "difference":
+            return pd.DataFrame(exponentiated(dict(table.items())))
         if not self.probability:
             return table
         names = ("estimate", "conf_low", "conf_high", "band_low", "band_high")
@@ -81,12 +111,11 @@ class Effects(ABC):
         if points.group is not None:
             keys = np.column_stack([points.x, points.group])
         _, first, repeat = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        if len(first) <= _MOST_EXACT_POINTS or keys.shape[1] > 1:
+        if len(first) <= _MOST_EXACT_POINTS or keys.shape[1] > 1 or self.domain.levels:
             table = self.pointwise(term, points.take(first))
             return table[list(ESTIMATES)].to_numpy()[repeat.ravel()]
-        x, half = points.x[:, 0], _MOST_EXACT_POINTS // 2
-        even = np.linspace(x.min(), x.max(), half)
-        nodes = np.union1d(np.quantile(x, np.linspace(0, 1, half)), even)
+        x = points.x[:, 0]
+        nodes = DoseValues(self.domain.masses).nodes(x, _MOST_EXACT_POINTS // 2)
         table = self.pointwise(term, Places(nodes[:, None]))
         return np.array([np.interp(x, nodes, table[name]) for name in ESTIMATES]).T
 
@@ -104,8 +133,8 @@ def arms_for_leverage(study: Study, small_sample: bool) -> Ints | None:
 class Curves(Effects):
     """One curve for each term. With `arm`, from `arms_for_leverage`, few clusters are allowed for.
 
-    `refits` is draws by terms by `refitted` points. The first `shown` of those are the tidy
-    table's, and the others are a grid over the whole range, for interpolating the draws.
+    `refits` is draws by terms by `refitted` points. The first `shown` of those are for the
+    tidy table and its slopes. The others span the whole range, for interpolating the draws.
     """
 
     curves: Sequence[Curve]
@@ -135,9 +164,9 @@ class Curves(Effects):
         draws = None
         if self.refits is not None:
             draws = self._refit_draws(term, points)
-            draws = draws - draws.mean(axis=0)
             if signs is not None:
-                draws = draws @ signs
+                draws = draws[np.isfinite(draws).all(axis=1)] @ signs
+            draws = draws - draws.mean(axis=0)
             if self.arm is None:
                 unlimited = np.full(draws.shape[1], np.inf)
                 return CurveErrors(draws_covariance(draws), unlimited, unlimited, draws)
@@ -169,12 +198,23 @@ class Curves(Effects):
     def columns(
         self, estimate: Floats, centre: Floats, std_error: Floats, df: Floats | float
     ) -> dict[str, Floats]:
-        """The tidy columns. The interval and the p-value belong to the centre."""
+        """The tidy columns. The estimate's gap from the centre is its bias."""
         std_error = np.where(np.isnan(centre), np.nan, std_error)
-        columns = self.confidence.columns(centre, std_error, df)
-        columns["estimate"] = estimate
+        columns = biased.columns(self.confidence, estimate, estimate - centre, std_error, df)
         columns["p_value"] = np.where(np.isnan(std_error), np.nan, columns["p_value"])
         return columns
+
+    def banded(
+        self, estimate: Floats, centre: Floats, errors: CurveErrors, draws: Floats
+    ) -> pd.DataFrame:
+        """The tidy columns, and the band that holds all these estimates at once."""
+        std_error = std_errors(errors.covariance)
+        critical = self.confidence.band_critical(draws, std_error, errors.band_df)
+        df = np.minimum(errors.band_df, self.confidence.df)
+        table = pd.DataFrame(self.columns(estimate, centre, std_error, errors.df))
+        half_width = biased.margin(critical, estimate - centre, std_error, df)
+        half_width = np.maximum(half_width, table["conf_high"] - estimate)
+        return table.assign(band_low=estimate - half_width, band_high=estimate + half_width)
 
     def pointwise(self, term: int, points: Places) -> pd.DataFrame:
         parts = []
@@ -191,7 +231,7 @@ class Curves(Effects):
                 variance = self._refit_draws(term, batch).var(axis=0, ddof=1)
             columns = self.columns(found.estimate, found.centre, np.sqrt(variance), df)
             parts.append(pd.DataFrame(columns))
-        return self.bounded(pd.concat(parts, ignore_index=True))
+        return self.reported(pd.concat(parts, ignore_index=True))
 
     def contrast(self, term: int, pair: Places) -> dict[str, Floats] | None:
         if not self.domain.holds(pair).all():
@@ -202,7 +242,10 @@ class Curves(Effects):
         signs = np.array([[1.0], [-1.0]])
         errors = self.errors(term, pair, found, signs)
         std_error = std_errors(errors.covariance)
-        return self.columns(found.estimate @ signs, found.centre @ signs, std_error, errors.df)
+        columns = self.columns(found.estimate @ signs, found.centre @ signs, std_error, errors.df)
+        if self.probability:
+            columns |= {end: np.clip(columns[end], -1, 1) for end in ("conf_low", "conf_high")}
+        return self.on_scale(columns)
 
     def _refit_draws(self, term: int, points: Places) -> Floats:
         """Draws by points."""

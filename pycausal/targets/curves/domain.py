@@ -15,10 +15,12 @@ from pycausal.reading.columns import clean, find_label, is_categorical, raw_colu
 from pycausal.reading.frames import as_frame
 from pycausal.smoothing.descriptive import quantiles
 from pycausal.smoothing.local_polynomial import Places
+from pycausal.smoothing.search import spaced
+from pycausal.study.expression import Expression
 from pycausal.study.study import Factor
 
 ESTIMATES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
-_RESERVED = ("term", *ESTIMATES, "band_low", "band_high")
+_RESERVED = ("term", *ESTIMATES, "band_low", "band_high", "point_mass")
 # By the number of numeric columns: the default points on each axis.
 _DEFAULT_COUNTS = {0: 1, 1: 50, 2: 15, 3: 7}
 # The second axis of `Domain.quantiles`.
@@ -30,6 +32,9 @@ class Domain:
     """`groups` lists the combinations of the factors' labels that occur; `rows.group` indexes it.
 
     `quantiles` is groups by (least, low end of the grid, high end, greatest) by numeric columns.
+
+    A dose's `masses` are points of their own, and `rows` leaves their rows out. A discrete dose is
+    reported at its `levels`.
     """
 
     numbers: tuple[str, ...]
@@ -37,6 +42,9 @@ class Domain:
     groups: tuple[tuple[Label, ...], ...]
     rows: Places
     quantiles: Floats
+    masses: tuple[float, ...] = ()
+    levels: tuple[float, ...] = ()
+    expressions: tuple[Expression, ...] = ()
 
     @classmethod
     def of(
@@ -109,17 +117,27 @@ class Domain:
             levels = [0.1, 0.5, 0.9]
         else:
             levels = [0.1, 0.25, 0.5, 0.75, 0.9]
+        if self.levels:
+            return self.grid(None)
         points = []
         for group in range(len(self.groups)):
             x = self.rows.x[_members(self.rows.group, group)]
             axes = [np.unique(np.quantile(each, levels, method="inverted_cdf")) for each in x.T]
             points.append(_product(axes))
-        return self._in_groups(points)
+        return self._with_masses(self._in_groups(points))
+
+    def _with_masses(self, points: Places) -> Places:
+        if not self.masses:
+            return points
+        return Places(np.union1d(points.x, self.masses)[:, None])
 
     def grid(self, given: Unchecked) -> Places:
         """The points of `grid=`: a count, a frame of points, or the numeric columns' values."""
         if given is None or is_count(given):
-            return self.regular(given)
+            if not self.levels:
+                return self._with_masses(self.regular(given))
+            shown = spaced(len(self.levels), given or len(self.levels))
+            return self._with_masses(Places(np.array(self.levels)[shown, None]))
         if isinstance(given, pd.DataFrame) and set(self.names) <= set(given.columns):
             places, known = self.read(given)
             if known.all() and len(places):
@@ -160,10 +178,15 @@ class Domain:
         """Accept a frame or, for one column, its values."""
         is_table = isinstance(newdata, Mapping) or hasattr(newdata, "columns")
         if is_table or len(self.names) > 1 or np.ndim(newdata) > 1:
-            return as_frame(newdata)
+            return self._with_expressions(as_frame(newdata))
         if not isinstance(newdata, pd.Series):
             newdata = np.atleast_1d(newdata)
         return pd.DataFrame({self.names[0]: newdata})
+
+    def _with_expressions(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Work out any expression of `by` that the frame has no column for."""
+        lacking = [each for each in self.expressions if each.name not in frame]
+        return frame.assign(**{each.name: each.of_new_rows(frame) for each in lacking})
 
     def read(self, frame: pd.DataFrame) -> tuple[Places, Mask]:
         """New rows as points, and whether each is complete and in a known group."""
@@ -192,13 +215,17 @@ class Domain:
         return np.array([position.get(tuple(row), -1) for row in labels], dtype=np.intp)
 
     def holds(self, points: Places) -> Mask:
-        """Whether each point is within the range of its group's data."""
+        """Whether each point is within the range of its group's data, or is a point mass."""
+        least, greatest = self.range_at(points)
+        within = (points.x >= least) & (points.x <= greatest)
+        return np.asarray((within | np.isin(points.x, self.masses)).all(axis=1))
+
+    def range_at(self, points: Places) -> tuple[Floats, Floats]:
+        """The least and the greatest values in each point's group."""
         group = points.group
         if group is None:
             group = np.zeros(len(points), dtype=np.intp)
-        ends = self.quantiles[group]
-        within = (points.x >= ends[:, _LEAST]) & (points.x <= ends[:, _GREATEST])
-        return np.asarray(within.all(axis=1))
+        return self.quantiles[group, _LEAST], self.quantiles[group, _GREATEST]
 
 
 def _combinations(

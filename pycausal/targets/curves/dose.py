@@ -2,7 +2,7 @@
 
 The default of `cb_dose` is ours. It fits f(A) / f(A | X), tilts that to overall balance, and then
 regresses Y locally on the dose and on centred covariate terms. The estimator of Lee, Ma and de Luna
-is balance="gmm": their Remark 2 or, with normalize=False, their equation 12.
+is balance="gmm_printed": their Remark 2 or, with normalize=False, their equation 12.
 
 `dr_dose` is that of Kennedy, Ma, McHugh and Small, "Non-parametric methods for doubly robust
 estimation of continuous treatment effects".
@@ -13,34 +13,28 @@ from functools import partial
 
 import numpy as np
 
-from pycausal._errors import PycausalError, warn
-from pycausal._numbers import significant
+from pycausal._errors import PycausalError
 from pycausal._options import InferenceOptions, SmoothingOptions
-from pycausal._types import Fact, Floats
+from pycausal._types import Fact, Floats, Mask
 from pycausal.adjustments.base import Adjustment
 from pycausal.adjustments.rows import AdjustedDoses
 from pycausal.balancing.diagnostics import Diagnostics
-from pycausal.balancing.dose_local import LocalBalance
-from pycausal.inference.first_stage import Tracked, scaled
 from pycausal.inference.uncertainty import Confidence
-from pycausal.models.dose_density import DoseWeights, dose_nodes
-from pycausal.models.dose_outcome import DoseOutcome
-from pycausal.smoothing.descriptive import effective_size
-from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
+from pycausal.study.dose_values import find_dose_values
 from pycausal.study.study import Study
+from pycausal.targets.curves import dose_cautions
 from pycausal.targets.curves.bands import Banded, band_curves
-from pycausal.targets.curves.curve import Component, Curve, SmoothedCurve, averaged
+from pycausal.targets.curves.curve import Curve, averaged
 from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
-from pycausal.targets.curves.dose_curves import RegressionCurve, UnnormalisedCurve
+from pycausal.targets.curves.dose_curves import RegressionCurve
+from pycausal.targets.curves.dose_weighted import WeightedDoses
+from pycausal.targets.curves.slopes import AverageSlope, average_slope
 from pycausal.targets.curves.window import CurveSmoothing, Search, choose_smoothing
 from pycausal.targets.facts import Account, coding_facts
 
 _SEARCH = Search(rule="oscv", narrowest=0.4, widest=2.5)
 _TAIL = 0.05  # the default grid spans the central 90% of the rows
-_THIN = 20  # effective rows in a window
-_POINT_MASS = 0.1  # of the rows
-_MEAN_NODES = 100  # between which the outcome model's mean is interpolated
 
 
 @dataclass(frozen=True)
@@ -51,93 +45,23 @@ class DoseEstimand(Fact):
 
 
 @dataclass(frozen=True)
+class DosesReported(Fact):
+    """The point masses with their shares of the rows, and a discrete dose's values on the grid."""
+
+    masses: dict[float, float]
+    levels: int
+    unsmoothed: int
+
+
+@dataclass(frozen=True)
 class DoseEstimates:
     """`support` holds the effective rows in the window at each dose, if there are weights."""
 
     account: Account
     banded: Banded
     support: Floats | None
-
-
-@dataclass(frozen=True)
-class _Weighted:
-    """What a weighted curve smooths: the `component`, with any terms that it is to `balance`."""
-
-    study: Study
-    doses: AdjustedDoses
-    weights: DoseWeights
-    component: Component
-    balance: LocalBalance | None
-
-    @classmethod
-    def of(cls, study: Study, doses: AdjustedDoses, weights: DoseWeights) -> "_Weighted":
-        response = Tracked(study.y)
-        if doses.outcome is not None:
-            response = _pseudo_outcome(study, doses.outcome)
-        balance = None
-        if doses.balance_at_each_dose:
-            assert study.dose_basis is not None
-            balance = LocalBalance(study.dose_basis, study.treatment, study.share)
-        return cls(
-            study=study,
-            doses=doses,
-            weights=weights,
-            component=Component(response, study.weight * weights.values, weights.dependences),
-            balance=balance,
-        )
-
-    def scores(self) -> list[Floats]:
-        """The response to choose a bandwidth on, less any noise that balancing will remove."""
-        y = self.component.y.values
-        if self.balance is None:
-            return [y]
-        return [self.balance.adjusted_outcome(y, self.component.weight)]
-
-    def curve(self, smoothing: CurveSmoothing) -> Curve:
-        study = self.study
-        if not self.doses.normalised:
-            return UnnormalisedCurve(
-                dose=study.treatment,
-                weighted=study.share * study.y,
-                share=study.share,
-                weights=self.weights,
-                window=smoothing.window,
-            )
-        smoothed = SmoothedCurve(
-            rows=Places(study.treatment[:, None]),
-            components=[self.component],
-            window=smoothing.window,
-            degree=smoothing.degree,
-            balance=self.balance,
-        )
-        if self.doses.outcome is None:
-            return smoothed
-        return RegressionCurve(self.doses.outcome.surface, smoothed)
-
-    def support(self, weight: Floats, window: Window, doses: Floats) -> Floats:
-        """The effective number of rows behind a local constant fit at each dose."""
-        problem = LocalProblem(
-            rows=Places(self.study.treatment[:, None]),
-            y=self.study.y,
-            weight=weight,
-            window=window,
-            points=Places(doses[:, None]),
-            degree=0,
-        )
-        if self.balance is None:
-            return problem.effective_size
-        return replace(problem, terms=self.balance.terms).solve(0).effective_size()
-
-
-def _pseudo_outcome(study: Study, outcome: DoseOutcome) -> Tracked:
-    """Y - m(A, X) + (the mean of m(A, ·) over all the rows).
-
-    Kennedy and others multiply the residual by the stabilised weight. Here that weight is the local
-    fit's, which normalises it in each window, so that the dose's marginal density cancels.
-    """
-    nodes = dose_nodes(study.treatment, _MEAN_NODES)
-    mean = np.interp(study.treatment, nodes, outcome.surface.mean(nodes))
-    return Tracked(study.y - outcome.fitted.values + mean, scaled(outcome.fitted.dependences, -1))
+    slope: AverageSlope | None
+    inference: InferenceOptions
 
 
 def estimate_dose_response(
@@ -146,22 +70,22 @@ def estimate_dose_response(
     if not adjustment.weights.normalize:
         options = _local_constant(options)
     needs_refits = adjustment.needs_refits(study)
-    domain = Domain.of((study.arms.name,), study.treatment[:, None], (), study.weight, _TAIL)
-    _warn_of_point_mass(study)
+    terms = study.covariates.white.shape[1]
+    values = find_dose_values(study.treatment, study.arms.name, study.cluster, terms, options)
+    study = replace(study, dose_values=values)
+    is_smoothed = values.outside_masses(study.treatment)
+    domain = _domain(study, is_smoothed)
     doses = adjustment.adjust_doses(study)
-    facts = [*coding_facts(study), *doses.facts]
 
     weighted, smoothing = None, None
     if doses.weights is None:
         curve = _regression_curve(doses)
     else:
-        weighted = _Weighted.of(study, doses, doses.weights)
-        weight = weighted.component.weight
-        smoothing = choose_smoothing(
-            domain, options, _SEARCH, weighted.scores, weight, study.cluster
-        )
+        weighted = WeightedDoses(study, doses, doses.weights)
+        weight = weighted.search_weights()
+        cluster = None if study.cluster is None else study.cluster[is_smoothed]
+        smoothing = choose_smoothing(domain, options, _SEARCH, weighted.scores, weight, cluster)
         curve = weighted.curve(smoothing)
-        facts.append(smoothing)
 
     other_splits = [_refitted(each, smoothing, study)[0] for each in adjustment.on_each_split()[1:]]
     curves = Curves(
@@ -175,18 +99,61 @@ def estimate_dose_response(
     )
     refit = partial(_refitted, adjustment, smoothing) if needs_refits else None
     banded = band_curves(curves, study, options.grid, inference, refit)
+    grid = banded.tidy[domain.columns[0]].to_numpy()
+    if values.masses:
+        banded = replace(banded, tidy=banded.tidy.assign(point_mass=np.isin(grid, values.masses)))
+
+    facts = [*coding_facts(study), *_reported(study, grid), *doses.facts]
+    diagnostics, support, bandwidth = None, None, None
+    if weighted is not None and smoothing is not None:
+        diagnostics, support = _diagnose(weighted, smoothing, grid)
+        if not np.isin(grid, values.apart).all():
+            facts.append(smoothing)
+            bandwidth = smoothing.bandwidth
     estimand = DoseEstimand(study.mean_term, study.arms.name, horvitz_thompson=not doses.normalised)
     facts += [banded.used, estimand, *adjustment.closing_facts()]
-    if weighted is None or smoothing is None:
-        account = Account.of(study, inference.level, facts, diagnostics=None)
-        return DoseEstimates(account, banded, support=None)
+    return DoseEstimates(
+        account=Account.of(study, inference.level, facts, diagnostics, bandwidth),
+        banded=banded,
+        support=support,
+        slope=average_slope(
+            curves, grid, banded.found[0], banded.errors[0], study.weight[is_smoothed]
+        ),
+        inference=inference,
+    )
 
-    diagnostics = Diagnostics.of_doses(study, weighted.weights.values, weighted.weights.density)
-    grid = banded.tidy[domain.columns[0]].to_numpy()
-    support = weighted.support(diagnostics.after, smoothing.window, grid)
-    _warn_of_thin_support(study, grid, support, diagnostics.after)
-    account = Account.of(study, inference.level, facts, diagnostics, smoothing.bandwidth)
-    return DoseEstimates(account, banded, support)
+
+def _domain(study: Study, is_smoothed: Mask) -> Domain:
+    """A discrete dose is reported at its central values, and at any others with enough rows."""
+    values, dose = study.dose_values, study.treatment[is_smoothed]
+    domain = Domain.of((study.arms.name,), dose[:, None], (), study.weight[is_smoothed], _TAIL)
+    low, high = domain.central[:, 0]
+    shown = [level for level in values.levels if low <= level <= high or level in values.unsmoothed]
+    return replace(domain, masses=values.masses, levels=tuple(shown))
+
+
+def _reported(study: Study, grid: Floats) -> list[Fact]:
+    values = study.dose_values
+    if not (values.masses or values.levels):
+        return []
+    masses = {mass: float(study.share @ (study.treatment == mass)) for mass in values.masses}
+    levels, unsmoothed = np.isin(grid, values.levels), np.isin(grid, values.unsmoothed)
+    return [DosesReported(masses, int(levels.sum()), int(unsmoothed.sum()))]
+
+
+def _diagnose(
+    weighted: WeightedDoses, smoothing: CurveSmoothing, grid: Floats
+) -> tuple[Diagnostics, Floats]:
+    """The weights' diagnostics and the support at each dose, with any warnings about them."""
+    study, weights = weighted.study, weighted.weights
+    diagnostics = Diagnostics.of_doses(study, weights.values, weights.density)
+    support = weighted.support(smoothing.window, grid)
+    bears = dose_cautions.bearing_rows(study, grid, smoothing.window)
+    dose_cautions.warn_of_caps(weights, bears)
+    dose_cautions.warn_of_thin_support(study, grid, support, weights.values[bears])
+    if not weighted.doses.balance_at_each_dose:
+        dose_cautions.warn_of_imbalance(study, diagnostics, bears)
+    return diagnostics, support
 
 
 def _local_constant(options: SmoothingOptions) -> SmoothingOptions:
@@ -197,7 +164,7 @@ def _local_constant(options: SmoothingOptions) -> SmoothingOptions:
 
 def _regression_curve(doses: AdjustedDoses) -> Curve:
     assert doses.outcome is not None
-    return RegressionCurve(doses.outcome.surface)
+    return RegressionCurve(doses.outcome.surface, richer=doses.outcome.richer)
 
 
 def _refitted(
@@ -206,34 +173,4 @@ def _refitted(
     doses = adjustment.adjust_doses(study)
     if doses.weights is None or smoothing is None:
         return [_regression_curve(doses)]
-    return [_Weighted.of(study, doses, doses.weights).curve(smoothing)]
-
-
-def _warn_of_point_mass(study: Study) -> None:
-    values, counts = np.unique(study.treatment, return_counts=True)
-    # A dose with few values has many rows at each, so a mass must also be thrice the average.
-    if counts.max() > max(_POINT_MASS, 3 / len(values)) * study.n:
-        warn(
-            f"{counts.max() / study.n:.0%} of the rows have {study.arms.name} = "
-            f"{significant(values[counts.argmax()], 6)} exactly. The curve is smoothed through "
-            "this point mass, and hides any jump there. To look for one, fit the other rows alone."
-        )
-
-
-def _warn_of_thin_support(study: Study, doses: Floats, support: Floats, weights: Floats) -> None:
-    thin, overall = support < _THIN, effective_size(weights / study.weight)
-    remedy = (
-        "Try cb_dose, clip=0.05, a narrower grid, or another propensity_model, and keep the "
-        "choice that leaves most rows in support()."
-    )
-    if thin.any():
-        warn(
-            f"The data give the curve little support at {thin.sum()} of {len(thin)} doses: at "
-            f"{study.arms.name} = {significant(doses[support.argmin()])} the window holds "
-            f"{support.min():.0f} effective rows, so the band may be too narrow there. {remedy}"
-        )
-    elif overall < 0.1 * study.n:
-        warn(
-            f"The weights leave an effective size of {overall:,.0f} out of {study.n:,} rows, so a "
-            f"few rows drive the curve. {remedy}"
-        )
+    return [WeightedDoses(study, doses, doses.weights).curve(smoothing)]

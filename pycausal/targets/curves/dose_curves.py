@@ -6,36 +6,107 @@ from functools import cached_property, partial
 import numpy as np
 
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Rows
+from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import first_stage, through
-from pycausal.inference.influence import Block, Dense, Product
+from pycausal.inference.influence import Block, Dense, Mapped, Product
 from pycausal.models.dose_density import DoseModel, DoseWeights
 from pycausal.models.dose_families import BASE, BY_DISPERSION, BY_INDEX, LOG_DENSITY
 from pycausal.models.dose_outcome import Surface
 from pycausal.smoothing.local_polynomial import Places, Window
-from pycausal.targets.curves.curve import Computed, Evaluation, SmoothedCurve
+from pycausal.study.dose_values import position_among
+from pycausal.targets.curves.curve import Computed, Curve, Evaluation
 
 _LARGEST_LOG_WEIGHT = 100  # a row far outside a window must give 0, and not 0 times infinity
 
 
 @dataclass(frozen=True)
 class RegressionCurve:
-    """The outcome model's mean: alone, or as part of a `smoothed` pseudo-outcome."""
+    """The outcome model's mean: alone, or as part of a `smoothed` pseudo-outcome.
+
+    Alone, its bias and its error come from any `richer` model.
+    """
 
     surface: Surface
-    smoothed: SmoothedCurve | None = None
+    smoothed: Curve | None = None
+    richer: Surface | None = None
 
     @property
     def bias_corrected(self) -> bool:
-        return self.smoothed is not None and self.smoothed.bias_corrected
+        if self.smoothed is None:
+            return self.richer is not None
+        return self.smoothed.bias_corrected
 
     def at(self, points: Places) -> Evaluation:
-        of_surface = partial(self.surface.influence, points.x[:, 0])
+        doses = points.x[:, 0]
+        of_surface = partial((self.richer or self.surface).influence, doses)
         if self.smoothed is None:
-            mean = self.surface.mean(points.x[:, 0])
-            return Evaluation(estimate=mean, centre=mean, influence=of_surface)
+            mean = self.surface.mean(doses)
+            centre = mean if self.richer is None else self.richer.mean(doses)
+            return Evaluation(estimate=mean, centre=centre, influence=of_surface)
         found = self.smoothed.at(points)
         return replace(found, influence=lambda: [*found.influence(), *of_surface()])
+
+
+@dataclass(frozen=True)
+class TwoPartCurve:
+    """One curve `at_values`, in which each of them is a group, and another `elsewhere`."""
+
+    values: Floats
+    at_values: Curve
+    elsewhere: Curve
+
+    @property
+    def bias_corrected(self) -> bool:
+        return self.elsewhere.bias_corrected
+
+    def at(self, points: Places) -> Evaluation:
+        group = position_among(points.x[:, 0], self.values)
+        is_value = group < len(self.values)
+        if is_value.all():
+            return self.at_values.at(Places(points.x, group))
+        if not is_value.any():
+            return self.elsewhere.at(points)
+        first = self.at_values.at(Places(points.x, group).take(is_value))
+        second = self.elsewhere.at(points.take(~is_value))
+        order = np.argsort(np.argsort(~is_value, kind="stable"))
+        identity = np.eye(len(points))
+        return Evaluation(
+            estimate=np.r_[first.estimate, second.estimate][order],
+            centre=np.r_[first.centre, second.centre][order],
+            influence=lambda: [
+                Mapped(first.influence(), identity[is_value]),
+                Mapped(second.influence(), identity[~is_value]),
+            ],
+        )
+
+
+@dataclass(frozen=True)
+class UnnormalisedValues:
+    """Horvitz and Thompson's mean(1(A = a) Y / P(a | X)), at doses that are each a `group`."""
+
+    group: Ints
+    y: Floats
+    share: Floats
+    weights: DoseWeights
+
+    @property
+    def bias_corrected(self) -> bool:
+        return False
+
+    def at(self, points: Places) -> Evaluation:
+        # A stabilised weight is P(a) / P(a | X).
+        is_own = self.group[:, None] == points.group
+        size = self.share @ is_own
+        weighted = self.share * self.weights.values * self.y
+        terms = Dense(Product(weighted, is_own), np.diag(1 / np.where(size > 0, size, np.inf)))
+        estimate = weighted @ is_own @ terms.table
+
+        def influence() -> list[Block]:
+            own = [terms, Dense(Product(self.share), -estimate[None])]
+            return [*own, *first_stage(self.weights.dependences, [terms])]
+
+        known = np.where(size > 0, estimate, np.nan)
+        return Evaluation(estimate=known, centre=known, influence=influence)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pycausal._errors import DataError
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats
 from pycausal.inference.risks import adjusted_variance
@@ -29,11 +30,19 @@ from pycausal.targets.mean.errors import GroupMeans
 
 @dataclass(frozen=True)
 class _Term:
-    """One contrast of arms: its tidy row in each group, their covariance, and their df."""
+    """One contrast of arms: its tidy row in each group, their covariance, and their df.
+
+    The covariance of ratios is that of their logarithms.
+    """
 
     rows: pd.DataFrame
     covariance: Floats
     df: Floats
+
+    def estimates(self, scale: str) -> Floats:
+        """On the scale of the covariance."""
+        estimates = self.rows["estimate"].to_numpy()
+        return estimates if scale == "difference" else np.log(estimates)
 
     def df_of(self, combinations: Floats) -> Floats:
         """Satterthwaite's, for each row of coefficients on the groups."""
@@ -46,10 +55,6 @@ class _Term:
 class Subgroups(Effects):
     by_term: Sequence[_Term]
 
-    @property
-    def bias_corrected(self) -> bool:
-        return False
-
     def pointwise(self, term: int, points: Places) -> pd.DataFrame:
         return self.by_term[term].rows.iloc[np.asarray(points.group)].reset_index(drop=True)
 
@@ -60,14 +65,15 @@ class Subgroups(Effects):
         first, second = np.eye(len(found.df))[np.asarray(pair.group)]
         signs = (first - second)[None]
         std_error = std_errors(signs @ found.covariance @ signs.T)
-        estimate = signs @ found.rows["estimate"].to_numpy()
-        return self.confidence.columns(estimate, std_error, found.df_of(signs))
+        estimate = signs @ found.estimates(self.scale)
+        return self.on_scale(self.confidence.columns(estimate, std_error, found.df_of(signs)))
 
 
 def band_subgroups(
-    study: Study, means: GroupMeans, domain: Domain, inference: InferenceOptions
+    study: Study, means: GroupMeans, domain: Domain, scale: str, inference: InferenceOptions
 ) -> Banded:
-    comparisons = means.comparisons(study, "difference", inference.level)
+    comparisons = means.comparisons(study, scale, inference.level)
+    _check_scale(comparisons, domain)
     confidence, arms = Confidence(inference.level, study.sampling.df), study.arms
     normals = standard_normals(inference, len(comparisons))
     groups = domain.frame(domain.grid(None))
@@ -81,14 +87,11 @@ def band_subgroups(
         tables[-1].insert(0, "term", arms.term(arm))
 
         gaps = np.eye(len(term.df)) - precision_weights(term.covariance)
-        estimates = term.rows["estimate"].to_numpy()
-        statistic, p_value = flatness(
-            estimates, term.covariance, draws, confidence, term.df_of(gaps)
-        )
-        tests.append({"term": arms.term(arm), "statistic": statistic, "p_value": p_value})
+        test = flatness(term.estimates(scale), term.covariance, draws, confidence, term.df_of(gaps))
+        tests.append({"term": arms.term(arm), **test._asdict()})
         terms.append(term)
 
-    form = IntervalForm.SCORE if study.is_binary else IntervalForm.PLAIN
+    form = IntervalForm.SCORE if comparisons[0].risks else IntervalForm.PLAIN
     df = [float(each) for term in terms for each in term.df]
     return Banded(
         curves=Subgroups(
@@ -97,12 +100,23 @@ def band_subgroups(
             confidence=confidence,
             probability=False,
             by_term=terms,
+            scale=scale,
         ),
         tidy=pd.concat(tables, ignore_index=True),
         flatness=pd.DataFrame(tests),
         effective_size=None,
         used=InferenceUsed.of(study, inference, means.source, means.draws, form, df),
     )
+
+
+def _check_scale(comparisons: list[Comparison], domain: Domain) -> None:
+    for group, comparison in enumerate(comparisons):
+        try:
+            comparison.slopes()
+        except DataError as error:
+            raise DataError(
+                f"In the group {domain.describe(group)}: {error} Or merge the group with another."
+            ) from None
 
 
 def _term(comparisons: list[Comparison], covariance: Floats, pair: tuple[int, int]) -> _Term:
@@ -114,6 +128,7 @@ def _term(comparisons: list[Comparison], covariance: Floats, pair: tuple[int, in
         np.fill_diagonal(covariance, np.maximum(np.diag(covariance), np.concatenate(adjusted)))
     identity = np.eye(len(comparisons[0].means))
     signs = np.kron(np.eye(len(comparisons)), identity[pair[0]] - identity[pair[1]])
+    signs *= np.concatenate([each.slopes() for each in comparisons])
     return _Term(
         rows=_rows(comparisons, pair)[list(ESTIMATES)],
         covariance=signs @ covariance @ signs.T,

@@ -11,7 +11,8 @@ from pycausal._options import SmoothingOptions
 from pycausal._types import Fact, Floats, Ints
 from pycausal.smoothing.curve_bandwidth import cross_validate, reference_bandwidth
 from pycausal.smoothing.kernels import Kernel
-from pycausal.smoothing.local_polynomial import Window
+from pycausal.smoothing.local_polynomial import Places, Window
+from pycausal.smoothing.stretch import Stretch
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.facts import Bandwidth
 
@@ -76,20 +77,26 @@ def choose_smoothing(
     if dim > 1:
         rules, candidates = ["cv", "silverman"], 10
     rule = check_choice("bandwidth", given or search.rule, rules)
-    reference = reference_bandwidth(domain.rows, np.ones(len(weight)))
+    rows, ends, stretch = domain.rows, domain.central, None
+    if given is None and dim == 1 and options.degree > 0:
+        stretch = Stretch.of(ends[0, 0], float(np.median(rows.x)), ends[1, 0])
+    if stretch is not None:
+        rows, ends = Places(stretch.apply(rows.x), rows.group), stretch.apply(ends)
+    reference = reference_bandwidth(rows, np.ones(len(weight)))
     if rule == "silverman":
         return CurveSmoothing(Window(kernel, _SILVERMAN * reference), options.degree, rule)
     widest = search.widest * kernel.order / 2  # a higher order has less bias to fear
     bandwidth = cross_validate(
-        rows=domain.rows,
+        rows=rows,
         responses=scores(),
         weight=weight,
         cluster=cluster,
-        ends=domain.central,
+        ends=ends,
         kernel=kernel,
         degree=options.degree,
         reference=reference,
         factors=np.geomspace(search.narrowest, widest, candidates),
         one_sided=rule == "oscv",
+        stretch=stretch,
     )
-    return CurveSmoothing(Window(kernel, bandwidth), options.degree, rule)
+    return CurveSmoothing(Window(kernel, bandwidth, stretch), options.degree, rule)

@@ -36,7 +36,7 @@ class MeanEstimates:
 def estimate_means(
     study: Study, adjustment: Adjustment, scale: str, inference: InferenceOptions
 ) -> MeanEstimates:
-    _check_scale(study, scale)
+    check_scale(study, scale)
     means = estimate_group_means(study, adjustment, inference, groups_of=_all_rows)
     rows, (comparison,) = means.rows, means.comparisons(study, scale, inference.level)
     pairs = [(arm, study.arms.reference) for arm in study.arms.others]
@@ -62,7 +62,7 @@ def estimate_means(
     )
 
 
-def _check_scale(study: Study, scale: str) -> None:
+def check_scale(study: Study, scale: str) -> None:
     if scale == "odds_ratio" and (study.y.min() < 0 or study.y.max() > 1):
         raise DataError(
             f"An odds ratio needs a 0/1 outcome, and {study.outcome_name!r} ranges from "

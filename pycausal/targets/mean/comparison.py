@@ -11,7 +11,7 @@ from scipy import special
 from pycausal._errors import DataError
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference import risks as score
-from pycausal.inference.uncertainty import Confidence, std_errors
+from pycausal.inference.uncertainty import Confidence, exponentiated, std_errors
 from pycausal.study.study import Arms
 
 _ROUNDING = 1e-9
@@ -61,17 +61,25 @@ class Comparison:
             columns["conf_low"], columns["conf_high"] = limits
         return pd.DataFrame({"term": [str(label) for label in self.arms.labels], **columns})
 
+    def slopes(self) -> Floats:
+        """The derivative in each mean of its logarithm, its logit, or itself, as the scale asks."""
+        if self.scale == "difference":
+            return np.ones(len(self.means))
+        if self.scale == "ratio":
+            self._refuse(self._is_zero())
+            return 1 / self.means
+        self._refuse(self._is_zero() | self._is_one())
+        return 1 / (self.means * (1 - self.means))
+
     def of_pairs(self, pairs: Sequence[tuple[int, int]]) -> pd.DataFrame:
         """Each pair's first arm against its second, in the tidy columns."""
+        slopes = self.slopes()
         if self.scale == "difference":
-            columns = self._wald(pairs, self.means, slope=np.ones(len(self.means)))
+            columns = self._wald(pairs, self.means, slopes)
         elif self.scale == "ratio":
-            self._refuse(self._is_zero())
-            columns = _exponentiated(self._wald(pairs, np.log(self.means), slope=1 / self.means))
+            columns = exponentiated(self._wald(pairs, np.log(self.means), slopes))
         else:
-            self._refuse(self._is_zero() | self._is_one())
-            slope = 1 / (self.means * (1 - self.means))
-            columns = _exponentiated(self._wald(pairs, special.logit(self.means), slope))
+            columns = exponentiated(self._wald(pairs, special.logit(self.means), slopes))
         for place, (arm, versus) in enumerate(pairs):
             if self.risks is not None and arm != versus:
                 limits = partial(self._score_limits, arm, versus)
@@ -154,12 +162,3 @@ class Comparison:
         raise DataError(
             f'{found}, so there is no {self.scale.replace("_", " ")}. Use scale="difference".'
         )
-
-
-def _exponentiated(on_log_scale: dict[str, Floats]) -> dict[str, Floats]:
-    columns = dict(on_log_scale)
-    with np.errstate(over="ignore"):
-        for name in ("estimate", "conf_low", "conf_high"):
-            columns[name] = np.exp(on_log_scale[name])
-    columns["std_error"] = columns["estimate"] * on_log_scale["std_error"]
-    return columns
