@@ -241,6 +241,7 @@ class Method:
             weights=settings.weights,
             estimand=settings.estimand,
             bootstrap=settings.inference.bootstrap,
+            small_sample=settings.inference.small_sample,
         )
 
     def call(self, formula: str, notes: Sequence[str]) -> Call:

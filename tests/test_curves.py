@@ -93,7 +93,7 @@ def test_a_by_column_is_adjusted_for_and_arms_get_a_curve_each():
 )
 def test_errors_include_the_first_stage(method, options, tolerance, monkeypatch):
     """The last three leave out terms of smaller order, such as the error of the stabiliser."""
-    monkeypatch.setattr(local_polynomial, "_MOST_LEVERAGE", 0)
+    monkeypatch.setattr(local_polynomial, "MOST_LEVERAGE", 0)
     data, fixed = frame(90), {"grid": POINTS} if method == "or_dose" else FIXED
 
     def table(weight):

@@ -67,6 +67,7 @@ class Adjustment(ABC):
     weights: WeightOptions
     estimand: EstimandOptions
     bootstrap: str
+    small_sample: bool = False
 
     @abstractmethod
     def assumption(self, distribution: bool = False) -> Assumption:

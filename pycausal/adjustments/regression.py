@@ -56,7 +56,8 @@ class OutcomeRegression(Adjustment):
         if learners.is_parametric(self.models.outcome_model):
             because = "a parametric dose-response model is fitted on all rows"
             self.models.refuse("folds", because=because)
-        return AdjustedDoses(outcome=fit_dose_outcome(study, self._setup, is_smoothed=False))
+        outcome = fit_dose_outcome(study, self._setup, is_smoothed=False, hc3=self.small_sample)
+        return AdjustedDoses(outcome=outcome)
 
     def adjust_baseline(self, study: Study) -> AdjustedBaseline:
         """Nothing is fitted ahead: the detector's kernel fits in each arm are the regressions."""

@@ -20,12 +20,12 @@ from pycausal.inference.influence import Dense, Product
 from pycausal.models.dose_density import DoseWeights
 from pycausal.models.newton import gram, pseudo_inverse
 from pycausal.smoothing.descriptive import quantiles
+from pycausal.smoothing.local_polynomial import MOST_LEVERAGE
 from pycausal.study.design import Whitener, take_rows
 from pycausal.study.study import Study
 
 _MOST_WINDOWS = 30
 _ROWS_PER_TERM = 12  # in each window, at the least
-_MOST_LEVERAGE = 0.9  # as in the curve's own fit
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def linear_dose_weights(study: Study, half_width: float) -> DoseWeights:
     for window in found:
         reach = np.einsum("ij,ij->i", basis @ window.inverse, basis)
         leverage += window.part / weights * share * window.slope * reach
-    inflation = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+    inflation = 1 / (1 - np.minimum(leverage, MOST_LEVERAGE))
     dependences = []
     for window in found:
         score = Product(share * (window.part * inflation - window.size), basis)

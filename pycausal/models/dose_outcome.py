@@ -17,8 +17,10 @@ from pycausal.models import glm, learners, log_link
 from pycausal.models.crossfit import Task, assign_folds, cross_fit, judge_learner
 from pycausal.models.dose_terms import outcome_terms
 from pycausal.models.facts import DoseOutcomeFit, ModelFit, ModelUsed, Subject
+from pycausal.models.newton import gram, pseudo_inverse
 from pycausal.models.samples import Training
 from pycausal.models.setup import ModelSetup
+from pycausal.smoothing.local_polynomial import MOST_LEVERAGE
 from pycausal.study.design import Whitener, note_redundant
 from pycausal.study.dose_basis import DEGREE, DoseBasis
 from pycausal.study.log_links import LOG_LINKS, has_log_link
@@ -170,8 +172,13 @@ class _Tabulated:
         return [Dense(Product(self.share, centred), np.array(interpolation))]
 
 
-def fit_dose_outcome(study: Study, setup: ModelSetup, is_smoothed: bool) -> DoseOutcome:
-    """If the curve `is_smoothed` afterwards, the model's own shape in the dose hardly matters."""
+def fit_dose_outcome(
+    study: Study, setup: ModelSetup, is_smoothed: bool, hc3: bool = False
+) -> DoseOutcome:
+    """If the curve `is_smoothed` afterwards, the model's own shape in the dose hardly matters.
+
+    With `hc3`, a regression's error counts each residual over 1 - its leverage.
+    """
     model = setup.options.outcome_model
     learners.check_model(model, "outcome_model", ("glm", *LOG_LINKS))
     if not learners.is_parametric(model):
@@ -179,8 +186,8 @@ def fit_dose_outcome(study: Study, setup: ModelSetup, is_smoothed: bool) -> Dose
 
     def fit(basis: DoseBasis) -> DoseOutcome:
         if has_log_link(model):
-            return _log_linear(replace(study, dose_basis=basis), model)
-        return _parametric(replace(study, dose_basis=basis))
+            return _log_linear(replace(study, dose_basis=basis), model, hc3)
+        return _parametric(replace(study, dose_basis=basis), hc3)
 
     terms, richer = outcome_terms(study, bends=not is_smoothed)
     if richer is None:
@@ -188,7 +195,7 @@ def fit_dose_outcome(study: Study, setup: ModelSetup, is_smoothed: bool) -> Dose
     return replace(fit(terms), richer=fit(richer).surface)
 
 
-def _parametric(study: Study) -> DoseOutcome:
+def _parametric(study: Study, hc3: bool) -> DoseOutcome:
     basis, whitener, x = whitened_basis(study)
     share = study.share
     if study.is_binary:
@@ -210,7 +217,7 @@ def _parametric(study: Study) -> DoseOutcome:
         coefficients=coefficients,
         logistic=study.is_binary,
         share=share,
-        stage=stage,
+        stage=_with_leverage(stage, x, share * by_index) if hc3 else stage,
     )
     return DoseOutcome(
         surface=surface,
@@ -219,18 +226,20 @@ def _parametric(study: Study) -> DoseOutcome:
     )
 
 
-def _log_linear(study: Study, family: str) -> DoseOutcome:
+def _log_linear(study: Study, family: str, hc3: bool) -> DoseOutcome:
     basis, whitener, x = whitened_basis(study)
     offset = basis.offset(study.treatment)
     model = log_link.fit(family, x, offset, study.y, study.share)
-    fitted = model.predict(x, offset)
+    fitted, stage = model.predict(x, offset), model.stage
+    if hc3:
+        stage = _with_leverage(stage, x, study.share * (fitted if family == "poisson" else 1))
     surface = _Linear(
         basis=basis,
         whitener=whitener,
         coefficients=model.coefficients,
         logistic=False,
         share=study.share,
-        stage=model.stage,
+        stage=stage,
         exponential=True,
     )
     for dose in np.quantile(study.treatment, _CHECKED_DOSES):
@@ -241,6 +250,14 @@ def _log_linear(study: Study, family: str) -> DoseOutcome:
         fitted=Tracked(fitted, (Parametric(model.stage, slope=Product(fitted, x)),)),
         fact=_fact(family, surface),
     )
+
+
+def _with_leverage(stage: Stage, x: Floats, weight: Floats) -> Stage:
+    """`weight` is each row's in the information matrix."""
+    inverse = pseudo_inverse(gram(x, weight))
+    leverage = weight * np.einsum("ij,ij->i", x @ inverse, x)
+    inflation = 1 / (1 - np.minimum(leverage, MOST_LEVERAGE))
+    return tuple(Dense(block.source.scaled(inflation), block.table) for block in stage)
 
 
 def _fact(kind: str, surface: _Linear) -> DoseOutcomeFit:

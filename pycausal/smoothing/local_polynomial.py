@@ -23,7 +23,7 @@ from pycausal.smoothing.stretch import Stretch
 _RIDGE = 1e-10
 _RIDGE_FLOOR = 1e-4
 # The leverage correction inflates a residual at most tenfold.
-_MOST_LEVERAGE = 0.9
+MOST_LEVERAGE = 0.9
 # A window with fewer effective rows gives no estimate.
 _FEWEST_EFFECTIVE_ROWS = 1.5
 # A window is empty if its squared weights add to no more than this, which is near underflow.
@@ -280,7 +280,7 @@ class LocalFit:
         """1 - k b' M⁻¹ b, for each row at each point."""
         leverage = pair_products(basis) @ self._leverage_form
         leverage *= kernel
-        np.clip(leverage, 0, _MOST_LEVERAGE, out=leverage)
+        np.clip(leverage, 0, MOST_LEVERAGE, out=leverage)
         return np.subtract(1, leverage, out=leverage)
 
     @cached_property

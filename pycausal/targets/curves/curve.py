@@ -32,7 +32,8 @@ class Computed:
 class Evaluation:
     """`centre` is the estimate with its smoothing bias taken out; `influence()` is the centre's.
 
-    With repeated splits, `by_split` has a row for each one's centre.
+    With repeated splits, `by_split` has a row for each one's centre. `imbalance` is a part of the
+    centre's error that is known, and that the influence leaves out.
     """
 
     estimate: Floats
@@ -40,6 +41,16 @@ class Evaluation:
     influence: Callable[[], list[Block]]
     effective_size: Floats | None = None
     by_split: Floats | None = None
+    imbalance: Floats | None = None
+
+    @property
+    def other_errors(self) -> Floats | None:
+        """Rows whose mean outer product is the covariance that the influence lacks."""
+        if self.by_split is not None:
+            return self.by_split - self.by_split.mean(axis=0)
+        if self.imbalance is not None:
+            return np.nan_to_num(self.imbalance)[None]
+        return None
 
 
 class Curve(Protocol):

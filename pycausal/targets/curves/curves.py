@@ -19,7 +19,6 @@ from pycausal.inference.uncertainty import (
     draws_covariance,
     exponentiated,
     gaussian_draws,
-    spread_between,
     std_errors,
 )
 from pycausal.smoothing.local_polynomial import Places
@@ -153,10 +152,12 @@ class Curves(Effects):
     ) -> CurveErrors:
         """At the points or, with `signs`, of the combinations of them in its columns."""
         errors = self._errors_of_one_split(term, points, found, signs)
-        if found.by_split is None or self.refits is not None:  # each refit has a split of its own
+        others = found.other_errors
+        if others is None or self.refits is not None:  # the refits vary in those ways too
             return errors
-        by_split = found.by_split if signs is None else found.by_split @ signs
-        return errors._replace(covariance=errors.covariance + spread_between(by_split))
+        if signs is not None:
+            others = others @ signs
+        return errors._replace(covariance=errors.covariance + others.T @ others / len(others))
 
     def _errors_of_one_split(
         self, term: int, points: Places, found: Evaluation, signs: Floats | None
@@ -222,7 +223,7 @@ class Curves(Effects):
             batch = points.take(slice(start, start + _POINTS_AT_ONCE))
             found = self.curves[term].at(batch)
             df: Floats | float = np.inf
-            if self.arm is not None or found.by_split is not None:
+            if self.arm is not None or found.other_errors is not None:
                 errors = self.errors(term, batch, found)
                 variance, df = np.maximum(np.diag(errors.covariance), 0), errors.df
             elif self.refits is None:

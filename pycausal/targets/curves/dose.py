@@ -85,7 +85,10 @@ def estimate_dose_response(
         weight = weighted.search_weights()
         cluster = None if study.cluster is None else study.cluster[is_smoothed]
         smoothing = choose_smoothing(domain, options, _SEARCH, weighted.scores, weight, cluster)
-        curve = weighted.curve(smoothing)
+        if inference.small_sample and not needs_refits and adjustment.models.repeats == 1:
+            curve = weighted.curve_with_imbalance(smoothing)
+        else:
+            curve = weighted.curve(smoothing)
 
     other_splits = [_refitted(each, smoothing, study)[0] for each in adjustment.on_each_split()[1:]]
     curves = Curves(

@@ -48,6 +48,34 @@ class RegressionCurve:
 
 
 @dataclass(frozen=True)
+class ImbalancedCurve:
+    """A weighted curve, whose error is split into that of the covariates and that of the rest.
+
+    Where the weights have a long tail, most samples lack the rare heavy rows. The covariates are
+    then out of balance, and the sandwich is too small to show it. But that part of the error can be
+    seen: it is the `plain` curve less that of the `residuals` about a regression on the covariates.
+    `explained` is each row's share times its centred fit, which is the error of their mean.
+    """
+
+    plain: Curve
+    residuals: Curve
+    explained: Floats
+
+    @property
+    def bias_corrected(self) -> bool:
+        return self.plain.bias_corrected
+
+    def at(self, points: Places) -> Evaluation:
+        found, rest = self.plain.at(points), self.residuals.at(points)
+        of_mean = Dense(Product(self.explained), np.ones((1, len(points))))
+        return replace(
+            found,
+            influence=lambda: [*rest.influence(), of_mean],
+            imbalance=found.centre - rest.centre,
+        )
+
+
+@dataclass(frozen=True)
 class TwoPartCurve:
     """One curve `at_values`, in which each of them is a group, and another `elsewhere`."""
 

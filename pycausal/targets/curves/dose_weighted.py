@@ -9,13 +9,16 @@ from pycausal._types import Floats, Mask
 from pycausal.adjustments.rows import AdjustedDoses
 from pycausal.balancing.dose_local import LocalBalance
 from pycausal.inference.first_stage import Tracked, scaled
+from pycausal.models import glm
 from pycausal.models.dose_density import DoseWeights
 from pycausal.models.dose_outcome import DoseOutcome
+from pycausal.smoothing.descriptive import mid_ranks
 from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
 from pycausal.study.dose_values import position_among
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Component, Curve, SmoothedCurve
 from pycausal.targets.curves.dose_curves import (
+    ImbalancedCurve,
     RegressionCurve,
     TwoPartCurve,
     UnnormalisedCurve,
@@ -86,6 +89,22 @@ class WeightedDoses:
         if self.doses.outcome is None:
             return curve
         return RegressionCurve(self.doses.outcome.surface, curve)
+
+    def curve_with_imbalance(self, smoothing: CurveSmoothing) -> Curve:
+        """The curve, with the error of any imbalance counted if it rests on its weights alone."""
+        doses, study = self.doses, self.study
+        x = study.propensity_design.white[:, 1:]
+        if doses.outcome or doses.balance_at_each_dose or not doses.normalised or not x.shape[1]:
+            return self.curve(smoothing)
+        ranks = mid_ranks(study.treatment, study.weight)
+        at_masses = np.equal.outer(study.treatment, study.dose_values.masses)
+        design = np.column_stack([np.polynomial.legendre.legvander(2 * ranks - 1, 3), at_masses, x])
+        slopes = glm.fit_linear(design, study.y, study.share)[0][-x.shape[1] :]
+        explained = x @ slopes - study.share @ x @ slopes
+        residuals = replace(self, study=replace(study, outcome=study.outcome - explained[:, None]))
+        return ImbalancedCurve(
+            self.curve(smoothing), residuals.curve(smoothing), study.share * explained
+        )
 
     def _smooth_curve(self, smoothing: CurveSmoothing) -> Curve:
         study = self.study
