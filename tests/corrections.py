@@ -12,6 +12,7 @@ class Correction(NamedTuple):
 
 
 TABLES = ("rows", "bandwidth", "weights", "propensity", "balance", "tidy", "means", "vcov")
+CURVE_TABLES = ("tidy", "predict", "contrast")
 
 
 def _balance(case):
@@ -53,6 +54,21 @@ CORRECTIONS = {
     "known predictions were taken for a location model": Correction(
         lambda case: case.method == "dr_l1" and "outcome_predictions" in case.options,
         held=("rows", "bandwidth", "weights", "propensity", "balance"),
+    ),
+    "a curve's interval was not centred on its estimate": Correction(
+        lambda case: case.method.endswith(("cate", "dose")),
+        held=(
+            *("rows", "bandwidth", "weights", "propensity", "balance", "support", "test_flat"),
+            *(f"{table}/{name}" for table in CURVE_TABLES for name in ("estimate", "std_error")),
+        ),
+    ),
+    "a dose's regression took its cubic to be right": Correction(
+        lambda case: case.method == "or_dose" and "outcome_formula" not in case.options,
+        held=("rows", *(f"{table}/estimate" for table in CURVE_TABLES)),
+    ),
+    "linear dose weights had no correction for leverage": Correction(
+        lambda case: case.method == "cb_dose" and _balance(case) == "linear",
+        held=("rows", "bandwidth", "weights", *(f"{table}/estimate" for table in CURVE_TABLES)),
     ),
     "an adjusted site's noise was enlarged": ADJUSTED_SITES,
     "the band over sites depended on rounding": Correction(

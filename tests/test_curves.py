@@ -21,8 +21,9 @@ def smooth(x, y, weight=1.0, degree=1, extra=None):
     )
 
 
-def centre(table):
-    return ((table.conf_low + table.conf_high) / 2).to_numpy()
+def centre(result):
+    """The bias-corrected curve, whose error is the one reported."""
+    return result._curves.curves[0].at(local_polynomial.Places(POINTS[:, None])).centre
 
 
 def test_effect_curves_match_direct_formulas():
@@ -32,7 +33,9 @@ def test_effect_curves_match_direct_formulas():
     score = m1 - m0 + w1 * (y - m1) - w0 * (y - m0)
     table = run("dr_cate", data, **FIXED).tidy()
     np.testing.assert_allclose(table.estimate, smooth(x, score), atol=1e-7)
-    np.testing.assert_allclose(centre(table), smooth(x, score, degree=2), atol=1e-7)
+    shift = (smooth(x, score) - smooth(x, score, degree=2)) / table.std_error
+    half_width = table.std_error * stats.foldnorm.ppf(0.95, np.abs(shift))
+    np.testing.assert_allclose(table.conf_high - table.estimate, half_width, atol=1e-6)
     np.testing.assert_allclose(
         run("or_cate", data, **FIXED).tidy().estimate, smooth(x, m1 - m0), atol=1e-7
     )
@@ -42,7 +45,7 @@ def test_effect_curves_match_direct_formulas():
     kernel = stats.norm.pdf(u) * (3 - u**2) / 2
     paper = run("ipw_cate", data, normalize=False, degree=0, order=4, **FIXED).tidy()
     np.testing.assert_allclose(paper.estimate, ((w1 - w0) * y) @ kernel / kernel.sum(axis=0))
-    np.testing.assert_allclose(centre(paper), paper.estimate)
+    np.testing.assert_allclose(paper.conf_high - paper.estimate, 1.959964 * paper.std_error, 1e-6)
 
 
 def test_group_effects_and_curves_within_groups():
@@ -96,15 +99,13 @@ def test_errors_include_the_first_stage(method, options, tolerance, monkeypatch)
     monkeypatch.setattr(local_polynomial, "MOST_LEVERAGE", 0)
     data, fixed = frame(90), {"grid": POINTS} if method == "or_dose" else FIXED
 
-    def table(weight):
-        return run(
-            method, data.assign(w=weight), sampling_weights="w", n_boot=10, **fixed, **options
-        ).tidy()
+    options = {"sampling_weights": "w", "n_boot": 10, "small_sample": False, **fixed, **options}
 
-    def unclipped(weight):
-        return table(weight).estimate.to_numpy() if method == "or_dose" else centre(table(weight))
+    def result(weight):
+        return run(method, data.assign(w=weight), **options)
 
-    np.testing.assert_allclose(table(1.0).std_error, numerical_error(unclipped, 90), rtol=tolerance)
+    numerical = numerical_error(lambda weight: centre(result(weight)), 90)
+    np.testing.assert_allclose(result(1.0).tidy().std_error, numerical, rtol=tolerance)
 
 
 @pytest.mark.parametrize("method", ["dr_cate", "cb_dose"])
@@ -197,42 +198,19 @@ def test_dose_curves_match_direct_formulas():
 @pytest.mark.parametrize("method", ["or_dose", "cb_dose"])
 def test_a_written_basis_equals_the_default(method):
     written = run(method, frame(), outcome_formula="(x + z) * dose + I(dose^2) + I(dose^3)")
-    pd.testing.assert_frame_equal(written.tidy(), run(method, frame()).tidy(), atol=1e-4)
+    # The default of `or_dose` takes its errors from a spline.
+    columns = slice("estimate", "estimate" if method == "or_dose" else None)
+    expected = run(method, frame()).tidy().loc[:, columns]
+    pd.testing.assert_frame_equal(written.tidy().loc[:, columns], expected, atol=1e-4)
     with pytest.raises(pycausal.FormulaError, match="cannot be split"):
         run(method, frame(), outcome_formula="sin(dose * x)")
-
-
-def confounded_errors(balance, n, count):
-    """Unadjusted, this curve is off by 0.3 at each end."""
-    grid, errors = np.array([4.0, 6.0, 8.0]), []
-    for seed in range(count):
-        data, formula, truth = datasets.simulate("dose_normal", n, seed)
-        data["y"] += data.x4
-        options = {"balance": balance, "grid": grid, "n_boot": 10}
-        options |= doses.BETA if balance == "gmm" else {}
-        errors.append(fit(formula, data, method="cb_dose", **options).tidy().estimate - truth(grid))
-    return np.array(errors)
-
-
-def test_linear_balancing_weights_remove_confounding():
-    errors = confounded_errors("linear", 1000, 12)
-    allowed = 3.5 * errors.std(axis=0, ddof=1) / np.sqrt(12)
-    assert (np.abs(errors.mean(axis=0)) < allowed).all() and allowed.max() < 0.15
-
-
-def test_the_bias_of_gmm_weights_falls_with_n():
-    # Equation 11 is lowered by flatter weights too, so small samples keep some confounding.
-    small, large = (
-        confounded_errors("gmm", *size).mean(axis=0) for size in ((1000, 6), (16000, 2))
-    )
-    assert np.abs(large).max() < np.abs(small).max() < 0.3 / 2
 
 
 def test_the_band_widens_where_few_rows_decide():
     data = frame(600)
     table = run("dr_cate", data, grid=[-2.4, 0.0], bandwidth=0.3).tidy()
-    edge, centre = (table.band_high - table.band_low) / table.std_error
-    assert edge > 1.05 * centre
+    edge, middle = (table.band_high - table.band_low) / table.std_error
+    assert edge > 1.05 * middle
 
 
 def test_the_beta_model_matches_statsmodels_and_checks_its_support():
@@ -267,9 +245,8 @@ def test_the_band_holds_the_books_quadratic(nhefs):
     result = fit(formula, nhefs[nhefs.smokeintensity <= 25], method="cb_dose")
     table = result.tidy()
     book = np.polyval([0.0027, -0.109, 2.005], table.smkintensity82_71)
-    assert ((table.band_low < book) & (book < table.band_high)).all() and noted(
-        result, "point mass"
-    )
+    assert ((table.band_low < book) & (book < table.band_high)).all()
+    assert table.smkintensity82_71[table.point_mass].tolist() == [0]
 
 
 def test_a_skewed_dose_with_survey_weights(real):

@@ -117,7 +117,9 @@ def test_each_option_runs_and_changes_the_answer(method):
         if target == "dose" and name == "outcome_model":
             value = Ridge(100)
         if name == "atoms":
-            value = [data.y.mode()[0]]
+            value = [data.y.mode()[0]] if target == "l1" else [-20]
+        if name == "scale" and target == "cate":
+            base["y"] = "I(y + 50)"
         if target == "dose" and name == "clip":
             value, base["propensity_formula"] = 0.45, "smokeintensity"
         if (method, name) == ("ipw_changepoint", "normalize"):

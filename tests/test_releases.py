@@ -31,12 +31,19 @@ def pickles(version):
 
 
 def as_released(case):
-    """The options that give the large-sample intervals and the outcome model of 0.1.0."""
+    """The options that give the large-sample intervals and the working models of 0.1.0."""
     options = {}
     if "small_sample" in TABLE.options[case.method]:
         options["small_sample"] = False
     if case.method == "dr_l1" and not {"outcome_model", "outcome_predictions"} & set(case.options):
         options["outcome_model"] = "location"
+    if case.method.endswith("dose"):
+        model = case.options.get("propensity_model", "glm")
+        fits_a_dose_model = case.method != "or_dose" and "propensity" not in case.options
+        if fits_a_dose_model and model == "glm" and case.options.get("balance") != "linear":
+            options["propensity_model"] = "normal"
+        if case.options.get("balance") == "gmm":
+            options["balance"] = "gmm_printed"
     return options
 
 

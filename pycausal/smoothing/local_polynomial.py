@@ -202,6 +202,8 @@ class LocalProblem:
         solved = np.linalg.solve(normal + (ridge * scale**2)[:, None] * identity, recentre)
 
         inverse = recentre.transpose(0, 2, 1) @ solved
+        # With collinear terms its rounding errors are large, and cancel only over both triangles.
+        inverse = (inverse + inverse.transpose(0, 2, 1)) / 2
         equivalent = solved[:, 0] * scale[:, :1]  # the intercept's row, with its scaling undone
         totals = self._sums.totals
         estimate = self._frame.mean_y + (equivalent * totals).sum(axis=1)

@@ -37,7 +37,7 @@ class Case:
             options = {"n_boot": 60, **options}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pycausal.PycausalWarning)
-            return pycausal.fit(self.formula, study(), method=self.method, **options, **extra)
+            return pycausal.fit(self.formula, study(), method=self.method, **options | extra)
 
 
 def study() -> pd.DataFrame:
