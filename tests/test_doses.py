@@ -12,6 +12,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import pycausal
 from pycausal import fit
 from pycausal.models import dose_ordered
+from pycausal.smoothing.kernels import Kernel
+from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
 from pycausal.smoothing.stretch import Stretch
 from tests import twins
 from tests.support import frame, least_coverage, noted, run
@@ -218,9 +220,15 @@ def test_a_stretch_centres_the_range_in_logs_and_is_undone():
     assert Stretch.of(-1, 0, 1.5) is None
 
 
-def test_a_level_that_a_window_lacks_does_not_upset_the_leverage():
-    data = frame(600).assign(rare=lambda d: (d.dose < -1) * (d.index % 2))
-    options = {"bandwidth": 0.3, "kernel": "biweight", "grid": [0.5, 1]}
-    with_it = run("cb_dose", data, "x + rare", propensity_formula="x", **options)
-    without = run("cb_dose", data, "x", **options)
-    assert (with_it.tidy().std_error < 1.5 * without.tidy().std_error).all()
+def test_collinear_terms_do_not_upset_the_leverage():
+    data = frame(300)
+    rows, x = Places(data[["dose"]].to_numpy()), data[["x", "z"]].to_numpy()
+    window, points = Window(Kernel(), np.array([0.5])), Places(np.zeros((1, 1)))
+
+    def errors(terms):
+        problem = LocalProblem(
+            rows, data.y.to_numpy(), np.ones(300), window, points, 1, terms.__getitem__
+        )
+        return problem.solve(1).errors(slice(None), hc3=True)
+
+    np.testing.assert_allclose(errors(np.hstack([x, 1.7 * x])), errors(x), atol=1e-5)

@@ -11,7 +11,7 @@ import pycausal
 from pycausal import fit
 from pycausal.inference import biased
 from tests import twins
-from tests.support import frame, least_coverage, run
+from tests.support import frame, least_coverage, noted, run
 from tests.test_curves import FIXED, POINTS, smooth
 from validation import doses, rough
 from validation.rough_designs.curves import EFFECT_SCALES
@@ -102,9 +102,17 @@ def test_a_subgroups_ratio_is_that_of_its_own_rows(adjustment, scale):
     np.testing.assert_allclose(table[columns].iloc[2], alone[columns].iloc[0], rtol=0.02)
 
 
+def test_a_ratio_has_no_estimate_where_events_are_few():
+    nhefs = pycausal.datasets.load("nhefs")
+    result = fit("death ~ qsmk | age + sex", nhefs, method="dr_cate", by="age", scale="ratio")
+    table = result.tidy()
+    assert table.estimate[table.age < 35].isna().all() and noted(result, "under 5 events")
+    assert table.estimate[table.age > 48].notna().all() and result.test_flat().p_value[0] > 0.05
+
+
 def test_a_subgroup_with_no_events_is_named():
     data = frame(600).eval("y = (y > 1) & (group != 'south')")
-    with pytest.raises(pycausal.DataError, match="group = south.*no events"):
+    with pytest.raises(pycausal.DataError, match=r"group = south.*no events"):
         run("dr_cate", data, by="group", scale="ratio")
 
 
@@ -159,6 +167,6 @@ def test_by_takes_expressions():
 def test_wild_ends_do_not_set_the_plots_scale():
     data = frame(500)
     data.loc[data.x.nlargest(3).index, "y"] += 300
-    result = run("dr_cate", data, bandwidth=0.15, grid=np.linspace(-2, data.x.max(), 50))
+    result = run("ipw_cate", data, bandwidth=0.15, grid=np.linspace(-2, data.x.max(), 50))
     assert result.tidy().estimate.abs().max() > 100
     assert np.ptp(result.plot().axes[0].get_ylim()) < 40

@@ -182,3 +182,24 @@ def test_the_command_line_and_compare(tmp_path, capsys):
     assert "1 vs 0, quantile 0.5" in str(pycausal.compare(*fits))
     with pytest.raises(pycausal.PycausalError, match="one quantile"):
         fits[0].test_flat()
+
+
+def test_intervals_nest_and_agree_with_the_p_values_with_ties_and_correlated_arms(real):
+    options = {"method": "rct_quantile", "cluster": "schoolidk"}
+    narrow, wide = (
+        pycausal.fit("mathk ~ stark", real("star_k"), level=level, **options).tidy()
+        for level in (0.9, 0.95)
+    )
+    assert ((wide.conf_low <= narrow.conf_low) & (narrow.conf_high <= wide.conf_high)).all()
+    assert ((wide.band_low <= wide.conf_low) & (wide.conf_high <= wide.band_high)).all()
+    assert ((wide.p_value < 0.0499) == (wide.conf_low * wide.conf_high > 0)).all()
+
+
+def test_an_extrapolated_distribution_and_few_clusters_are_warned_of(real):
+    formula = "re78 ~ treat | age + education + black + married + re74 + re75"
+    options = {"data": real("lalonde_psid"), "estimand": "ATT"}
+    assert noted(pycausal.fit(formula, method="or_quantile", **options), "had to be moved")
+    assert not noted(pycausal.fit(formula, method="cb_quantile", **options), "had to be moved")
+    unit = np.arange(600) % 12
+    data = frame(600).assign(unit=unit, a=unit % 2).eval("y = 3 * sin(unit * unit) + z")
+    assert noted(run("rct_quantile", data, cluster="unit", quantiles={0.1, 0.5}), "effective rows")

@@ -38,7 +38,7 @@ def covers(table: Any, truth: Any, kind: str = "conf") -> Any:
 
 def curve_replicate(result: Any, column: str, truth: Callable[[Any], Any]) -> dict[str, Any]:
     """What one fitted curve contributes to a coverage study."""
-    table = result.tidy()
+    table = result.tidy().dropna()
     true = truth(table[column].to_numpy())
     return {
         "pointwise": covers(table, true).mean(),

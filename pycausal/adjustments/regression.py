@@ -45,7 +45,7 @@ class OutcomeRegression(Adjustment):
     ) -> AdjustedRows[Outcome]:
         population = self.population(study)
         if population.is_overlap:
-            raise PycausalError('The ATO is defined by the propensity. Use method="dr_mean".')
+            raise PycausalError("The ATO is defined by the propensity. Use a dr_* or ipw_* method.")
         return AdjustedRows(
             population=population,
             target=Tracked(population.members(study)),

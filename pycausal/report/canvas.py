@@ -31,6 +31,7 @@ _GRID_ROW_HEIGHT = 3.8
 # Lengths of text, in characters.
 _Y_LABEL_LINE = 42
 _LEGEND_LINE = 72
+_PANEL_LEGEND_LINE = 48
 _LEGEND_KEY = 6  # the room that an entry's symbol and spacing take
 
 _MOST_LEGEND_COLUMNS = 4
@@ -140,7 +141,11 @@ def _legend_above(ax: "Axes") -> int:
     if not labels:
         return 0
     entry_length = max(map(len, labels)) + _LEGEND_KEY
-    columns = int(np.clip(_LEGEND_LINE // entry_length, 1, _MOST_LEGEND_COLUMNS))
+    line_length = _LEGEND_LINE
+    place = ax.get_subplotspec()
+    if place is None or place.get_geometry()[1] > 1:  # it shares the figure's width
+        line_length = _PANEL_LEGEND_LINE
+    columns = int(np.clip(line_length // entry_length, 1, _MOST_LEGEND_COLUMNS))
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

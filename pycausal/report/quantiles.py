@@ -54,7 +54,8 @@ class QuantileReport:
         mean = f"The mean effect is {significant(self.mean_effects[place])}."
         if not rows["estimate"].any():
             return [f"The arms have the same estimate at every quantile. {mean}"]
-        top = rows.loc[rows["estimate"].abs().idxmax()]
+        size = rows["estimate"].abs()
+        top = rows.loc[rows["p_value"][size == size.max()].idxmin()]  # the clearest, if several tie
         verb = "raises" if top.estimate > 0 else "lowers"
         findings = [
             f"The effect is largest at the {top.probability:g} quantile, which "

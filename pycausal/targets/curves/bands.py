@@ -116,8 +116,8 @@ def _check_usable(usable: Mask, curves: Curves) -> None:
     if curves.scale != "difference":
         what = "grid points"
         advice = (
-            "they lie outside the data, or an arm's fitted mean there has no logarithm, as where "
-            'it has no events. Use a larger bandwidth, another grid, or scale="difference".'
+            "they lie outside the data, or an arm has under 5 events near them, or a mean that is "
+            'not positive. Use a larger bandwidth, another grid, or scale="difference".'
         )
     elif curves.domain.numbers:
         what = "grid points"

@@ -17,7 +17,7 @@ from pycausal.balancing.weighting import Weighting, by_arm_size
 from pycausal.inference.first_stage import Dependences, Tracked, scaled
 from pycausal.inference.influence import Block, Mapped
 from pycausal.models.outcome import PredictedMeans
-from pycausal.smoothing.local_polynomial import Places
+from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Component, Curve, Evaluation, SmoothedCurve
 from pycausal.targets.curves.window import CurveSmoothing
@@ -25,17 +25,24 @@ from pycausal.targets.curves.window import CurveSmoothing
 Rows: TypeAlias = AdjustedRows[PredictedMeans]
 Signs: TypeAlias = Sequence[tuple[int, float]]  # arms, each with its sign
 
+_FEWEST_EVENTS = 5  # the usual least count for a normal approximation
+
 
 @dataclass(frozen=True)
 class LogRatioCurve:
     """The log of the ratio of two mean curves or, if `of_odds`, of their odds.
 
-    The errors and the bias are carried over by the slope at the estimate.
+    The errors and the bias are carried over by the slope at the estimate. That fails where a mean
+    rests on few rows, as with rare events. So there is no estimate where too few in a `window`
+    have a part in any of the `events`: each arm's outcomes and, for odds, their complements.
     """
 
     first: Curve
     second: Curve
     of_odds: bool
+    rows: Places
+    window: Window
+    events: Sequence[Floats]
 
     @property
     def bias_corrected(self) -> bool:
@@ -45,6 +52,9 @@ class LogRatioCurve:
         found = [self.first.at(points), self.second.at(points)]
         means = np.array([each.estimate for each in found])
         is_defined = ((means > 0) & (means < (1 if self.of_odds else np.inf))).all(axis=0)
+        for weight in self.events:
+            problem = LocalProblem(self.rows, weight, weight, self.window, points, degree=0)
+            is_defined &= weight.any() and problem.effective_size >= _FEWEST_EVENTS
         means = np.where(is_defined, means, np.nan)
         logs, slopes = np.log(means), 1 / means
         if self.of_odds:
@@ -76,9 +86,23 @@ def effect_curves(
     reference, others = study.arms.reference, study.arms.others
     if scale == "difference":
         return [smoothed([(arm, 1.0), (reference, -1.0)]) for arm in others]
-    baseline = smoothed([(reference, 1.0)])
+    of_odds, sizes = scale == "odds_ratio", [np.abs(study.y)]
+    if of_odds:
+        sizes.append(1 - study.y)
     return [
-        LogRatioCurve(smoothed([(arm, 1.0)]), baseline, scale == "odds_ratio") for arm in others
+        LogRatioCurve(
+            first=smoothed([(arm, 1.0)]),
+            second=smoothed([(reference, 1.0)]),
+            of_odds=of_odds,
+            rows=places,
+            window=smoothing.window,
+            events=[
+                study.weight * size * (study.treatment == each)
+                for each in (arm, reference)
+                for size in sizes
+            ],
+        )
+        for arm in others
     ]
 
 

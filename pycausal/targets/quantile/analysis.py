@@ -30,6 +30,7 @@ _MOST_VALUES_SHOWN = 100
 _SHOWN = np.r_[0.005, np.arange(1, 50) / 50, 0.995]
 # With fewer rows beyond a quantile, its band of about three errors runs out of the sample.
 _FEWEST_ROWS_BEYOND = 9
+_MOST_REPAIR = 0.1  # the step between the default probabilities
 _ROUNDING = 1e-12
 
 
@@ -61,13 +62,15 @@ def estimate_quantiles(
     asked: float | Sequence[float] | None,
     inference: InferenceOptions,
 ) -> QuantileEstimates:
-    probabilities = _DECILES if asked is None else np.unique(np.asarray(asked, dtype=float))
+    probabilities = _DECILES
+    if asked is not None:
+        probabilities = np.unique(np.fromiter(asked, float) if np.iterable(asked) else asked)
     needs_refits, arms = adjustment.needs_refits(study), study.arms
     fit = fit_models(study, adjustment, inference.small_sample)
     functions = [StepFunction.of(fit, arm) for arm in range(len(arms))]
     shown = _shown(functions)
     thresholds = [np.r_[each.thresholds(probabilities), shown] for each in functions]
-    _warn_of_thin_tails(arms, probabilities, fit)
+    _warn_of_repairs(arms, functions)
 
     source, draws = ErrorSource.MULTIPLIER, inference.n_boot
     if needs_refits:
@@ -79,6 +82,7 @@ def estimate_quantiles(
     places = np.arange(len(covariance)).reshape(len(arms), -1)
     of_quantiles, of_shown = np.hsplit(places, [len(probabilities)])
     comparisons = _compare(fit, functions, probabilities, covariance, of_quantiles, inference)
+    _warn_of_thin_tails(arms, comparisons, fit)
     effects = {arms.term(arm): comparisons.effects(arm, arms.reference) for arm in arms.others}
     pairs = list(effects.values())
     if len(arms) > 2:
@@ -175,8 +179,23 @@ def _correlation(covariance: Floats, places: Floats) -> Floats:
     return correlation
 
 
-def _warn_of_thin_tails(arms: Arms, probabilities: Floats, fit: Fitted) -> None:
+def _warn_of_repairs(arms: Arms, functions: Sequence[StepFunction]) -> None:
+    arm = int(np.argmax([each.repair for each in functions]))
+    if functions[arm].repair > _MOST_REPAIR:
+        warn(
+            f"Where {arms.describe(arm)}, the estimated distribution function had to be moved by "
+            f"{functions[arm].repair:.2f} to rise from 0 to 1. The estimate extrapolates, so its "
+            "quantiles may be far off. Use cb_quantile, or keep to rows that overlap with subset=."
+        )
+
+
+def _warn_of_thin_tails(arms: Arms, comparisons: Comparisons, fit: Fitted) -> None:
+    probabilities = comparisons.arms[0].probabilities
     sizes = [effective_size(model.on_outcomes) for model in fit.arms]
+    if fit.cluster is not None:
+        for arm, own in enumerate(comparisons.arms):
+            worth = np.median(probabilities * (1 - probabilities) / own.spread**2)
+            sizes[arm] = min(sizes[arm], float(worth))
     arm = int(np.argmin(sizes))
     beyond = sizes[arm] * np.minimum(probabilities, 1 - probabilities)
     is_thin = beyond < _FEWEST_ROWS_BEYOND * (1 - 1e-9)

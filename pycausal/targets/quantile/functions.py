@@ -17,13 +17,14 @@ class StepFunction:
 
     Some weights may be negative. So the heights are sorted, which can only bring them nearer to the
     truth (Chernozhukov, Fernández-Val and Galichon, "Quantile and probability curves without
-    crossing"), and are kept from 0 to 1.
+    crossing"), and are kept from 0 to 1. `repair` is the most that this moved a height.
     """
 
     values: Floats
     height: Floats
     is_tied: Floats
     mean: float
+    repair: float
 
     @classmethod
     def of(cls, fit: Fitted, arm: int) -> "StepFunction":
@@ -34,9 +35,16 @@ class StepFunction:
         order = np.argsort(y)
         ordered = y[order]
         last = np.flatnonzero(np.r_[ordered[1:] != ordered[:-1], True])
-        height = np.clip(np.sort(np.cumsum(weight[order])[last], kind="stable"), 0, 1)
+        raw = np.cumsum(weight[order])[last]
+        height = np.clip(np.sort(raw, kind="stable"), 0, 1)
         height[-1] = 1.0
-        return cls(ordered[last], height, np.diff(last, prepend=-1) > 1, float(weight @ y))
+        return cls(
+            values=ordered[last],
+            height=height,
+            is_tied=np.diff(last, prepend=-1) > 1,
+            mean=float(weight @ y),
+            repair=float(np.abs(height - raw).max()),
+        )
 
     def position(self, probabilities: Floats) -> Ints:
         """Of the smallest value at which F reaches each probability, or else of the largest."""

@@ -26,6 +26,7 @@ from pycausal.targets.quantile.functions import StepFunction
 # The density is measured over a 95% interval, so that no error depends on the level.
 _WINDOW = float(special.ndtri(0.975))
 _HALVINGS = 40
+_LADDER = np.r_[np.arange(500) / 100, np.arange(5, LARGEST_STATISTIC + 0.25, 0.25)]
 
 
 class Limits(NamedTuple):
@@ -101,7 +102,27 @@ class Effects:
         return self._joined(self.first.std_error, self.second.std_error)
 
     def limits(self, normal: Floats | float) -> Limits:
-        critical = self.confidence.widen(normal)
+        """At a normal critical value, or at one for each probability."""
+        limits = self._limits_at(normal)
+        if not self.coarseness.any():
+            return limits
+        rung = np.searchsorted(_LADDER[:-1], normal)
+        low, high = (end[rung, np.arange(len(self.estimate))] for end in self._nested_limits)
+        has_ties = self.coarseness > 0
+        return Limits(np.where(has_ties, low, limits.low), np.where(has_ties, high, limits.high))
+
+    @cached_property
+    def _nested_limits(self) -> Limits:
+        """The widest limits up to each rung of the ladder.
+
+        With ties, one arm's limit can jump alone. If the arms are correlated, the joined margin may
+        then shrink as the level rises.
+        """
+        low, high = self._limits_at(_LADDER[:, None])
+        return Limits(np.minimum.accumulate(low), np.maximum.accumulate(high))
+
+    def _limits_at(self, normal: Floats | float) -> Limits:
+        critical = np.minimum(np.abs(self.confidence.widen(normal)), 1e100)  # few df can overflow
         # With no ties, the 95% limits are scaled: further out, they would rest on very few rows.
         read_at = np.where(self.coarseness > 0, critical, _WINDOW)
         first, second = self.first.limits(read_at), self.second.limits(read_at)
@@ -133,8 +154,10 @@ class Effects:
 
     @cached_property
     def band(self) -> Limits:
-        largest = np.quantile(np.maximum(*self.largest_error), self.confidence.level)
-        return self.limits(max(float(largest), self.confidence.normal))
+        """It misses 0 just when the test of no effect rejects, which counts itself as a draw."""
+        draws = np.sort(np.maximum(*self.largest_error))
+        rank = int(np.ceil(self.confidence.level * (len(draws) + 1) - 1e-9))
+        return self.limits(max(float(draws[min(rank, len(draws)) - 1]), self.confidence.normal))
 
     @cached_property
     def statistics(self) -> Floats:
