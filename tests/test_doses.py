@@ -232,3 +232,41 @@ def test_collinear_terms_do_not_upset_the_leverage():
         return problem.solve(1).errors(slice(None), hc3=True)
 
     np.testing.assert_allclose(errors(np.hstack([x, 1.7 * x])), errors(x), atol=1e-5)
+
+
+def five_doses(n=400):
+    return frame(n).assign(dose=np.arange(n) % 5 + 1.0)
+
+
+def test_known_chances_of_a_discrete_dose_give_horvitz_and_thompsons_means():
+    data = five_doses().assign(p=0.2)
+    table = run("ipw_dose", data, propensity="p", normalize=False).tidy()
+    np.testing.assert_allclose(table.estimate, data.groupby("dose").y.mean())
+
+
+@each_method
+def test_a_dose_with_no_events_has_about_wilsons_limit(method):
+    data = five_doses().eval("y = (y > 3) & (dose != 3)")
+    row = run(method, data).predict([3]).iloc[0]
+    assert row.estimate < 0.005 and 0.95 < row.conf_high / (3.84 / 80) < 1.4
+
+
+def test_a_single_precision_dose_is_found_by_its_decimal():
+    result = run("cb_dose", five_doses().assign(dose=lambda d: (d.dose / 10).astype("float32")))
+    np.testing.assert_allclose(result.predict([0.1, 0.3]).estimate, result.tidy().estimate[[0, 2]])
+
+
+def test_rows_that_can_have_no_dose_are_warned_of():
+    data = drawn("dose with zeros").eval("eligible = x2 > -0.5").eval("d = d * eligible")
+    result = fit("y ~ d | x1 + eligible", data, method="cb_dose", n_boot=10)
+    assert noted(result, "eligible", "with d = 0", "subset=")
+
+
+@pytest.mark.parametrize("balance", ["exact", "linear"])
+def test_clusters_of_one_row_are_much_like_no_clusters(balance):
+    data = drawn("whole doses with a step")[:400].assign(row=np.arange(400))
+    alone, clustered = (
+        np.diff(fit(FORMULA, data, method="cb_dose", balance=balance, **options).confint())
+        for options in ({}, {"cluster": "row"})
+    )
+    assert np.median(clustered / alone) < 1.4 and (clustered / alone).max() < 3

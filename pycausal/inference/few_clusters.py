@@ -30,9 +30,12 @@ class ClusterTotals(NamedTuple):
 
 def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> ClusterTotals:
     """`arm` numbers each row's arm, in which the residuals add up to 0."""
-    totals, squares = _sums(merged(influence), design, arm)
+    totals, squares, fourth_powers = _sums(merged(influence), design, arm)
     by_cluster = squares.sum(axis=0)
-    leverage = squares / _nonzero(squares.sum(axis=1, keepdims=True))
+    # A normal term's fourth power is on average three times its variance's square. So a cluster
+    # that stands out by one row's luck is counted for less.
+    steady = np.sqrt(np.maximum(1 - 2 / 3 * fourth_powers / _nonzero(np.square(squares)), 0))
+    leverage = steady * squares / _nonzero(squares.sum(axis=1, keepdims=True))
     inflated_squares = squares / (1 - np.minimum(leverage, _MOST_LEVERAGE))
     inflation = np.sqrt(inflated_squares.sum(axis=0) / _nonzero(by_cluster))
     if len(squares) == 1:
@@ -42,7 +45,8 @@ def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> C
 
     # As shares of the whole variance, P has the diagonal `share`, and -Σ x x' over arms off it.
     whole = _nonzero(by_cluster.sum(axis=0))
-    share, x = by_cluster / whole, np.sqrt(inflated_squares * leverage / whole)
+    share = (steady * squares).sum(axis=0) / whole
+    x = np.sqrt(steady * inflated_squares * leverage / whole)
     trace_of_square = np.square(share).sum(axis=0)
     for first, second in product(x, x):
         both = first * second
@@ -51,17 +55,25 @@ def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> C
     return ClusterTotals(totals, totals * inflation / np.sqrt(design.allowance_for_mean), df)
 
 
-def _sums(influence: Influence, design: SamplingDesign, arm: Ints) -> tuple[Floats, Floats]:
-    """Each cluster's total and, for each arm, the total of its rows' squares."""
+def _sums(influence: Influence, design: SamplingDesign, arm: Ints) -> tuple[Floats, Floats, Floats]:
+    """Each cluster's total and, for each arm, the totals of its rows' squares and fourth powers.
+
+    The powers are of terms relative to the first large one, so that they stay in range.
+    """
     assert design.cluster is not None
     width, arms, clusters = width_of(influence), int(arm.max()) + 1, design.units
-    totals, squares = np.zeros((clusters, width)), np.zeros((arms * clusters, width))
+    totals, powers = np.zeros((clusters, width)), np.zeros((2, arms * clusters, width))
+    unit = 0.0
     cell, ones = arm * np.intp(clusters) + design.cluster, np.ones(design.n)
     for rows in row_blocks(design.n, width):
         values = take(influence, rows)
         binning.add_by_group(design.cluster[rows], ones[rows], values, totals)
-        binning.add_by_group(cell[rows], ones[rows], np.square(values, out=values), squares)
-    return totals, squares.reshape(arms, clusters, width)
+        unit = unit or float(np.nanmax(np.abs(values), initial=0))
+        values /= unit or 1
+        for power in powers:
+            binning.add_by_group(cell[rows], ones[rows], np.square(values, out=values), power)
+    squares, fourth_powers = powers.reshape(2, arms, clusters, width)
+    return totals, squares, fourth_powers
 
 
 def _nonzero(values: Floats) -> Floats:

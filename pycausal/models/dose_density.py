@@ -209,9 +209,17 @@ def _coefficients(study: Study, model: DoseModel) -> ModelFit:
 
 
 def known_weights(study: Study, density: Floats) -> DoseWeights:
-    nodes, heights = _kernel_density(study.treatment, study.share)
+    """At a point mass, and for a discrete dose, the density is a probability."""
+    dose, values = study.treatment, study.dose_values
+    marginal = np.zeros(study.n)
+    if not values.levels:
+        marginal = np.interp(
+            dose, *_kernel_density(dose, study.share * values.outside_masses(dose))
+        )
+    for value in (*values.masses, *values.levels):
+        marginal[dose == value] = study.share @ (dose == value)
     return DoseWeights(
-        values=np.interp(study.treatment, nodes, heights) / density,
+        values=marginal / density,
         density=density,
         dependences=(),
         facts=(DoseDensityFit(KNOWN),),

@@ -12,7 +12,9 @@ from pycausal.study.expression import Expression
 from pycausal.study.plan import Plan, has_few_values
 from pycausal.study.study import Factor, Study
 
-_NUMBER = re.compile(r"(?<![\w.])-?(?:\d+(?:,\d{3}(?!\d))*(?:\.\d+)?(?:e[-+]?\d+)?|inf)|\d+")
+_NUMBER = re.compile(r"((?<![\w.)\]])-)?(\d+(?:,\d{3}(?!\d))*(?:\.\d+)?|\.\d+|\binf\b)([km]\b)?")
+_MULTIPLES = {"": 1, "k": 1e3, "m": 1e6}
+_NOTHING = ("none", "never", "no", "zero")
 _BELOW = re.compile(r"[<≤]=?|\b(?:under|below|less than|up to)\b")
 _ABOVE = re.compile(r"[>≥]=?|\b(?:over|above|more than|at least)\b")
 
@@ -75,7 +77,12 @@ def _in_natural_order(column: pd.Series) -> Factor:
 def _natural_key(label: str) -> tuple[bool, str, list[float], int, list[float]]:
     """The words before the first number, that number, its side, and then any other numbers."""
     text = label.casefold()
-    numbers = [float(number.replace(",", "")) for number in _NUMBER.findall(text)]
+    if text in _NOTHING:
+        text = "-inf"
+    numbers = [
+        float(sign + digits.replace(",", "")) * _MULTIPLES[multiple]
+        for sign, digits, multiple in _NUMBER.findall(text)
+    ]
     lead = _NUMBER.split(text)[0]
     side = bool(_ABOVE.search(lead)) - bool(_BELOW.search(lead))
     words = re.sub(r"[\W_]", "", _ABOVE.sub("", _BELOW.sub("", lead)))

@@ -178,6 +178,9 @@ def _band_one(
     draws = errors.draws(normals)
     table = curves.reported(curves.banded(found.estimate[usable], centre, errors, draws))
     table = table.set_axis(np.flatnonzero(usable)).reindex(range(len(usable)))
+    if curves.scale != "difference":
+        # Under a constant ratio the two arms' biases cancel, and a few events unsettle the centre.
+        centre = found.estimate[usable]
     return table, flatness(centre, errors.covariance, draws, curves.confidence, errors.band_df)
 
 

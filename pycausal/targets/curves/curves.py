@@ -134,6 +134,8 @@ class Curves(Effects):
 
     `refits` is draws by terms by `refitted` points. The first `shown` of those are for the
     tidy table and its slopes. The others span the whole range, for interpolating the draws.
+
+    `unseen` has a dose in each row, with a variance there that its own rows cannot show.
     """
 
     curves: Sequence[Curve]
@@ -142,6 +144,7 @@ class Curves(Effects):
     refitted: Places | None = None
     refits: Floats | None = None
     shown: int = 0
+    unseen: Floats | None = None
 
     @property
     def bias_corrected(self) -> bool:
@@ -152,6 +155,11 @@ class Curves(Effects):
     ) -> CurveErrors:
         """At the points or, with `signs`, of the combinations of them in its columns."""
         errors = self._errors_of_one_split(term, points, found, signs)
+        if self.unseen is not None:
+            roots = (points.x == self.unseen[:, 0]).T * np.sqrt(self.unseen[:, 1:])
+            if signs is not None:
+                roots = roots @ signs
+            errors = errors._replace(covariance=errors.covariance + roots.T @ roots)
         others = found.other_errors
         if others is None or self.refits is not None:  # the refits vary in those ways too
             return errors
@@ -223,7 +231,7 @@ class Curves(Effects):
             batch = points.take(slice(start, start + _POINTS_AT_ONCE))
             found = self.curves[term].at(batch)
             df: Floats | float = np.inf
-            if self.arm is not None or found.other_errors is not None:
+            if any(each is not None for each in (self.arm, self.unseen, found.other_errors)):
                 errors = self.errors(term, batch, found)
                 variance, df = np.maximum(np.diag(errors.covariance), 0), errors.df
             elif self.refits is None:

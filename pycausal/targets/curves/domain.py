@@ -23,6 +23,7 @@ ESTIMATES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 _RESERVED = ("term", *ESTIMATES, "band_low", "band_high", "point_mass")
 # By the number of numeric columns: the default points on each axis.
 _DEFAULT_COUNTS = {0: 1, 1: 50, 2: 15, 3: 7}
+_SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 # The second axis of `Domain.quantiles`.
 _LEAST, _GRID_LOW, _GRID_HIGH, _GREATEST = range(4)
 
@@ -150,7 +151,13 @@ class Domain:
             raise PycausalError(
                 f"grid must be a count, or finite points with a value of {', '.join(self.numbers)}."
             )
-        return self._in_groups([points] * len(self.groups))
+        return self._in_groups([self._snapped(points)] * len(self.groups))
+
+    def _snapped(self, x: Floats) -> Floats:
+        """A file's single-precision 0.1 is the dose that the user means by 0.1."""
+        for value in (*self.masses, *self.levels):
+            x = np.where(np.abs(x - value) <= _SINGLE_PRECISION * abs(value), value, x)
+        return x
 
     def _numeric_points(self, given: Unchecked) -> Floats:
         if isinstance(given, Mapping):
@@ -198,7 +205,7 @@ class Domain:
             x[:, axis] = column
         complete = np.asarray(np.isfinite(x).all(axis=1))
         if not self.factors:
-            return Places(x), complete
+            return Places(self._snapped(x)), complete
         group = self._read_groups(frame)
         return Places(x, np.maximum(group, 0)), complete & (group >= 0)
 

@@ -20,6 +20,7 @@ from pycausal.adjustments.base import Adjustment
 from pycausal.adjustments.rows import AdjustedDoses
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.inference.uncertainty import Confidence
+from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.dose_values import find_dose_values
 from pycausal.study.study import Study
 from pycausal.targets.curves import dose_cautions
@@ -99,6 +100,7 @@ def estimate_dose_response(
         arm=arms_for_leverage(study, inference.small_sample),
         confidence=Confidence(inference.level, study.sampling.df),
         probability=study.is_binary,
+        unseen=_unseen_events(study, doses) if inference.small_sample else None,
     )
     refit = partial(_refitted, adjustment, smoothing) if needs_refits else None
     banded = band_curves(curves, study, options.grid, inference, refit)
@@ -135,6 +137,19 @@ def _domain(study: Study, is_smoothed: Mask) -> Domain:
     return replace(domain, masses=values.masses, levels=tuple(shown))
 
 
+def _unseen_events(study: Study, doses: AdjustedDoses) -> Floats | None:
+    """For a 0/1 outcome, each dose that has its own estimate, with the variance (1.96 / rows)².
+
+    That gives a dose with no events Wilson's upper limit, and is negligible where there are many.
+    """
+    apart = study.dose_values.apart
+    if not (study.is_binary and len(apart)):
+        return None
+    weight = study.weight if doses.weights is None else study.weight * doses.weights.values
+    sizes = np.array([effective_size(weight[study.treatment == value]) for value in apart])
+    return np.column_stack([apart, (Confidence(0.95).normal / sizes) ** 2])
+
+
 def _reported(study: Study, grid: Floats) -> list[Fact]:
     values = study.dose_values
     if not (values.masses or values.levels):
@@ -154,8 +169,7 @@ def _diagnose(
     bears = dose_cautions.bearing_rows(study, grid, smoothing.window)
     dose_cautions.warn_of_caps(weights, bears)
     dose_cautions.warn_of_thin_support(study, grid, support, weights.values[bears])
-    if not weighted.doses.balance_at_each_dose:
-        dose_cautions.warn_of_imbalance(study, diagnostics, bears)
+    dose_cautions.warn_of_imbalance(study, diagnostics, bears, weighted.doses.balance_at_each_dose)
     return diagnostics, support
 
 

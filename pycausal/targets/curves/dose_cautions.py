@@ -68,14 +68,23 @@ def warn_of_thin_support(study: Study, doses: Floats, support: Floats, weights: 
         )
 
 
-def warn_of_imbalance(study: Study, diagnostics: Diagnostics, bears: Mask) -> None:
-    """If a covariate is still correlated with the dose, or with being at a mass, beyond chance."""
+def warn_of_imbalance(
+    study: Study, diagnostics: Diagnostics, bears: Mask, balances_locally: bool
+) -> None:
+    """If a covariate is still correlated with the dose, or with being at a mass, beyond chance.
+
+    A curve that `balances_locally` mends that, unless some kind of row is never outside a mass.
+    """
     name, values = study.arms.name, study.dose_values
-    aspects = {name: (study.treatment, bears & values.outside_masses(study.treatment))}
+    aspects = {}
+    remedy = "If some kinds of row never have some doses, leave them out with subset=."
+    if not balances_locally:
+        aspects[name] = (study.treatment, bears & values.outside_masses(study.treatment))
+        remedy = f"Add terms to propensity_formula, or use cb_dose. {remedy}"
     for mass in values.masses:
         aspects[f"{name} = {significant(mass, 6)}"] = ((study.treatment == mass) * 1.0, bears)
     covariates = list(diagnostics.covariates)
-    if not covariates:
+    if not (covariates and aspects):
         return
     x = np.array(list(diagnostics.covariates.values())).T
     critical = -special.ndtri(_CHANCE / 2 / len(covariates) / len(aspects))
@@ -88,8 +97,7 @@ def warn_of_imbalance(study: Study, diagnostics: Diagnostics, bears: Mask) -> No
             warn(
                 f"After weighting, {covariates[size.argmax()]} still has a correlation of "
                 f"{correlation[size.argmax()]:.2f} with {aspect}, so the dose model has not "
-                "removed its confounding. Add terms to propensity_formula, or use cb_dose, which "
-                "balances the covariates at each dose."
+                f"removed its confounding. {remedy}"
             )
             return
 
