@@ -156,7 +156,17 @@ CHANGE = Target(
     name="changepoint",
     title="change in effect over time",
     treatment="two arms",
-    options={"reference", "time", "baseline", "arl", "threshold", "unit", "bandwidth", "kernel"},
+    options={
+        "reference",
+        "time",
+        "baseline",
+        "arl",
+        "threshold",
+        "unit",
+        "cluster",
+        "bandwidth",
+        "kernel",
+    },
     estimate=_change,
     result=change_result,
     required={

@@ -4,6 +4,7 @@ The checks, `methods()`, the command line's flags and help, and the manual's tab
 here. A group's docstring is its heading in the manual.
 """
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -210,7 +211,8 @@ class SmoothingOptions(Group):
     bandwidth: Unchecked = option(
         None,
         'A number, one per dimension, `{arm: number}` for `*_l1`, or a rule: `"silverman"`, '
-        '`"cv"`, or for curves `"oscv"`. A number is the order-2 kernel\'s standard deviation in '
+        '`"cv"`, or for curves `"oscv"` or `"rsw"`. '
+        "A number is the order-2 kernel's standard deviation in "
         "the column's units, as in R's `density`",
         default_in_words='`"silverman"` for `*_l1`, `"cv"` for `*_cate`, `"oscv"` for `*_dose`',
         rule=_rules.BANDWIDTH,
@@ -293,11 +295,11 @@ class InferenceOptions(Group):
 class DetectorOptions(Group):
     """Detectors"""
 
-    baseline: int = option(
+    baseline: int | str | datetime.date = option(
         0,
-        "How many first periods are free of change",
+        "How many first periods are free of change, or the last date that is",
         default_in_words="required",
-        rule=_rules.PERIODS,
+        rule=_rules.BASELINE,
     )
     arl: float = option(
         200,
@@ -307,7 +309,7 @@ class DetectorOptions(Group):
     )
     threshold: float | None = option(
         None,
-        "The statistic at which an alarm is raised",
+        "The statistic at which an alarm is raised, in every period",
         default_in_words="calibrated to `arl`",
         rule=_rules.POSITIVE,
     )

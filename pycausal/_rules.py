@@ -1,5 +1,6 @@
 """What the options' values must be, as far as that can be checked without the data."""
 
+import datetime
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -83,6 +84,10 @@ POSITIVE = Rule(lambda value: is_number(value) and value > 0, "a positive number
 COUNT = Rule(is_count, "a whole number, 1 or more")
 TRIM = Rule(lambda value: is_number(value) and 0 < value < 0.5, "between 0 and 0.5, such as 0.1")
 PERIODS = Rule(is_count, "a whole number of periods, 1 or more")
+BASELINE = Rule(
+    lambda value: is_count(value) or isinstance(value, str | datetime.date | np.datetime64),
+    "a whole number of periods, 1 or more, or the last date",
+)
 RUN_LENGTH = Rule(lambda value: is_number(value) and value >= 2, "a number of periods, 2 or more")
 LEVEL = Rule(lambda value: is_number(value) and 0 < value < 1, "between 0 and 1, such as 0.95")
 PROBABILITIES = Rule(_is_probabilities, "probabilities between 0 and 1, such as [0.25, 0.5, 0.75]")

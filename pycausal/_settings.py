@@ -1,5 +1,6 @@
 """A call's keywords, checked and sorted into the groups of `_options`."""
 
+import datetime
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict, get_type_hints
@@ -67,7 +68,7 @@ class Keywords(TypedDict, total=False):
     transform: Literal["log", "rank"] | None
     by: str | Sequence[str]
     time: str
-    baseline: int
+    baseline: int | str | datetime.date
     arl: float
     threshold: float
     unit: str

@@ -70,6 +70,14 @@ CORRECTIONS = {
         lambda case: case.method == "cb_dose" and _balance(case) == "linear",
         held=("rows", "bandwidth", "weights", *(f"{table}/estimate" for table in CURVE_TABLES)),
     ),
+    "a calibrated threshold did not give its run length": Correction(
+        lambda case: case.method.endswith("changepoint") and "threshold" not in case.options,
+        held=("rows", "bandwidth", "tidy/time"),
+    ),
+    "an alarm was printed without its size": Correction(
+        lambda case: case.method.endswith("changepoint"),
+        held=("rows", "bandwidth", "tidy", "alarms", "notes", "compare"),
+    ),
     "an adjusted site's noise was enlarged": ADJUSTED_SITES,
     "the band over sites depended on rounding": Correction(
         lambda case: "site" in case.options,

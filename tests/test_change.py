@@ -14,7 +14,6 @@ import pycausal
 from pycausal import DataError, Monitor, datasets, fit
 from pycausal.storage import archive
 from tests.support import frame, over, run
-from validation import changes
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DETECTORS = over(taking="time")
@@ -80,24 +79,6 @@ def test_drift_in_the_untreated_outcome_cancels_exactly():
         for d in (data, drifted)
     )
     pd.testing.assert_frame_equal(plain.tidy(), moved.tidy())
-
-
-@pytest.mark.parametrize(
-    ("number", "options"), [(1, {}), (3, {}), (1, {"method": "ipw_changepoint"})]
-)
-def test_run_lengths_are_about_as_promised(number, options):
-    runs = pd.DataFrame(
-        changes.one_run(seed, number, 3, 10, options, delay=False) for seed in range(25)
-    )
-    assert np.exp(-3 / 5) < changes.run_length(runs) / 10 < 1.5 * np.exp(3 / 5)
-
-
-def test_a_unit_keeps_its_series_together():
-    rows, units = (
-        changes.run_length(pd.DataFrame(changes.one_panel(seed, options) for seed in range(25)))
-        for options in ({}, {"unit": "unit"})
-    )
-    assert rows < 20 * np.exp(-3 / 5) < units < 20 * np.exp(3 / 5)
 
 
 def test_the_stroke_trial(real):
@@ -218,7 +199,9 @@ def test_a_process_killed_while_saving_leaves_the_old_file(saved):
     assert subprocess.run([sys.executable, "-c", script, saved], check=False).returncode == (
         9 if os.name == "nt" else -9
     )
-    assert saved.read_bytes() == before
+    assert saved.read_bytes() == before and len(list(saved.parent.iterdir())) == 2
+    Monitor.load(saved).save(saved)
+    assert list(saved.parent.iterdir()) == [saved]
 
 
 def test_damage_is_refused_or_harmless(saved):
@@ -279,6 +262,21 @@ def test_version_1_files_open_whole(name):
     expected = pd.read_csv(FIXTURES / f"monitor-v1-{name}.csv")
     pd.testing.assert_frame_equal(monitor.result().tidy(), expected, rtol=1e-8)
     assert len(monitor.result().alarms) == expected.alarm.sum() > 0
+    estimates = monitor.result().effects().estimate
+    assert np.isnan(estimates.iloc[0]) and np.isfinite(estimates.iloc[-1])
+    assert len(monitor.result().plot().axes) == 2
+
+
+@pytest.mark.parametrize("name", ["dr", "or"])
+def test_version_2_files_open_whole(name):
+    """These were saved with clusters, and must never be regenerated."""
+    monitor = Monitor.load(FIXTURES / f"monitor-v2-{name}.zip")
+    monitor.update(FIXTURES / "monitor-v2-clusters.csv")
+    result, expected = monitor.result(), pd.read_csv(FIXTURES / f"monitor-v2-{name}.csv")
+    np.testing.assert_allclose(result.effects().estimate[-len(expected) :], expected.effect)
+    np.testing.assert_allclose(result.tidy().statistic, expected.statistic, rtol=1e-8)
+    # The permutations of later periods depend on NumPy's random streams.
+    np.testing.assert_allclose(result.tidy().threshold, expected.threshold, rtol=0.5)
 
 
 def test_the_state_does_not_grow_with_age():

@@ -10,7 +10,6 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from pycausal import DataError, FormulaError, Monitor, PycausalError, fit
-from pycausal.storage import archive
 from tests.support import assert_same, least_coverage, noted, numerical_error, over, run
 
 CATTANEO = "nprenatal ~ mbsmoke | mmarried + mage + fbaby + medu"
@@ -350,17 +349,6 @@ def test_a_monitor_predicts_with_the_offset_and_is_saved(family, terms, tmp_path
     np.testing.assert_allclose(
         found.statistic, direct.update(data[data.period >= 8]).statistic, rtol=1e-6
     )
-
-
-@pytest.mark.parametrize(
-    ("terms", "model", "version"), [("x", "glm", 1), ("x", "gamma", 2), (EXPOSED, "glm", 2)]
-)
-def test_a_monitor_is_saved_in_the_oldest_format_that_holds_it(terms, model, version, tmp_path):
-    monitor = Monitor(
-        f"y ~ a | {terms}", exposed(), time="period", threshold=5.0, outcome_model=model
-    )
-    monitor.save(tmp_path / "monitor")
-    assert archive.read(tmp_path / "monitor")["version"] == version
 
 
 def test_a_version_2_file_opens_whole():

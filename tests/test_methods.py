@@ -27,7 +27,7 @@ VALUES = {
     "small_sample": False,
     "level": 0.8,
     "bootstrap": "refit",
-    "n_boot": 37,
+    "n_boot": 137,
     "seed": 5,
     "propensity_model": "probit",
     "outcome_model": "kernel",
@@ -116,6 +116,8 @@ def test_each_option_runs_and_changes_the_answer(method):
             base["outcome_model" if method == "or_dose" else "propensity_model"] = Ridge()
         if target == "dose" and name == "outcome_model":
             value = Ridge(100)
+        if name == "cluster" and target == "changepoint":
+            value = "x"
         if name == "atoms":
             value = [data.y.mode()[0]] if target == "l1" else [-20]
         if name == "scale" and target == "cate":

@@ -14,6 +14,7 @@ from validation import (  # noqa: F401
     models,
     quantiles,
     rough,
+    run_lengths,
     skewed,
 )
 from validation.common import SECTIONS

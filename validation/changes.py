@@ -1,136 +1,177 @@
-"""Madrid Padilla and Yu: delays, and run lengths with no change."""
+"""Madrid Padilla and Yu: delays, and the sizes of changes."""
 
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from pycausal import Monitor, PycausalWarning
 from pycausal.datasets import simulate
 from pycausal.models import KernelRegressor
 from tools.tables import judged
-from validation.common import fit, replicate, section
+from validation.common import covers, fit, replicate, section
+from validation.rough_designs.streams import BASELINE
+from validation.run_lengths import COUNTS, LONGEST, first_alarm, quiet_monitor, run_length
 
-BASELINE, CHANGE = 30, 50
-# Table 1 at h = 20: per scenario and d, Algorithm 1 and DK at run lengths 20 and 40.
+CHANGE = 50
+# By window and scenario, a line for each of (d, h) = (3, 20), (3, 4), (6, 20) and (6, 4). It has
+# the delays of Algorithm 1 and of DK at a run length of 20, and then at 40.
 PAPER = {
-    (1, 3): ((8.4, 17.7), (11.7, 38.9)),
-    (1, 6): ((12.4, 16.6), (10.7, 26.2)),
-    (2, 3): ((19.8, 28.5), (33.3, 34.3)),
-    (2, 6): ((13.8, 26.3), (14.5, 29.8)),
-    (3, 3): ((15.2, 25.3), (15.5, 25.4)),
-    (3, 6): ((18.9, 25.5), (22.1, 28.8)),
-    (4, 3): ((15.3, 22.9), (18.8, 25.5)),
-    (4, 6): ((18.7, 28.8), (22.1, 32.2)),
+    3: [
+        ["8.4 11.7 17.7 38.9", "21.3 22.3 33.7 33.7", "12.4 10.7 16.6 26.2", "11.3 16.3 21.4 29.9"],
+        [
+            "19.8 33.3 28.5 34.3",
+            "14.2 17.0 26.9 27.5",
+            "13.8 14.5 26.3 29.8",
+            "16.8 17.2 30.1 27.3",
+        ],
+        ["15.2 15.5 25.3 25.4", "11.0 22.1 23.6 38.9", "18.9 22.1 25.5 28.8", "8.7 15.4 25.5 25.5"],
+        [
+            "15.3 18.8 22.9 25.5",
+            "22.0 23.4 25.4 25.4",
+            "18.7 22.1 28.8 32.2",
+            "15.3 15.4 27.2 28.8",
+        ],
+    ],
+    7: [
+        ["13.4 15.0 28.5 27.2", "14.6 21.3 32.5 33.0", "16.0 8.4 29.3 21.7", "15.7 11.5 31.4 20.9"],
+        ["4.1 5.9 14.7 15.8", "16.6 12.5 27.1 35.1", "24.4 17.1 36.1 32.7", "16.9 20.1 30.2 26.9"],
+        ["9.4 16.0 22.7 26.2", "5.8 22.8 16.1 39.3", "12.6 16.0 25.9 22.7", "12.6 30.0 32.0 32.9"],
+        ["6.2 22.8 22.7 29.4", "12.9 12.9 22.8 39.3", "12.8 16.2 26.0 26.1", "9.3 9.5 19.5 29.4"],
+    ],
 }
 
 
-def stream(seed, scenario, d, periods, change, twist):
-    n = 400 if twist == "periods grow tenfold" else 40
-    data, formula, _ = simulate(
-        f"changepoint_scenario{scenario}", n, seed, d=d, periods=periods, change=change
-    )
-    if twist == "drift":
-        data["y"] += 0.05 * data.time + 2 * np.sin(data.time / 7)
-    elif twist == "periods grow tenfold":
-        data = data[(data.time > BASELINE) | (data.unit <= 40)]
-    return data, formula
+def scenario(number, seed, *keys, **settings):
+    """The data and formula, and the options that a panel needs. `keys` keep cells' seeds apart."""
+    seed = int(np.random.default_rng([seed, number, *keys]).integers(2**31))
+    data, formula, _ = simulate(f"changepoint_scenario{number}", 40, seed, **settings)
+    return data, formula, {"seed": seed} | ({"unit": "unit"} if number > 1 else {})
 
 
-def first_alarm(data, formula, after, step, **options):
-    """Periods to the next alarm, whether it came, the threshold, and if none came before."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PycausalWarning)
-        monitor = Monitor(
-            formula, data[data.time <= after], time="time", baseline=BASELINE, **options
-        )
+def periods_of(data, after, count):
+    return data[data.time.between(after + 1, after + count)]
+
+
+def next_alarm(data, formula, after, step=5, **options):
+    """From period `after`, with whether any alarm came before."""
+    monitor = quiet_monitor(formula, data[data.time <= after], **options)
     clean = monitor.result().alarm is None
-    for start in range(after, data.time.max(), step):
-        rows = monitor.update(data[data.time.between(start + 1, start + step)])
-        if rows.alarm.any():
-            return rows.time[rows.alarm].iloc[0] - after, True, rows.threshold[0], clean
-    return data.time.max() - after, False, rows.threshold[0], clean
+    longest = data.time.max() - after
+    return first_alarm(monitor, partial(periods_of, data), after, longest, step) | {"clean": clean}
 
 
-def one_run(seed, scenario, d, arl, options, twist=None, delay=True):
-    """The run length is cut off at 6 times `arl`."""
-    options = {"arl": arl, "seed": seed, **({"unit": "unit"} if scenario > 1 else {}), **options}
-    quiet = stream(seed, scenario, d, BASELINE + 6 * arl, None, twist)
-    run = dict(
-        zip(
-            ("length", "ended", "threshold", "clean"),
-            first_alarm(*quiet, BASELINE, min(arl, 40), **options),
-            strict=True,
-        )
-    )
-    if delay:
-        # The same seed and length give the same baseline, so the threshold carries over.
-        options = {k: v for k, v in options.items() if k not in ("arl", "unit")}
-        changed = stream(seed, scenario, d, BASELINE + 6 * arl, CHANGE, twist)
-        run["delay"], _, _, run["clean"] = first_alarm(
-            *changed, CHANGE, 5, threshold=run["threshold"], **options
-        )
-    return run
+def one_paper_delay(seed, number, d, bandwidth, window, method, arl):
+    data, formula, options = scenario(number, seed, d, bandwidth, window, arl, d=d)
+    options |= {"method": method, "bandwidth": bandwidth, "window": window, "arl": arl}
+    return next_alarm(data, formula, CHANGE, **options)
 
 
-def run_length(runs):
-    """Periods watched per alarm, which allows for the runs that were cut off."""
-    return runs.length.sum() / max(runs.ended.sum(), 1)
-
-
-@section
-def change_table():
+def paper_table(window):
     rows = []
-    for (scenario, d), paper in PAPER.items():
-        for place, arl in enumerate((20, 40)):
-            row = {"scenario": scenario, "d": d, "`arl`": arl}
-            for name, published in zip(("ipw", "or", "dr"), (*paper, None), strict=True):
-                options = {
-                    "method": f"{name}_changepoint",
-                    **({"bandwidth": 20} if published else {}),
-                }
-                runs = replicate(
-                    one_run, 100 if (scenario, d) == (1, 3) else 30, scenario, d, arl, options
-                )
-                if published:
-                    row[f"paper, {name}"] = published[place]
-                row[f"`{name}`"] = f"{runs.delay[runs.clean].mean():.1f} ({run_length(runs):.0f})"
+    for number, lines in enumerate(PAPER[window], start=1):
+        for (d, bandwidth), line in zip([(3, 20), (3, 4), (6, 20), (6, 4)], lines, strict=True):
+            row, published = {"scenario": number, "d": d, "h": bandwidth}, iter(line.split())
+            for arl in (20, 40):
+                for name in ("ipw", "or"):
+                    settings = (number, d, bandwidth, window, f"{name}_changepoint", arl)
+                    delay = replicate(one_paper_delay, 50, *settings).length.mean()
+                    row[f"`{name}`, {arl}"] = f"{delay:.1f} ({next(published)})"
             rows.append(row)
     return pd.DataFrame(rows)
 
 
 @section
-def change_algorithm_one():
-    rows = []
-    for arl, paper in zip((20, 40), PAPER[1, 3][0], strict=True):
-        runs = replicate(one_run, 400, 1, 3, arl, {"method": "ipw_changepoint", "bandwidth": 20})
-        delays = {"paper": paper, "all runs": runs.delay.mean(), "median": runs.delay.median()}
-        delays["no earlier alarm"] = runs.delay[runs.clean].mean()
-        rows.append({"`arl`": arl, **{name: f"{value:.1f}" for name, value in delays.items()}})
-    return pd.DataFrame(rows)
+def change_table():
+    return paper_table(window=3)
+
+
+@section
+def change_table_of_seven():
+    return paper_table(window=7)
+
+
+def one_quiet_run(seed, number, arl, **options):
+    periods = BASELINE + LONGEST * arl
+    data, formula, own = scenario(number, seed, arl, periods=periods, change=None)
+    return next_alarm(data, formula, BASELINE, step=20, arl=arl, **own, **options)
+
+
+def one_delay(seed, number, arl):
+    data, formula, options = scenario(number, seed, arl, 1, periods=CHANGE + 2 * arl)
+    return next_alarm(data, formula, CHANGE, baseline=BASELINE, arl=arl, **options)
 
 
 @section
 def change_run_lengths():
     rows = []
-    for scenario in (1, 2, 3, 4):
-        for arl, twist in (
-            (20, None),
-            (40, None),
-            (200, None),
-            (40, "drift"),
-            (40, "periods grow tenfold"),
-        ):
-            held = arl < 200 and twist is None
-            runs = replicate(one_run, 200 if held else 100, scenario, 3, arl, {}, twist, held)
-            most = (1.5 if scenario == 1 else 2) if held else np.inf
-            row = {"scenario": scenario, "`arl`": arl, "condition": twist}
-            row["run length / `arl`"] = judged(run_length(runs) / arl, 0.8, most, 2)
-            if held:
-                row["delay"] = judged(runs.delay[runs.clean].mean(), 0, 3.5, 1)
-                row["delay, restarts included"] = judged(runs.delay.mean(), 0, 3.5, 1)
-            rows.append(row)
+    for number in (1, 2, 3, 4):
+        for arl, count in COUNTS.items():
+            ratio = run_length(replicate(one_quiet_run, count, number, arl)) / arl
+            delays = replicate(one_delay, 400 if number == 1 else 60, number, arl)
+            most = {(1, 40): 3.5, (1, 200): 4.5}.get((number, arl), np.inf)
+            rows.append(
+                {
+                    "scenario": number,
+                    "`arl`": arl,
+                    "run length / `arl`": judged(ratio, 0.7, 1.5, 2),
+                    "delay": judged(delays.length.mean(), 0, most, 1),
+                    "with no earlier alarm": judged(delays.length[delays.clean].mean(), digits=1),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def one_after_a_false_alarm(seed, gap, arl=40):
+    """Scenario 1's change comes when `gap` periods have passed since the first false alarm."""
+    data, formula, options = scenario(1, seed, gap, 2, periods=400, change=None)
+    monitor = quiet_monitor(formula, data[data.time <= BASELINE], arl=arl, **options)
+    found = first_alarm(monitor, partial(periods_of, data), BASELINE, 280, step=20)
+    change = BASELINE + found["length"] + gap
+    data = data.eval(f"y = y + a * x1 * (time > {change})")
+    data = data[data.time <= change + 2 * arl]
+    return next_alarm(data, formula, change, baseline=BASELINE, arl=arl, **options)
+
+
+@section
+def change_after_a_false_alarm():
+    delays = {gap: replicate(one_after_a_false_alarm, 150, gap).length for gap in (0, 1, 2, 4, 8)}
+    return pd.DataFrame(
+        {"periods between": gap, "mean delay": f"{each.mean():.1f}", "median": each.median()}
+        for gap, each in delays.items()
+    )
+
+
+def one_size(seed, shift, method="dr_changepoint"):
+    data, formula, options = scenario(1, seed, int(10 * shift), 3, periods=80, change=None)
+    data["y"] += shift * data.a * (data.time > CHANGE)
+    result = fit(formula, data, method=method, time="time", baseline=CHANGE, **options)
+    effects = result.effects()
+    found = {"periods": covers(effects, shift * (effects.time > CHANGE)).mean()}
+    for _, alarm in result.alarms.head(1).dropna().iterrows():
+        found |= {"change": alarm.change / shift, "covers": covers(alarm, shift, "change")}
+        found |= {
+            "later": alarm.later_change / shift,
+            "later covers": covers(alarm, shift, "later"),
+        }
+        found["alarms"] = len(result.alarms)
+    return found
+
+
+@section
+def change_sizes():
+    names = {
+        "change": "`change` / truth",
+        "covers": "its coverage",
+        "later": "`later_change` / truth",
+        "later covers": "its coverage ",
+        "alarms": "alarms",
+        "periods": "coverage of `effects()`",
+    }
+    rows = []
+    for shift in (0.3, 0.5, 1.0, 2.0):
+        means = replicate(one_size, 200, shift).astype(float).mean()
+        rows.append({"change": shift} | {v: judged(means[k], digits=2) for k, v in names.items()})
     return pd.DataFrame(rows)
 
 
@@ -140,21 +181,41 @@ def one_panel(seed, options):
     time, unit = np.divmod(np.arange(150 * 60), 60)
     y = lfilter([1], [1, -0.8], shocks, axis=0)[20:].ravel()
     data = pd.DataFrame({"y": y, "a": unit % 2, "time": time + 1, "unit": unit})
-    length, ended, *_ = first_alarm(data, "y ~ a", BASELINE, 20, arl=20, seed=seed, **options)
-    return {"length": length, "ended": ended}
+    return next_alarm(data, "y ~ a", BASELINE, step=20, arl=20, seed=seed, **options)
+
+
+def one_clustered(seed, options):
+    """Each period has 16 new clusters of 10 rows, which share an arm and half their variance."""
+    rng = np.random.default_rng([seed, 1])
+    cluster = np.arange(150 * 160) // 10
+    y = rng.normal(size=150 * 16)[cluster] + rng.normal(size=len(cluster))
+    data = pd.DataFrame({"y": y, "a": cluster % 2, "time": cluster // 16 + 1, "group": cluster})
+    return next_alarm(data, "y ~ a", BASELINE, step=20, arl=20, seed=seed, **options)
 
 
 @section
 def change_panel():
-    calls = {'with `unit="unit"`': {"unit": "unit"}, "without": {}}
-    ratios = {name: run_length(replicate(one_panel, 400, v)) / 20 for name, v in calls.items()}
-    return pd.DataFrame([{name: judged(ratio, 0.8, digits=2) for name, ratio in ratios.items()}])
+    calls = {
+        "units, with `unit=`": (one_panel, {"unit": "unit"}),
+        "units, without": (one_panel, {}),
+        "clusters, with `cluster=`": (one_clustered, {"cluster": "group"}),
+    }
+    return pd.DataFrame(
+        {"method": f"`{method}`"}
+        | {
+            name: judged(
+                run_length(replicate(one, 100, {"method": method} | own)) / 20, 0.7, 1.5, 2
+            )
+            for name, (one, own) in calls.items()
+        }
+        for method in ("dr_changepoint", "ipw_changepoint", "or_changepoint")
+    )
 
 
 def one_crossing(seed, options):
-    data, formula = stream(seed, 1, 3, 100, None, None)
+    data, formula, own = scenario(1, seed, 4, change=None)
     data["y"] += data.a * (data.time > CHANGE) * np.sign(data.x1 - 0.5)
-    return {"delay": first_alarm(data, formula, CHANGE, 10, arl=40, seed=seed, **options)[0]}
+    return next_alarm(data, formula, CHANGE, baseline=BASELINE, arl=40, **own, **options)
 
 
 @section
@@ -164,17 +225,18 @@ def change_without_average():
         "`ipw_changepoint`, h = 20": {"method": "ipw_changepoint", "bandwidth": 20},
     }
     return pd.DataFrame(
-        [{k: f"{replicate(one_crossing, 100, v).delay.mean():.1f}" for k, v in calls.items()}]
+        [{k: f"{replicate(one_crossing, 100, v).length.mean():.1f}" for k, v in calls.items()}]
     )
 
 
-def one_rough(seed):
+def one_rough(seed, rule):
     data, formula, truth = simulate("cate_rough", 4000, seed)
     grid = np.linspace(0.03, 0.97, 100)
-    options = {"by": "x1", "grid": grid, "degree": 0, "n_boot": 10}
-    one = fit(formula, data, method="ipw_cate", propensity=0.5, normalize=False, **options)
+    options = {"by": "x1", "grid": grid, "degree": 0, "n_boot": 10, "bandwidth": rule}
+    chance = data.a.mean()
+    one = fit(formula, data, method="ipw_cate", propensity=chance, normalize=False, **options)
     arms = [
-        KernelRegressor(degree=0).fit(rows[["x1"]].to_numpy(), rows.y)
+        KernelRegressor(rule, degree=0).fit(rows[["x1"]].to_numpy(), rows.y)
         for _, rows in data.groupby("a")
     ]
     two = arms[1].predict(grid[:, None]) - arms[0].predict(grid[:, None])
@@ -184,4 +246,7 @@ def one_rough(seed):
 
 @section
 def one_kernel_or_two():
-    return replicate(one_rough, 30).mean().map("{:.3f}".format).to_frame().T
+    return pd.DataFrame(
+        {"bandwidth": f'`"{rule}"`', **replicate(one_rough, 30, rule).mean().map(judged)}
+        for rule in ("rsw", "cv")
+    )

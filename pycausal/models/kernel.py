@@ -16,6 +16,7 @@ from pycausal._types import Floats
 from pycausal.models.training import training_rows
 from pycausal.smoothing.descriptive import silverman
 from pycausal.smoothing.kernels import KERNELS, ORDERS, Kernel
+from pycausal.smoothing.plug_in import plug_in_bandwidth
 from pycausal.smoothing.regression import LocalSmoother, local_smoother
 from pycausal.smoothing.search import search_bandwidth
 
@@ -25,8 +26,9 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    bandwidth : {"cv", "silverman"}, float or one float per column
-        The standard deviation of the order-2 kernel, in each column's units. "cv" minimises the
+    bandwidth : {"cv", "rsw", "silverman"}, float or one float per column
+        The standard deviation of the order-2 kernel, in each column's units. "rsw" is Ruppert,
+        Sheather and Wand's plug-in rule, for one column and with no weights. "cv" minimises the
         leave-one-out error, between 0.01 and 50 standard deviations of each column. Of several
         minima it takes the lowest that it finds, unless the gain is within one standard error.
     kernel : {"gaussian", "epanechnikov", "biweight"}
@@ -105,7 +107,11 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
     def _choose_bandwidth(self, response: Floats) -> Floats:
         if not isinstance(self.bandwidth, str):
             return _given_bandwidth(self.bandwidth, dim=self._x.shape[1])
-        rule = check_choice("bandwidth", self.bandwidth, ("cv", "silverman"))
+        rule = check_choice("bandwidth", self.bandwidth, ("cv", "rsw", "silverman"))
+        if rule == "rsw":
+            if self._x.shape[1] > 1 or response.size > len(response):
+                raise PycausalError('bandwidth="rsw" is for one column and one response. Use "cv".')
+            return np.array([plug_in_bandwidth(self._x[:, 0], response.ravel())])
         if rule == "cv":
             return search_bandwidth(self._x, response, self._weight, self._kernel, self.degree_)
         return _silverman_bandwidth(self._x)

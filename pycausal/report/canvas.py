@@ -27,6 +27,7 @@ GREY = "#555555"
 _SINGLE_WIDTH = 7
 _GRID_WIDTH = 10
 _GRID_ROW_HEIGHT = 3.8
+_STACKED_HEIGHT = 2.9
 
 # Lengths of text, in characters.
 _Y_LABEL_LINE = 42
@@ -80,12 +81,14 @@ def bar(series: int) -> BarStyle:
     )
 
 
-def panels(ax: "Axes | None", count: int = 1, height: float = 4.2) -> "list[Axes]":
+def panels(
+    ax: "Axes | None", count: int = 1, height: float = 4.2, stacked: bool = False
+) -> "list[Axes]":
     """Axes to draw on: a new figure's, or the user's, divided if several are needed.
 
     `height` is that of a new figure with one panel, in inches.
     """
-    columns = min(count, 2)
+    columns = 1 if stacked else min(count, 2)
     rows = math.ceil(count / columns)
     if ax is None:
         return _new_panels(count, rows, columns, height)
@@ -98,8 +101,10 @@ def _new_panels(count: int, rows: int, columns: int, height: float) -> "list[Axe
     from matplotlib import pyplot
 
     size = (_SINGLE_WIDTH, height)
-    if count > 1:
+    if columns > 1:
         size = (_GRID_WIDTH, _GRID_ROW_HEIGHT * rows)
+    elif rows > 1:
+        size = (_SINGLE_WIDTH, _STACKED_HEIGHT * rows)
     figure = pyplot.figure(figsize=size, dpi=120, layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 

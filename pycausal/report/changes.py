@@ -7,7 +7,7 @@ import pandas as pd
 
 from pycausal._numbers import formatter, plural, significant
 from pycausal._types import Label
-from pycausal.report import curve_plots
+from pycausal.report import canvas, change_plots
 from pycausal.report.facts import when
 from pycausal.report.record import Body, Record
 from pycausal.report.summary import Table
@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 
 _MOST_LISTED = 20
 _ALARM_COLUMNS = ["time", "change_time", "direction", "scope"]
+_SELECTED = (
+    "A change that takes several periods to find is overstated by those that raised its alarm, "
+    "often by a third or more. The estimate from later periods is free of that. Brackets hold 95% "
+    "intervals."
+)
 
 
 def direction_of(alarm: Alarm) -> str:
@@ -46,8 +51,9 @@ def alarm_table(estimates: ChangeEstimates) -> pd.DataFrame:
         ]
         for alarm in estimates.alarms
     ]
-    names = [f"{name}_" if name in _ALARM_COLUMNS else name for name in estimates.covariates]
-    return pd.DataFrame(rows, columns=[*_ALARM_COLUMNS, *names])
+    taken = [*_ALARM_COLUMNS, *estimates.sizes]
+    names = [f"{name}_" if name in taken else name for name in estimates.covariates]
+    return pd.DataFrame(rows, columns=[*_ALARM_COLUMNS, *names]).join(estimates.sizes)
 
 
 def body(record: Record, tidy: pd.DataFrame, alarms: pd.DataFrame, arl: float | None) -> Body:
@@ -66,7 +72,28 @@ def body(record: Record, tidy: pd.DataFrame, alarms: pd.DataFrame, arl: float | 
             f"{significant(len(tidy) / arl, 2)} in this many."
         )
     title = f"Changes in the effect of {record.arms.name} on {record.outcome}"
-    return Body(title, tables, [finding, promise])
+    remarks = [finding, promise]
+    if "later_change" in alarms and alarms["change"].notna().any():
+        tables.append(_latest_sizes(alarms))
+        remarks.append(_SELECTED)
+    return Body(title, tables, remarks)
+
+
+def _latest_sizes(alarms: pd.DataFrame) -> Table:
+    write = formatter(((alarms["change_high"] - alarms["change_low"]) / 4).dropna())
+
+    def cell(change: float, low: float, high: float) -> str:
+        return "" if pd.isna(change) else f"{write(change)} [{write(low)}, {write(high)}]"
+
+    rows = [
+        [
+            when(alarm.time),
+            cell(alarm.change, alarm.change_low, alarm.change_high),
+            cell(alarm.later_change, alarm.later_low, alarm.later_high),
+        ]
+        for alarm in alarms.tail(_MOST_LISTED).itertuples()
+    ]
+    return Table(["alarm", "change in the mean effect", "from later periods"], rows)
 
 
 def _latest_alarms(tidy: pd.DataFrame, alarms: pd.DataFrame) -> Table:
@@ -83,4 +110,20 @@ def plot_statistic(
     record: Record, tidy: pd.DataFrame, baseline: Sequence[Label], time: str, ax: "Axes | None"
 ) -> "Figure":
     title = f"Change in the effect of {record.arms.name} on {record.outcome}"
-    return curve_plots.monitoring(ax, tidy, baseline, time, title)
+    return change_plots.monitoring(ax, tidy, baseline, time, title)
+
+
+def plot_effects(
+    record: Record,
+    tidy: pd.DataFrame,
+    effects: pd.DataFrame,
+    baseline: Sequence[Label],
+    time: str,
+    ax: "Axes | None",
+) -> "Figure":
+    above, below = canvas.panels(ax, 2, stacked=True)
+    title = f"Effect of {record.arms.name} on {record.outcome} in each period"
+    change_plots.effects(above, effects, tidy, len(baseline), time, title)
+    figure = change_plots.monitoring(below, tidy, baseline, time, title="")
+    above.set_xlim(below.get_xlim())
+    return figure

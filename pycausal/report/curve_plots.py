@@ -1,6 +1,5 @@
-"""Plots of effect curves, dose-response curves and change statistics."""
+"""Plots of effect curves and dose-response curves."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pycausal._types import Floats, Label, Mask
+from pycausal._types import Floats, Mask
 from pycausal.report import canvas
 from pycausal.report.escape import for_plot
 
@@ -19,7 +18,6 @@ _UNIFORM_OPACITY = 0.12
 _POINTWISE_OPACITY = 0.2
 _POINTWISE_KEY_OPACITY = 0.3  # darker, since on the plot it lies over the uniform band
 _ZOOM_BANDS = 3  # the plot reaches at most this many typical band widths beyond the curve
-_MOST_PERIOD_LABELS = 6
 
 
 @dataclass(frozen=True)
@@ -149,48 +147,3 @@ def support(
     ax.set_ylim(0, 1.05 * size.max())
     canvas.rug(ax, rug)
     return canvas.finish(ax, x, "Effective rows in the window", "Support along the dose")
-
-
-def monitoring(
-    ax: "Axes | None", table: pd.DataFrame, baseline: Sequence[Label], x: str, title: str
-) -> "Figure":
-    """The statistic by period. `baseline` holds the baseline's periods."""
-    (ax,) = canvas.panels(ax)
-    times = pd.Index([*baseline, *table["time"]])
-    are_numbers = times.dtype.kind in "iuf"
-    are_dates = times.dtype.kind == "M"
-    are_labels = not (are_numbers or are_dates)
-    positions = times
-    if are_labels:
-        positions = np.arange(len(times))
-    watched = positions[len(baseline) :]
-
-    ax.axvspan(positions[0], positions[len(baseline) - 1], color="0.9", label="baseline")
-    ax.plot(watched, table["statistic"], label="statistic", **canvas.line(0))
-    ax.plot(watched, table["threshold"], label="threshold", **canvas.line(1))
-    alarm = table["alarm"].to_numpy(dtype=bool)
-    if alarm.any():
-        style = canvas.marker(2)
-        style["color"] = "black"
-        ax.plot(watched[alarm], table["statistic"][alarm], label="alarm", **style)
-
-    if are_dates:
-        _shorten_dates(ax)
-    elif are_labels:
-        _label_periods(ax, times)
-    ax.set_ylim(bottom=0)
-    return canvas.finish(ax, x, "Change statistic", title)
-
-
-def _shorten_dates(ax: "Axes") -> None:
-    from matplotlib.dates import ConciseDateFormatter
-
-    locator = ax.xaxis.get_major_locator()
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-
-
-def _label_periods(ax: "Axes", times: pd.Index) -> None:
-    """Name a few evenly spaced periods, which are drawn at 0, 1, 2 and so on."""
-    step = math.ceil(len(times) / _MOST_PERIOD_LABELS)
-    ticks = np.arange(0, len(times), step)
-    ax.set_xticks(ticks, [for_plot(times[tick]) for tick in ticks])

@@ -1,5 +1,6 @@
 """The container of a saved monitor: a ZIP file of one JSON document and plain arrays."""
 
+import glob
 import io
 import json
 import os
@@ -17,7 +18,7 @@ from pycausal._types import Floats, Unchecked
 from pycausal._version import __version__
 
 FORMAT = "pycausal-monitor"
-VERSION = 2  # the newest that can be read. A file's content says which version it needs.
+VERSION = 2
 _DOCUMENT = "monitor.json"
 
 # What JSON holds, and arrays and timestamps besides.
@@ -45,6 +46,8 @@ def write(path: Path, content: Content) -> None:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+    for litter in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.tmp"):
+        litter.unlink(missing_ok=True)  # left by a save that was killed
 
 
 def _tagged(arrays: dict[str, Floats], value: object) -> object:

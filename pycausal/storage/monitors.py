@@ -22,14 +22,17 @@ from pycausal.study.plan import Plan
 from pycausal.study.study import Arms
 from pycausal.targets.change.baseline import Watch
 from pycausal.targets.change.detector import Detector
+from pycausal.targets.change.effects import Effect
 from pycausal.targets.change.periods import PeriodModels
 from pycausal.targets.change.scores import ScoreDetector
 from pycausal.targets.change.stream import Alarm, Stream
+from pycausal.targets.change.windows import NO_LABEL
 
 # The options that still matter once the baseline has been fitted.
 _SAVED_OPTIONS = (
     "time",
     "unit",
+    "cluster",
     "missing",
     "arl",
     "threshold",
@@ -61,7 +64,6 @@ def to_content(state: MonitorState) -> Content:
     stream, encoder = state.stream, state.stream.encoder
     _check_formulas(encoder.plan)
     return {
-        "version": _oldest_version(stream),
         "adjustment": state.method.adjustment.name,
         "formula": encoder.plan.formula.text,
         "columns": encoder.plan.names,
@@ -81,6 +83,8 @@ def to_content(state: MonitorState) -> Content:
         "detector": stream.detector.arrays(),
         "facts": [word(fact) for fact in stream.facts],
         "statistics": np.array(stream.statistics, dtype=float),
+        "thresholds": np.array(stream.thresholds, dtype=float),
+        "effects": np.array(stream.effects, dtype=float),
         "dropped": [_saved_label(label) for label in stream.dropped],
         "missing": list(stream.missing.items()),
         "threshold": stream.threshold,
@@ -94,6 +98,7 @@ def to_content(state: MonitorState) -> Content:
 
 
 def from_content(content: Content) -> MonitorState:
+    content = _migrated(content)
     method = METHODS[f"{content['adjustment']}_{CHANGE.name}"]
     settings = read_settings({**_loaded_options(content["options"]), "seed": content["seed"]})
     encoded_on = {each["name"]: _loaded_column(each) for each in content["encoded_on"]}
@@ -113,6 +118,10 @@ def from_content(content: Content) -> MonitorState:
         encoded_on=encoded_on,
         baseline=content["baseline"],
         times=content["times"],
+        options=settings.detector,
+        has_propensity=method.adjustment.uses_propensity,
+        effects=[Effect(*row) for row in content["effects"].tolist()],
+        thresholds=content["thresholds"].tolist(),
         statistics=content["statistics"].tolist(),
         alarms=[_loaded_alarm(saved) for saved in content["alarms"]],
         counts=content["counts"],
@@ -122,11 +131,17 @@ def from_content(content: Content) -> MonitorState:
     return MonitorState(method, settings, stream, content["notes"])
 
 
-def _oldest_version(stream: Stream) -> int:
-    """The first version of the format that can hold the monitor, so that most releases open it."""
-    has_log_link = any(isinstance(each, LogLinear) for each in stream.models.predictors.values())
-    has_offset = any(part.has_offset for part in stream.encoder.plan.parts)
-    return 2 if has_log_link or has_offset else 1
+def _migrated(content: Content) -> Content:
+    """Version 1 had one threshold, which such a monitor keeps. It had no effects, and no labels."""
+    detector = content["detector"]
+    if "sizes" in detector:
+        labels = np.full((len(detector["rows"]), 2), NO_LABEL)
+        detector = {"chance": np.zeros(()), "labels": labels} | detector
+    lacking = {
+        "thresholds": np.full(len(content["statistics"]), content["threshold"]),
+        "effects": np.tile(Effect(), (len(content["times"]), 1)),
+    }
+    return lacking | content | {"detector": detector}
 
 
 def _check_formulas(plan: Plan) -> None:
@@ -243,5 +258,5 @@ def _loaded_encoder(content: Content, plan: Plan, encoded_on: Columns) -> RowEnc
 
 def _loaded_detector(arrays: Content, watch: Watch) -> Detector:
     if watch.uses_scores:
-        return ScoreDetector(watch.kernel, **arrays)
+        return ScoreDetector.restored(watch.kernel, arrays)
     return watch.window_detector(bandwidth=np.empty(0)).restored(arrays)

@@ -1,5 +1,6 @@
 """Encode later rows, such as a monitor's periods, with the encoders that a study was built with."""
 
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import FormulaError
-from pycausal._types import Floats, Label
+from pycausal._types import Floats, Ints, Label
 from pycausal.reading.columns import Columns, find_label, is_categorical, levels_of, numbers_of
 from pycausal.study import encoding, roles
 from pycausal.study.formula import Terms
@@ -63,6 +64,8 @@ class EncodedRows:
     designs: Mapping[str, Floats]
     known_propensity: Floats | None
     known_predictions: Floats | None
+    cluster: Ints | None = None
+    unit: Ints | None = None
 
     def arrays(self) -> list[Floats]:
         known = [
@@ -121,7 +124,14 @@ class RowEncoder:
         """Clean a later frame. Its labels stay labels, even if here they all look like numbers."""
         others = [name for name in self.plan.columns if name not in self.labelled]
         missing = self.plan.request.data.missing
-        rows = complete_rows(frame, others, missing, self.labelled, allow_none=True)
+        labels = [*self.labelled]
+        data = self.plan.request.data
+        if data.cluster is not None:
+            labels.append(data.cluster)
+        if data.unit in frame and frame[data.unit].notna().all():  # later rows may do without
+            labels.append(str(data.unit))
+        labels = [name for name in dict.fromkeys(labels) if name not in others]
+        rows = complete_rows(frame, others, missing, labels, allow_none=True)
         return rows.columns, rows.sample
 
     def encode(self, columns: Columns) -> EncodedRows:
@@ -140,6 +150,8 @@ class RowEncoder:
             designs=designs,
             known_propensity=propensity,
             known_predictions=predictions,
+            cluster=_numbered(columns, self.plan.request.data.cluster),
+            unit=_numbered(columns, self.plan.request.data.unit),
         )
 
     def _designs(self, columns: Columns) -> dict[str, Floats]:
@@ -164,6 +176,14 @@ class RowEncoder:
                     "to period. Among covariates use center() or scale(), which keep the "
                     "baseline's scale."
                 )
+
+
+def _numbered(columns: Columns, name: str | None) -> Ints | None:
+    """A number for each row's label, which is the same in whatever frame the label comes."""
+    if name not in columns:
+        return None
+    codes, labels = levels_of(columns[name])
+    return np.array([zlib.crc32(str(label).encode()) for label in labels], dtype=np.int64)[codes]
 
 
 def _coded(terms: Terms, columns: Columns, labels: tuple[Label, ...], what: str) -> Floats:

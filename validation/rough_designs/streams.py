@@ -1,73 +1,80 @@
-"""Streams whose effect never changes, so that every alarm is false. The truth is that effect.
+"""Streams whose effect never changes, so that every alarm is false."""
 
-`draw(rng, watched=k)` gives k periods after the baseline in place of the design's own number.
-"""
-
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy import special
 
 from pycausal._types import Floats, Ints
-from validation.rough_designs.design import (
-    Design,
-    Draw,
-    Outcome,
-    coin,
-    draw_rows,
-    formula_of,
-    logit,
-    noise,
-    x1_and_noise,
-)
+from validation.rough_designs.design import Outcome, coin, frame_of, noise
 
 BASELINE = 30
 
 
-def _mostly_zeros(rng: Generator, x: Floats, a: Ints) -> Floats:
-    return coin(rng, np.full(len(x), 0.2)) * np.exp(1.3 * noise(rng, x))
+def _normal(rng: Generator, n: int) -> Floats:
+    return rng.normal(size=(n, 2))
 
 
-def _doubled_noise(rng: Generator, x: Floats, a: Ints) -> Floats:
-    return x[:, 0] + 2 * noise(rng, x)
+def _heavy_tailed(rng: Generator, n: int) -> Floats:
+    return rng.standard_t(3, size=(n, 2))
+
+
+def _with_a_rare_level(rng: Generator, n: int) -> Floats:
+    return np.column_stack([rng.normal(size=n), rng.choice(3, n, p=[0.6, 0.37, 0.03])])
 
 
 def _steady_effect(rng: Generator, x: Floats, a: Ints) -> Floats:
     return a + x[:, 0] + 0.5 * x[:, 1] + noise(rng, x)
 
 
-def _period(n: int, outcome: Outcome, slope: float = 0.5) -> Draw:
-    return partial(draw_rows, n=n, assign=logit(0.0, slope), outcome=outcome)
+def _doubled_noise(rng: Generator, x: Floats, a: Ints) -> Floats:
+    return _steady_effect(rng, x, a) + np.sqrt(3) * noise(rng, x)
 
 
-def _draw_stream(rng: Generator, *, before: Draw, after: Draw, watched: int) -> pd.DataFrame:
-    draws = [before] * BASELINE + [after] * watched
-    periods = [draw(rng).assign(time=time) for time, draw in enumerate(draws, start=1)]
-    return pd.concat(periods, ignore_index=True)
+def _mostly_zeros(rng: Generator, x: Floats, a: Ints) -> Floats:
+    return coin(rng, np.full(len(x), 0.2)) * np.exp(1.3 * noise(rng, x))
 
 
-def _stream(
-    name: str, *, before: Draw, after: Draw | None = None, effect: float = 0.0, watched: int = 10
-) -> Design[float]:
-    if after is None:
-        after = before
-    return Design(
-        name=name,
-        draw=partial(_draw_stream, before=before, after=after, watched=watched),
-        formula=formula_of(),
-        truth=effect,
-        options={"time": "time", "baseline": BASELINE, "arl": 200},
-    )
+def _rare_event(rng: Generator, x: Floats, a: Ints) -> Floats:
+    return coin(rng, special.expit(-3 + 0.5 * x[:, 0]))
 
 
-STREAMS: tuple[Design[float], ...] = (
-    _stream("mostly zeros", before=_period(100, _mostly_zeros)),
-    _stream(
-        "periods grow tenfold", before=_period(40, x1_and_noise), after=_period(400, x1_and_noise)
+@dataclass(frozen=True)
+class Stream:
+    """The treatment is logit 0.5 x1. The `later` rows and outcome are those after the baseline."""
+
+    name: str
+    rows: int = 40
+    covariates: Callable[[Generator, int], Floats] = _normal
+    outcome: Outcome = _steady_effect
+    later_rows: int | None = None
+    later_outcome: Outcome | None = None
+    formula: str = "y ~ a | x1 + x2"
+
+    def draw(self, rng: Generator, after: int, periods: int) -> pd.DataFrame:
+        """Some periods, which are all in the baseline or all later."""
+        rows, outcome = self.rows, self.outcome
+        if after >= BASELINE:
+            rows, outcome = self.later_rows or rows, self.later_outcome or outcome
+        x = self.covariates(rng, rows * periods)
+        a = coin(rng, special.expit(0.5 * x[:, 0]))
+        return frame_of(x, y=outcome(rng, x, a), a=a, time=after + 1 + np.arange(len(x)) // rows)
+
+
+STREAMS = (
+    Stream("normal covariates"),
+    Stream("heavy-tailed covariates", covariates=_heavy_tailed),
+    Stream(
+        "a level in 3% of the rows", covariates=_with_a_rare_level, formula="y ~ a | x1 + C(x2)"
     ),
-    _stream("noise doubles", before=_period(100, x1_and_noise), after=_period(100, _doubled_noise)),
-    _stream(
-        "long steady stream", before=_period(60, _steady_effect, slope=0.6), effect=1.0, watched=600
-    ),
+    Stream("skewed outcome, 80% zeros", rows=60, outcome=_mostly_zeros),
+    Stream("a risk of 5%", rows=60, outcome=_rare_event),
+    Stream("periods grow from 20 rows to 80", rows=20, later_rows=80),
+)
+FOR_SCORES_ALONE = (
+    Stream("periods grow from 40 rows to 400", later_rows=400),
+    Stream("the noise doubles", rows=100, later_outcome=_doubled_noise),
 )

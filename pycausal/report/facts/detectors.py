@@ -48,13 +48,15 @@ def _(fact: DetectorUsed) -> Line:
 
 @word.register
 def _(fact: ThresholdUsed) -> Line:
+    values = " to ".join(dict.fromkeys(map(significant, (fact.low, fact.high))))
     if fact.seed is None:
-        return Line("Threshold", f"{significant(fact.value)}, given")
-    signs = "random signs"
+        return Line("Threshold", f"{values}, given")
+    source = "baseline replays with random signs"
+    if fact.permutes:
+        source = "each period's own permutations"
     if fact.unit is not None:
-        signs += f" per {fact.unit}"
-    text = f"{significant(fact.value)}, from baseline replays with {signs}, seed {fact.seed}"
-    return Line("Threshold", text)
+        source += f" per {fact.unit}"
+    return Line("Threshold", f"{values}, from {source}, seed {fact.seed}")
 
 
 @word.register

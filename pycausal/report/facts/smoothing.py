@@ -17,6 +17,7 @@ from pycausal.targets.l1.transform import Ranks
 _RULES = {
     "cv": "cross-validated",
     "oscv": "one-sided cross-validation",
+    "rsw": "Ruppert, Sheather and Wand",
     "silverman": "Silverman",
     "given": "given",
 }

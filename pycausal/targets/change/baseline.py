@@ -5,21 +5,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pycausal._errors import DataError, PycausalError, warn
 from pycausal._numbers import plural
 from pycausal._options import DetectorOptions, SmoothingOptions
-from pycausal._types import Fact, Floats, Ints
+from pycausal._types import Fact, Floats
 from pycausal.adjustments.base import Adjustment
 from pycausal.models.propensity import clip_level
-from pycausal.reading.columns import Columns, levels_of
+from pycausal.reading.columns import levels_of
 from pycausal.smoothing.kernels import Kernel
 from pycausal.study.build import build_study
 from pycausal.study.later_rows import RowEncoder
 from pycausal.study.plan import Plan
 from pycausal.study.study import Study
+from pycausal.targets.change import cautions
 from pycausal.targets.change.detector import CALIBRATION_PERIODS, Detector, Period
-from pycausal.targets.change.periods import PeriodModels, read_times, rows_by_period
+from pycausal.targets.change.effects import period_effect
+from pycausal.targets.change.periods import (
+    PeriodModels,
+    periods_in_baseline,
+    read_times,
+    rows_by_period,
+)
 from pycausal.targets.change.scores import ScoreDetector
 from pycausal.targets.change.stream import Stream
 from pycausal.targets.change.windows import WindowDetector, default_bandwidth
@@ -72,15 +80,11 @@ class Watch:
 
 def run_stream(plan: Plan, frame: pd.DataFrame, watch: Watch) -> Stream:
     """Start on the first `baseline` periods, or on all, and monitor any others."""
-    name, baseline = str(plan.request.data.time), watch.options.baseline
+    name = str(plan.request.data.time)
     times = read_times(frame, name)
     known = times.notna().to_numpy()
     codes, labels = levels_of(times[known])
-    if baseline > len(labels) > 0:
-        raise DataError(
-            f"baseline={baseline} is more than the {plural(len(labels), 'period')} in "
-            f"{name!r}. It counts periods, not rows or dates."
-        )
+    baseline = periods_in_baseline(watch.options.baseline, labels, name)
     later = np.zeros(len(frame), dtype=bool)
     if baseline:
         later[known] = codes >= baseline
@@ -116,10 +120,14 @@ def _start(plan: Plan, frame: pd.DataFrame, times: pd.Series, watch: Watch) -> S
     by_period = [models.in_order(encoded, rows) for rows in rows_by_period(columns[time], labels)]
     periods = [models.period(encoded, rows) for rows in by_period]
     detector, used = _detector(study, periods, watch)
+    cautions.warn_of_outliers(study, outcome_matters=watch.uses_scores)
     threshold = watch.options.threshold
     if threshold is None:
         _check_length(study, periods, watch, time)
-        threshold = _calibrate(detector, periods, _units(plan, columns, by_period), watch.options)
+        _check_blocks(periods, watch)
+        detector, threshold = _calibrate(detector, periods, watch.options)
+        if plan.request.data.unit is None:
+            cautions.warn_of_recurring_units(study, frame[built.used], levels_of(columns[time])[0])
     else:
         because = "it serves to calibrate the threshold, and threshold= is set directly"
         plan.request.data.refuse("unit", because=because)
@@ -134,6 +142,9 @@ def _start(plan: Plan, frame: pd.DataFrame, times: pd.Series, watch: Watch) -> S
         encoded_on={name: columns[name] for name in encoder.stateful_columns()},
         baseline=len(labels),
         times=labels,
+        options=watch.options,
+        has_propensity=watch.adjustment.uses_propensity,
+        effects=[period_effect(period, watch.adjustment.uses_propensity) for period in periods],
     )
     stream.count(study.sample, study.treatment)
     return stream
@@ -168,27 +179,36 @@ def _given_bandwidth(study: Study, smoothing: SmoothingOptions) -> Floats | None
     return np.ones(len(names)) * np.ravel(np.asarray(given, dtype=float))
 
 
-def _units(plan: Plan, columns: Columns, by_period: list[Ints]) -> list[Ints] | None:
-    """The unit of each row of each period, if units are followed over time."""
-    name = plan.request.data.unit
-    if name is None:
-        return None
-    codes = levels_of(columns[name])[0]
-    return [codes[rows] for rows in by_period]
-
-
 def _calibrate(
-    detector: Detector, periods: list[Period], units: list[Ints] | None, options: DetectorOptions
-) -> float:
-    recent = slice(-CALIBRATION_PERIODS, None)
-    if units is not None:
-        units = units[recent]
-    threshold = detector.threshold(periods[recent], units, options.arl, options.rng("replays"))
-    if threshold < 1e-30:
+    detector: Detector, periods: list[Period], options: DetectorOptions
+) -> tuple[Detector, float]:
+    recent = periods[-CALIBRATION_PERIODS:]
+    detector, threshold = detector.calibrated(recent, options.arl, options.rng("replays"))
+    if not np.ptp(np.concatenate([period.y for period in periods])) or (
+        isinstance(detector, ScoreDetector) and threshold < 1e-30
+    ):
         raise DataError(
             "The baseline has no noise to calibrate on. Lengthen it, or set threshold=."
         )
-    return threshold
+    return detector, threshold
+
+
+def _check_blocks(periods: list[Period], watch: Watch) -> None:
+    """A permutation test cannot reach a level below one over its number of arrangements."""
+    window, last = watch.options.window, periods[-1]
+    if watch.uses_scores or (last.unit is None and last.cluster is None):
+        return
+    if last.unit is not None:
+        count, what = len(np.unique(last.unit)), "units"
+        arrangements = 2.0 ** min(count, 100)
+    else:
+        count, what = len(np.unique(np.asarray(last.cluster))), "clusters a period"
+        arrangements = special.comb(2 * window * count, window * count)
+    if arrangements < 4 * watch.options.arl:
+        warn(
+            f"With only {count} {what}, this detector can seldom or never raise an alarm at "
+            f"arl={watch.options.arl:g}. Use dr_changepoint, or a smaller arl."
+        )
 
 
 def _check_length(study: Study, periods: list[Period], watch: Watch, time: str) -> None:

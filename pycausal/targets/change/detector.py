@@ -16,21 +16,29 @@ _GROUPS_PER_PERIOD = 64
 _UNIT_GROUPS = 256
 
 # The replays together last about this many mean run lengths, and so raise about as many alarms.
-_RUN_LENGTHS_REPLAYED = 400
+# With 150, a run length is known to 8%.
+_RUN_LENGTHS_REPLAYED = 150
 _FEWEST_REPLAYS = 500
-_REPLAYS_PER_BATCH = 1_000  # bounds the memory
+_REPLAYS_PER_BATCH = 125  # keeps a batch in the cache
 _BISECTIONS = 20  # finds the threshold to a millionth of the largest statistic
 
 
 @dataclass(frozen=True)
 class Period:
-    """One period's rows. `chance` is the propensity, and `fitted` the predicted outcome."""
+    """One period's rows. `chance` is the propensity, and `fitted` the predicted outcome.
+
+    `predicted` is the predicted effect. Clusters are numbered from 0 in each period. A `unit` has
+    the same number in every period.
+    """
 
     x: Floats
     treated: Floats
     y: Floats
     chance: Floats
     fitted: Floats
+    predicted: Floats
+    cluster: Ints | None = None
+    unit: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -38,13 +46,20 @@ class Finding:
     """The evidence of a change that began `age` periods ago, counting this one.
 
     `where` holds covariate values, and `focus` the columns that single the place out, if any do.
+    A score detector says under which `kernel` it is strongest.
     """
 
+    threshold: float
     statistic: float = 0.0
     age: int = 1
     increase: bool = True
     where: Floats | None = None
     focus: tuple[int, ...] = ()
+    kernel: int = 0
+
+    @property
+    def is_alarm(self) -> bool:
+        return self.statistic >= self.threshold
 
 
 class Detector(Protocol):
@@ -56,23 +71,19 @@ class Detector(Protocol):
     def step(self, period: Period) -> Self:
         """The detector after one more period."""
 
-    def finding(self, threshold: float) -> Finding:
-        """The statistic now and, if it reaches the threshold, the change that it points to."""
+    def finding(self, threshold: float, rng: np.random.Generator) -> Finding:
+        """The statistic now and, if it raises an alarm, the change that it points to.
 
-    def restarted(self) -> Self:
-        """The detector with every period so far forgotten, as after an alarm."""
-
-    def threshold(
-        self,
-        baseline: Sequence[Period],
-        units: Sequence[Ints] | None,
-        arl: float,
-        rng: np.random.Generator,
-    ) -> float:
-        """The threshold for a mean run length of `arl` periods to a false alarm.
-
-        In a panel, `units` holds the unit of each row of each period.
+        `threshold` is the last period's. It stands unless the detector has been calibrated.
         """
+
+    def restarted(self, finding: Finding) -> Self:
+        """The detector after an alarm, with the periods so far set aside."""
+
+    def calibrated(
+        self, baseline: Sequence[Period], arl: float, rng: np.random.Generator
+    ) -> tuple[Self, float]:
+        """The detector with a mean run length of `arl` to a false alarm, and its threshold now."""
 
     def arrays(self) -> dict[str, Floats]:
         """The state, for saving."""
@@ -90,28 +101,31 @@ class GroupTerms:
         return self.table.astype(np.float32, copy=False) @ multipliers[self.groups]
 
 
-def sign_groups(periods: Sequence[Period], units: Sequence[Ints] | None) -> tuple[list[Ints], int]:
+def sign_groups(periods: Sequence[Period]) -> tuple[list[Ints], int]:
     """Which random sign each row takes, and how many signs there are.
 
     A unit has one sign for its whole series, which keeps its dependence over time. Beyond a few
     dozen rows a period, rows share signs: that keeps the variance, and bounds the cost.
     """
-    if units is None:
-        groups = _groups_within_periods(periods)
+    units = [period.unit for period in periods if period.unit is not None]
+    if units:
+        known = np.unique(np.concatenate(units))
+        own = [np.empty(0) if period.unit is None else period.unit for period in periods]
+        groups = [np.searchsorted(known, unit) % _UNIT_GROUPS for unit in own]
     else:
-        groups = [unit % _UNIT_GROUPS for unit in units]
+        groups = _groups_within_periods(periods)
     last_group = max(int(group.max(initial=0)) for group in groups)
     return groups, last_group + 1
 
 
 def _groups_within_periods(periods: Sequence[Period]) -> list[Ints]:
-    """Deal each period's rows in turn to groups that no other period has."""
+    """Deal each period's rows, or clusters, in turn to groups that no other period has."""
     groups = []
     first_group = 0
     for period in periods:
-        rows = len(period.y)
-        groups.append(first_group + np.arange(rows) % _GROUPS_PER_PERIOD)
-        first_group += min(rows, _GROUPS_PER_PERIOD)
+        blocks = np.arange(len(period.y)) if period.cluster is None else period.cluster
+        groups.append(first_group + blocks % _GROUPS_PER_PERIOD)
+        first_group += min(int(blocks.max(initial=-1)) + 1, _GROUPS_PER_PERIOD)
     return groups
 
 
@@ -122,12 +136,17 @@ def watched(count: int) -> range:
 
 def random_signs(rng: np.random.Generator, groups: int, replays: int) -> Floats:
     """-1 or +1 for each group in each replay, as float32, the type that replays work in."""
-    coins = rng.integers(2, size=(groups, replays), dtype=np.int8)
+    bits = np.unpackbits(rng.integers(256, size=groups * replays // 8 + 1, dtype=np.uint8))
+    coins = bits[: groups * replays].view(np.int8).reshape(groups, replays)
     return (2 * coins - 1).astype(np.float32)
 
 
 def calibrated(
-    replay: Callable[[int], Floats], periods: int, arl: float, persistent: bool = False
+    replay: Callable[[int], Floats],
+    periods: int,
+    arl: float,
+    persistent: bool = False,
+    alarms: int = _RUN_LENGTHS_REPLAYED,
 ) -> float:
     """The threshold at which replays of the baseline give a mean run length of `arl`.
 
@@ -135,7 +154,7 @@ def calibrated(
     come at the rate of its second half. If the statistics are `persistent`, that half meets the
     same slow swings again and raises too few alarms, so the first half's rate is used.
     """
-    replays = int(max(_FEWEST_REPLAYS, _RUN_LENGTHS_REPLAYED * arl / periods))
+    replays = int(max(_FEWEST_REPLAYS, alarms * arl / periods))
     maxima = _running_maxima(replay, replays)
     halfway = periods // 2
 

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pycausal._checks import is_count
 from pycausal._errors import DataError, some
+from pycausal._numbers import plural
 from pycausal._types import Floats, Ints, Label, Unchecked
 from pycausal.models.predictors import Predictor
 from pycausal.reading.columns import clean, is_categorical, levels_of, raw_column
@@ -55,6 +57,39 @@ def check_follows(times: pd.Series, first: Unchecked, last: Unchecked) -> None:
         )
 
 
+def periods_in_baseline(baseline: Unchecked, labels: list[Label], name: str) -> int:
+    """A count as it is, or the number of periods up to and including a date or a label."""
+    if is_count(baseline, least=0):
+        if baseline > len(labels) > 0:
+            raise DataError(
+                f"baseline={baseline} is more than the {plural(len(labels), 'period')} in "
+                f"{name!r}. A number counts periods, not rows or years."
+            )
+        return int(baseline)
+    if isinstance(baseline, str) and baseline in labels:
+        return labels.index(baseline) + 1
+    if not labels or not isinstance(labels[0], pd.Timestamp):
+        raise DataError(
+            f"baseline={baseline!r} is not one of the periods in {name!r}, which are not dates. "
+            "Give the number of periods."
+        )
+    times = pd.DatetimeIndex(labels)
+    try:
+        last = pd.Period(baseline).end_time if isinstance(baseline, str) else pd.Timestamp(baseline)
+    except ValueError:
+        raise DataError(f'baseline={baseline!r} is not a date, such as "2026-01-31".') from None
+    if times.tz is not None and last.tz is None:
+        times = times.tz_localize(None)
+    elif times.tz is None:
+        last = last.tz_localize(None)
+    count = int(
+        np.count_nonzero((times.normalize() if last == last.normalize() else times) <= last)
+    )
+    if not count:
+        raise DataError(f"baseline={baseline!r} is before the first period, {labels[0]}.")
+    return count
+
+
 def rows_by_period(times: pd.Series, labels: list[Label]) -> list[Ints]:
     """The rows of each listed period, which may be none."""
     codes, found = levels_of(times)
@@ -66,7 +101,9 @@ def rows_by_period(times: pd.Series, labels: list[Label]) -> list[Ints]:
 def empty_period(covariates: int) -> Period:
     nothing = np.empty(0)
     x = np.empty((0, covariates))
-    return Period(x=x, treated=nothing, y=nothing, chance=nothing, fitted=nothing)
+    return Period(
+        x=x, treated=nothing, y=nothing, chance=nothing, fitted=nothing, predicted=nothing
+    )
 
 
 @dataclass(frozen=True)
@@ -90,12 +127,19 @@ class PeriodModels:
         chance = np.clip(self._chance_of_second_arm(encoded, rows), floor, 1 - floor)
         if self.reference == 1:
             treated, chance = 1 - treated, 1 - chance
+        predictions = self._predictions(encoded, rows)
+        cluster = None
+        if encoded.cluster is not None:
+            cluster = np.unique(encoded.cluster[rows], return_inverse=True)[1]
         return Period(
             x=_terms(encoded, COVARIATES, rows),
             treated=treated,
             y=encoded.y[rows],
             chance=chance,
-            fitted=self._prediction_in_own_arm(encoded, rows),
+            fitted=predictions[np.arange(len(rows)), encoded.arm[rows].astype(np.intp)],
+            predicted=predictions[:, 1 - self.reference] - predictions[:, self.reference],
+            cluster=cluster,
+            unit=None if encoded.unit is None else encoded.unit[rows],
         )
 
     def _chance_of_second_arm(self, encoded: EncodedRows, rows: Ints) -> Floats:
@@ -105,15 +149,14 @@ class PeriodModels:
             return self.predictors[PROPENSITY](_terms(encoded, PROPENSITY, rows))
         return np.full(len(rows), 0.5)  # a detector without a propensity never reads it
 
-    def _prediction_in_own_arm(self, encoded: EncodedRows, rows: Ints) -> Floats:
-        arms = encoded.arm[rows].astype(np.intp)
+    def _predictions(self, encoded: EncodedRows, rows: Ints) -> Floats:
+        """A column for each arm, which is 0 with no outcome model."""
         if encoded.known_predictions is not None:
-            return encoded.known_predictions[rows, arms]
-        fitted = np.zeros(len(rows))
-        for arm in np.unique(arms).tolist():
-            role, members = outcome_role(arm), arms == arm
+            return encoded.known_predictions[rows]
+        fitted = np.zeros((len(rows), 2))
+        for arm, role in enumerate(map(outcome_role, range(2))):
             if role in self.predictors:
-                fitted[members] = self.predictors[role](_terms(encoded, role, rows[members]))
+                fitted[:, arm] = self.predictors[role](_terms(encoded, role, rows))
         return fitted
 
 

@@ -9,12 +9,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pycausal._types import Floats
+from pycausal._ext import binning
+from pycausal._types import Floats, Ints
 from pycausal.targets.change.detector import Period
 
 _PRIOR_ROWS = 60.0  # the weight, in rows, of the noise variance that an estimate is shrunk towards
 _LEAST_SLOPE = 0.01  # one row of each arm at the anchor gives 0.5
 _NEGLIGIBLE = 1e-12  # a denominator no larger than this counts as 0
+_CLEAR_CHANGE = 3.0  # a noise variance this many errors from what was expected has changed
 
 # Under a kernel with less than these, the two spans are not compared.
 _LEAST_EARLY_ROWS = 1
@@ -57,14 +59,13 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 @dataclass(frozen=True)
 class PeriodScores:
     sums: Floats  # in their stored form
-    # Each row's K e r under each kernel, scaled up to make good the variance lost to centring.
-    contributions: Floats
+    contributions: Floats | None = None  # each row's to the score under each kernel
 
 
-def period_scores(period: Period, weight: Floats) -> PeriodScores:
+def period_scores(period: Period, weight: Floats, for_replay: bool) -> PeriodScores:
     """Score a period that has both arms. `weight` holds K, rows by kernels."""
     mass = weight.sum(axis=0)
-    share = ratio(weight, mass)
+    share = share_by_row = ratio(weight, mass)
     variables = np.array([period.treated - period.chance, period.y - period.fitted, period.treated])
     means = variables @ share
     e, r, a = variables[:, :, None] - means[:, None, :]
@@ -73,6 +74,11 @@ def period_scores(period: Period, weight: Floats) -> PeriodScores:
     score_terms = weighted_e * r
     slope_terms = weighted_e * a
     variance_terms = weighted_e * weighted_e
+    if period.cluster is not None:  # a cluster's total then takes the place of a row
+        score_terms, slope_terms, variance_terms, share = (
+            _cluster_totals(period.cluster, each)
+            for each in (score_terms, slope_terms, variance_terms, share)
+        )
     unit_variance = variance_terms.sum(axis=0)
     unit_squares = (variance_terms * _variance_after_centring(share)).sum(axis=0)
     sums = Sums(
@@ -88,10 +94,29 @@ def period_scores(period: Period, weight: Floats) -> PeriodScores:
     # A kernel that does not reach both arms holds only its tails' residue, which studentising
     # would blow up to the size of real evidence.
     reaches_both_arms = (sums.slope > _LEAST_SLOPE) & (sums.unit_squares > _LEAST_SLOPE**2)
-    inflation = np.sqrt(ratio(unit_variance, unit_squares)) * reaches_both_arms
-    return PeriodScores(
-        sums=np.array(sums) * reaches_both_arms, contributions=score_terms * inflation
-    )
+    stored = np.array(sums) * reaches_both_arms
+    if not for_replay:
+        return PeriodScores(stored)
+    # The score is the same about any centre. About the mean, an outlier would lend every other row
+    # a term, which cancel in the score and would not in a replay.
+    residual = period.y - period.fitted
+    terms = totals = weighted_e * (residual[:, None] - _medians(residual, share_by_row))
+    if period.cluster is not None:
+        totals = _cluster_totals(period.cluster, terms)
+    variance = sums.score_squares * ratio(unit_variance, unit_squares) * reaches_both_arms
+    return PeriodScores(stored, terms * np.sqrt(ratio(variance, np.square(totals).sum(axis=0))))
+
+
+def _medians(values: Floats, share: Floats) -> Floats:
+    """Under each column of shares."""
+    order = np.argsort(values)
+    return values[order][(share[order].cumsum(axis=0) >= 0.5).argmax(axis=0)]
+
+
+def _cluster_totals(cluster: Ints, values: Floats) -> Floats:
+    totals = np.zeros((int(cluster.max()) + 1, values.shape[1]))
+    binning.add_by_group(cluster, np.ones(len(cluster)), values, totals)
+    return totals
 
 
 def _variance_after_centring(share: Floats) -> Floats:
@@ -122,6 +147,19 @@ def _noise_variance(sums: Sums, effect: Floats | float, prior: Floats) -> Floats
     return np.asarray((sums.rows * own + _PRIOR_ROWS * prior) / (sums.rows + _PRIOR_ROWS))
 
 
+def _noise_change(sums: Sums, expected: Floats) -> Floats:
+    """The flat kernel's noise variance over what was expected, or 1 if that may be chance.
+
+    It is about the periods' own effect, so that a change in the effect is not taken for noise.
+    """
+    flat = Sums._make(each[..., :1] for each in sums)
+    own = ratio(_residual_squares(flat, ratio(flat.score, flat.slope)), flat.unit_squares)
+    change = ratio(own, expected[..., :1])
+    # The cube root of a mean square is nearly normal, as Wilson and Hilferty found.
+    error = np.sqrt(2 / 9 / np.maximum(flat.rows, _NEGLIGIBLE))
+    return np.where((change > 0) & (np.abs(np.cbrt(change) - 1) > _CLEAR_CHANGE * error), change, 1)
+
+
 def baseline_noise_variance(total: Floats) -> Floats:
     """The baseline's noise variance under each kernel, shrunk towards that under the flat one."""
     sums = Sums.of(total)
@@ -141,12 +179,15 @@ class Comparison:
     studentised_gap: Floats
 
 
-def compare(late: Floats, total: Floats, recent: Floats, prior: Floats) -> Comparison:
+def compare(
+    late: Floats, total: Floats, recent: Floats, prior: Floats, adapts: bool = False
+) -> Comparison:
     """Compare the stored sums `late` with the rest of `total`.
 
     The gap's variance is Var(late score) + multiple² Var(early score), at the early periods'
     effect. Each span's noise variance is shrunk towards that of the `recent` periods, which is
-    itself shrunk towards the baseline's, `prior`.
+    itself shrunk towards the baseline's, `prior`. If the comparison `adapts`, those two are scaled
+    wherever all the rows together show that the noise has changed.
     """
     after = Sums.of(late)
     before = Sums.of(total - late)
@@ -158,8 +199,12 @@ def compare(late: Floats, total: Floats, recent: Floats, prior: Floats) -> Compa
     effect = ratio(before.score, before.slope) * comparable
     multiple = ratio(after.slope, before.slope) * comparable
 
-    recent_noise = _noise_variance(Sums.of(recent), effect, prior)
-    late_variance = _noise_variance(after, effect, recent_noise) * after.unit_variance
+    if adapts:
+        prior = prior * _noise_change(Sums.of(recent), prior)
+    recent_noise = expected = _noise_variance(Sums.of(recent), effect, prior)
+    if adapts:
+        expected = recent_noise * np.maximum(_noise_change(after, recent_noise), 1)
+    late_variance = _noise_variance(after, effect, expected) * after.unit_variance
     early_variance = _noise_variance(before, effect, recent_noise) * before.unit_variance
     variance = late_variance + early_variance * multiple**2
     inverse_sd = comparable / np.sqrt(np.where(variance > 0, variance, np.inf))

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError
+from pycausal._options import DetectorOptions
 from pycausal._types import Fact, Floats, Label
 from pycausal.reading.columns import Columns, levels_of
 from pycausal.study.later_rows import COVARIATES, RowEncoder
 from pycausal.study.sample import Sample
 from pycausal.targets.change.detector import Detector, Finding, Period
+from pycausal.targets.change.effects import Effect, period_effect
 from pycausal.targets.change.periods import (
     PeriodModels,
     check_follows,
@@ -38,7 +40,8 @@ class Alarm:
 
 @dataclass
 class Stream:
-    """`times` lists the `baseline` periods, then the monitored ones, which have `statistics`.
+    """`times` lists the `baseline` periods, then the monitored ones, which have `statistics` and
+    `thresholds`. Every period has one of the `effects`. `threshold` is the latest.
 
     `encoded_on` holds the baseline's columns from which levels, knots and centres were taken.
     """
@@ -52,6 +55,10 @@ class Stream:
     encoded_on: Columns
     baseline: int
     times: list[Label]
+    options: DetectorOptions
+    has_propensity: bool
+    effects: list[Effect]
+    thresholds: list[float] = field(default_factory=list)
     statistics: list[float] = field(default_factory=list)
     alarms: list[Alarm] = field(default_factory=list)
     counts: list[int] = field(default_factory=lambda: [0, 0])
@@ -87,20 +94,24 @@ class Stream:
         columns, sample = self.encoder.complete_rows(frame.assign(**{self.time_name: times.array}))
         periods, arm = self._periods(columns, sample, labels)
 
-        detector, findings = self.detector, []
-        for period in periods:
+        detector, threshold, findings = self.detector, self.threshold, []
+        for place, period in enumerate(periods, start=len(self.times)):
             detector = detector.step(period)
-            findings.append(detector.finding(self.threshold))
-            if findings[-1].statistic >= self.threshold:
-                detector = detector.restarted()
+            findings.append(detector.finding(threshold, self.options.rng("permutations", place)))
+            threshold = findings[-1].threshold
+            if findings[-1].is_alarm:
+                detector = detector.restarted(findings[-1])
+        effects = [period_effect(period, self.has_propensity) for period in periods]
 
         # Nothing can fail from here on, so the state changes all at once.
-        self.detector = detector
+        self.detector, self.threshold = detector, threshold
+        self.effects += effects
         self.count(sample, arm)
         for label, finding in zip(labels, findings, strict=True):
             self.times.append(label)
             self.statistics.append(finding.statistic)
-            if finding.statistic >= self.threshold:
+            self.thresholds.append(finding.threshold)
+            if finding.is_alarm:
                 self.alarms.append(self._alarm(finding))
         return len(labels)
 
@@ -129,14 +140,16 @@ class Stream:
 
     def tidy(self, last: int) -> pd.DataFrame:
         """The tidy rows of the last few periods."""
-        statistics = np.array(self.statistics[len(self.statistics) - last :], dtype=float)
+        rows = slice(len(self.statistics) - last, None)
+        statistics = np.array(self.statistics[rows], dtype=float)
+        thresholds = np.array(self.thresholds[rows], dtype=float)
         # One period more gives the column its type, even when there are no rows.
         times = pd.Series(self.times[-last - 1 :]).iloc[1:].reset_index(drop=True)
         return pd.DataFrame(
             {
                 "time": times,
                 "statistic": statistics,
-                "threshold": np.full(last, self.threshold),
-                "alarm": statistics >= self.threshold,
+                "threshold": thresholds,
+                "alarm": statistics >= thresholds,
             }
         )

@@ -16,17 +16,11 @@ from pycausal._types import Floats, Ints
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.search import spaced
 from pycausal.smoothing.sums import kernel_sums
-from pycausal.targets.change.detector import (
-    Finding,
-    GroupTerms,
-    Period,
-    calibrated,
-    random_signs,
-    sign_groups,
-    watched,
-)
+from pycausal.targets.change.detector import Finding, Period
+from pycausal.targets.change.permutation import Groups, chance_per_period, permutation_test
 
 _MOST_POINTS = 2_000  # at which the windows are compared, so that the cost is linear in the rows
+_TESTED_POINTS = 100  # of those, for the permutation test: neighbours within a kernel add little
 _NO_WEIGHT = 1e-12  # a point with no more kernel weight than this in some fit is left out
 
 # A period is stored as one matrix, in saved monitors too. Its columns are the covariates, the
@@ -38,6 +32,8 @@ _WEIGHTS = slice(-2, None)
 
 # The effect is the first regression less the second.
 _CONTRAST = np.array([1, -1])
+NO_LABEL = -1
+_LEAST_THRESHOLD = 1e-300  # a gap of 0 is never an alarm
 
 
 @dataclass(frozen=True)
@@ -45,18 +41,13 @@ class _WindowFits:
     """The regressions on the earlier and the later window, at the points that they all reach."""
 
     points: Floats
-    mass: Floats  # Σ K w: windows by points by regressions
-    fitted: Floats  # Σ K w y / Σ K w, in the same shape
+    fitted: Floats  # Σ K w y / Σ K w: windows by points by regressions
 
     def gaps(self) -> Floats:
         """The later window's effect less the earlier one's, at each point."""
         earlier, later = self.fitted
         regressions = earlier.shape[1]
         return (later - earlier) @ _CONTRAST[:regressions]
-
-    def pooled(self) -> Floats:
-        """The regressions on both windows together, as under no change."""
-        return (self.mass * self.fitted).sum(axis=0) / self.mass.sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -66,6 +57,8 @@ class WindowDetector:
     - "weighted" (Algorithm 1) regresses Y (A/π - (1 - A)/(1 - π)), and needs no second regression.
     - "normalised" regresses Y within each arm, with the weights 1/π and 1/(1 - π).
     - "arms" (DK) regresses Y within each arm, with no weights.
+
+    With a `chance`, each period has its own threshold, which is passed that often with no change.
     """
 
     form: str
@@ -73,53 +66,42 @@ class WindowDetector:
     kernel: Kernel
     bandwidth: Floats  # empty if there are no covariates
     recent: tuple[Floats, ...] = ()  # the stored periods, oldest first
+    chance: float = 0.0
+    labels: tuple[Ints, ...] = ()  # for each stored period, its rows' clusters and units
 
     def step(self, period: Period) -> Self:
         recent = (*self.recent, self._stored(period))
-        return replace(self, recent=recent[-2 * self.window :])
+        labels = (*self.labels, _labels(period))
+        return replace(self, recent=recent[-2 * self.window :], labels=labels[-2 * self.window :])
 
-    def restarted(self) -> Self:
-        return replace(self, recent=())
+    def restarted(self, finding: Finding) -> Self:
+        return replace(self, recent=(), labels=())
 
-    def finding(self, threshold: float) -> Finding:
+    def finding(self, threshold: float, rng: np.random.Generator) -> Finding:
         """The largest gap and its place, which costs nothing more to find below the threshold."""
         if len(self.recent) != 2 * self.window:
-            return Finding()
+            return Finding(threshold)
         fits = self._fits(self.recent)
         if fits is None:
-            return Finding()
+            return Finding(threshold)
         gaps = fits.gaps()
         largest = int(np.abs(gaps).argmax())
         covariates = len(self.bandwidth)
-        return Finding(
+        finding = Finding(
+            threshold=threshold,
             statistic=float(abs(gaps[largest])),
             age=self.window,
             increase=bool(gaps[largest] > 0),
             where=fits.points[largest, :covariates],
             focus=tuple(range(covariates)),
         )
+        return self._tested(finding, rng) if self.chance else finding
 
-    def threshold(
-        self,
-        baseline: Sequence[Period],
-        units: Sequence[Ints] | None,
-        arl: float,
-        rng: np.random.Generator,
-    ) -> float:
-        """Replay the baseline with random signs on its residuals."""
-        periods = [self._stored(period) for period in baseline]
-        groups, group_count = sign_groups(baseline, units)
-        terms = []
-        for end in watched(len(periods)):
-            # A negative position wraps round to the baseline's end.
-            span = range(end + 1 - 2 * self.window, end + 1)
-            terms.append(self._gap_terms([periods[t] for t in span], [groups[t] for t in span]))
-
-        def statistics(replays: int) -> Floats:
-            signs = random_signs(rng, group_count, replays)
-            return np.array([np.abs(each.replayed(signs)).max(axis=0, initial=0) for each in terms])
-
-        return calibrated(statistics, len(terms), arl)
+    def calibrated(
+        self, baseline: Sequence[Period], arl: float, rng: np.random.Generator
+    ) -> tuple[Self, float]:
+        detector = replace(self, chance=chance_per_period(self.window, arl))
+        return detector, detector.finding(_LEAST_THRESHOLD, rng).threshold
 
     def arrays(self) -> dict[str, Floats]:
         no_rows = np.empty((0, len(self._stored_bandwidth) + _TRAILING_COLUMNS))
@@ -127,13 +109,21 @@ class WindowDetector:
             "bandwidth": self.bandwidth,
             "rows": np.vstack([no_rows, *self.recent]),
             "sizes": np.array([len(period) for period in self.recent], dtype=np.int64),
+            "chance": np.array(self.chance),
+            "labels": np.vstack([np.empty((0, 2), dtype=np.int64), *self.labels]),
         }
 
     def restored(self, arrays: dict[str, Floats]) -> Self:
         """This detector, in the state that `arrays` saved."""
         # The last cut is at the end of the rows, and leaves an empty piece after it.
-        recent = np.split(arrays["rows"], np.cumsum(arrays["sizes"]))[:-1]
-        return replace(self, bandwidth=arrays["bandwidth"], recent=tuple(recent))
+        recent, labels = (
+            tuple(np.split(arrays[name], np.cumsum(arrays["sizes"]))[:-1])
+            for name in ("rows", "labels")
+        )
+        chance = float(arrays["chance"])
+        return replace(
+            self, bandwidth=arrays["bandwidth"], recent=recent, labels=labels, chance=chance
+        )
 
     @property
     def _regressions(self) -> int:
@@ -179,7 +169,6 @@ class WindowDetector:
             return None
         return _WindowFits(
             points=points[reached],
-            mass=mass[:, reached],
             fitted=total[:, reached] / mass[:, reached],
         )
 
@@ -199,34 +188,74 @@ class WindowDetector:
             points, rows[:, _COVARIATES], values, self.kernel, self._stored_bandwidth
         )
 
-    def _gap_terms(self, periods: Sequence[Floats], groups: Sequence[Ints]) -> GroupTerms:
-        """What each sign group in two windows adds to the gap at each point, up to a common sign.
+    def _groups(self, rng: np.random.Generator) -> Groups:
+        """A unit's rows move together, in both windows. A cluster's do, within its period."""
+        halves = self.labels[: self.window], self.labels[self.window :]
+        units = [np.vstack(half)[:, 1] for half in halves]
+        if all((each != NO_LABEL).all() for each in units):
+            return Groups.of_units(*units)
+        blocks = []
+        for half in halves:
+            starts = np.cumsum([0, *(labels[:, 0].max(initial=-1) + 1 for labels in half)])
+            blocks.append(np.concatenate([a[:, 0] + b for a, b in zip(half, starts, strict=False)]))
+        return Groups.of_blocks(blocks[0], blocks[1], rng)
 
-        A row adds ± K w (y - pooled fit) / Σ K w, with the sign of its window and its regression.
+    def _tested(self, finding: Finding, rng: np.random.Generator) -> Finding:
+        """The finding under the permutation test.
+
+        Its threshold is what the largest gap would be, if all gaps were scaled to just pass.
         """
-        present = np.unique(np.concatenate(groups))
-        fits = self._fits(periods)
-        if fits is None:
-            return GroupTerms(groups=present, table=np.empty((0, len(present)), dtype=np.float32))
-        pooled = fits.pooled()
-        table = np.zeros((len(present), len(fits.points)))
-        for place, (period, group) in enumerate(zip(periods, groups, strict=True)):
-            half = place // self.window  # 0 in the earlier window, and 1 in the later
-            slots = np.searchsorted(present, group)
-            # In blocks, so that a large period's rows-by-points matrix is never formed.
-            for block in row_blocks(len(period), len(fits.points)):
-                rows = period[block]
-                response = rows[:, _RESPONSE, None]
-                kernel = self.kernel.product(
-                    rows[:, _COVARIATES], fits.points, self._stored_bandwidth
-                )
-                for regression in range(self._regressions):
-                    mass = fits.mass[half, :, regression]
-                    terms = kernel * (response - pooled[:, regression]) / mass
-                    signed_weight = (-1.0) ** (half + regression) * rows[:, _WEIGHTS][:, regression]
-                    binning.add_by_group(slots[block], signed_weight, terms, table)
-        # A table is kept for every watched period, and float32 halves their memory.
-        return GroupTerms(groups=present, table=table.T.astype(np.float32))
+        rows, groups = np.vstack(self.recent), self._groups(rng)
+        points = rows[np.lexsort(rows[:, _COVARIATES].T), _COVARIATES]
+        points = points[spaced(len(points), _TESTED_POINTS if len(self.bandwidth) else 1)]
+        quiet = replace(finding, threshold=max(finding.threshold, 2 * finding.statistic))
+        # In float32 the response must be near 1 in size, and its origin cancels from every gap.
+        response = rows[:, _RESPONSE] - np.median(rows[:, _RESPONSE])
+        unit = np.abs(response).max()
+        if unit <= 1e-12 * np.abs(rows[:, _RESPONSE]).max():
+            return quiet
+        mass, total = np.zeros((2, self._regressions, groups.count, len(points)))
+        # In blocks, so that a large period's rows-by-points matrix is never formed.
+        for block in row_blocks(len(rows), len(points)):
+            kernel = self.kernel.product(rows[block, _COVARIATES], points, self._stored_bandwidth)
+            group, y = groups.of_row[block], response[block] / unit
+            for place in range(self._regressions):
+                weight = np.ascontiguousarray(rows[block, _WEIGHTS][:, place])
+                binning.add_by_group(group, weight, kernel, mass[place])
+                binning.add_by_group(group, weight * y, kernel, total[place])
+        verdict = permutation_test(mass, total, groups, _NO_WEIGHT, self.chance, rng)
+        if verdict.strength == 0 or finding.statistic == 0:
+            return quiet
+        if verdict.strength > 1:
+            finding = replace(finding, age=self._age(points[verdict.point]))
+        return replace(
+            finding,
+            threshold=finding.statistic / verdict.strength,
+            increase=verdict.increase,
+            where=points[verdict.point, : len(self.bandwidth)],
+        )
+
+    def _age(self, point: Floats) -> int:
+        """The number of last periods that differ most clearly from the rest, at this point.
+
+        A large change is found before it fills the later window.
+        """
+        sums = np.array([self._kernel_sums(point[None], rows)[0] for rows in self.recent])
+        ages = np.arange(1, self.window + 1)
+        later = sums[::-1].cumsum(axis=0)[: self.window]
+        mass, total = np.split(np.array([sums.sum(axis=0) - later, later]), 2, axis=2)
+        mass = np.where(mass > _NO_WEIGHT, mass, np.nan)
+        gaps = _WindowFits(point, total / mass).gaps()
+        clearness = np.abs(gaps) / np.sqrt((1 / mass).sum(axis=(0, 2)))
+        return int(ages[np.nan_to_num(clearness).argmax()])
+
+
+def _labels(period: Period) -> Ints:
+    """Each row's cluster, which is else the row itself, and its unit."""
+    rows = np.arange(len(period.y))
+    cluster = rows if period.cluster is None else period.cluster
+    unit = np.full(len(rows), NO_LABEL) if period.unit is None else period.unit
+    return np.column_stack([cluster, unit]).astype(np.int64)
 
 
 def default_bandwidth(x: Floats, rows_in_window: float) -> Floats:

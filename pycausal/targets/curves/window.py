@@ -12,6 +12,7 @@ from pycausal._types import Fact, Floats, Ints
 from pycausal.smoothing.curve_bandwidth import cross_validate, reference_bandwidth
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.local_polynomial import Places, Window
+from pycausal.smoothing.plug_in import plug_in_bandwidth
 from pycausal.smoothing.stretch import Stretch
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.facts import Bandwidth
@@ -34,7 +35,7 @@ class Search:
 
 @dataclass(frozen=True)
 class CurveSmoothing(Fact):
-    """`rule` is "cv", "oscv", "silverman" or "given". Groups alone have an empty bandwidth."""
+    """`rule` is "cv", "oscv", "rsw", "silverman" or "given". Groups alone have no bandwidth."""
 
     window: Window
     degree: int
@@ -73,7 +74,7 @@ def choose_smoothing(
         bandwidth = np.ones(dim) * np.ravel(np.asarray(given, dtype=float))
         return CurveSmoothing(Window(kernel, bandwidth), options.degree, "given")
 
-    rules, candidates = ["cv", "oscv", "silverman"], 24
+    rules, candidates = ["cv", "oscv", "rsw", "silverman"], 24
     if dim > 1:
         rules, candidates = ["cv", "silverman"], 10
     rule = check_choice("bandwidth", given or search.rule, rules)
@@ -85,6 +86,9 @@ def choose_smoothing(
     reference = reference_bandwidth(rows, np.ones(len(weight)))
     if rule == "silverman":
         return CurveSmoothing(Window(kernel, _SILVERMAN * reference), options.degree, rule)
+    if rule == "rsw":
+        widths = [plug_in_bandwidth(rows.x[:, 0], score) for score in scores()]
+        return CurveSmoothing(Window(kernel, np.array([min(widths)])), options.degree, rule)
     widest = search.widest * kernel.order / 2  # a higher order has less bias to fear
     bandwidth = cross_validate(
         rows=rows,
