@@ -38,6 +38,7 @@ nav:
   - Overview: index.md
   - Tutorials:
       - vignettes/get_started.md
+      - vignettes/whole_paper.md
       - vignettes/distributions.md
       - vignettes/medical_spending.md
       - vignettes/maternal_smoking.md
@@ -52,12 +53,14 @@ nav:
   - Using it:
       - choosing.md
       - data.md
+      - missing.md
       - files.md
       - options.md
       - models.md
       - intervals.md
       - results.md
       - diagnostics.md
+      - sensitivity.md
       - from-r-and-stata.md
       - parallel.md
   - Targets:

@@ -1,13 +1,12 @@
 """`compare`: several fits side by side."""
 
 from pycausal._errors import PycausalError
-from pycausal.report.estimates import numbered, side_by_side
-from pycausal.report.summary import Summary
+from pycausal.report.comparison import Column, ComparedFits, numbered, side_by_side
 from pycausal.results.base import Result
 
 
-def compare(*results: Result, **named: Result) -> Summary:
-    """Set fits side by side, a column each, with their intervals below their estimates.
+def compare(*results: Result, **named: Result) -> ComparedFits:
+    """Set fits side by side, a column each, with their errors and intervals below their estimates.
 
     Parameters
     ----------
@@ -30,8 +29,10 @@ def compare(*results: Result, **named: Result) -> Summary:
         raise PycausalError(
             "compare takes one or more results of fit, as in compare(first, second)."
         )
+    headings = [*numbered([each.method for each in results]), *named]
     return side_by_side(
-        headings=[*numbered([each.method for each in results]), *named],
-        records=[each._record for each in fits],
-        columns=[each._cells() for each in fits],
+        [
+            Column(heading, each._record, each._cells(), each.tidy(), each._quantity)
+            for heading, each in zip(headings, fits, strict=True)
+        ]
     )

@@ -48,6 +48,11 @@ def warn(message: str) -> None:
         notes.append(message)
 
 
+def has_warned(opening: str) -> bool:
+    """Has the fit under way a note that starts so?"""
+    return any(note.startswith(opening) for note in _notes.get() or ())
+
+
 @contextmanager
 def collect_notes() -> Iterator[list[str]]:
     """Gather the notes of the enclosed work without raising them as warnings."""

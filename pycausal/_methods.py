@@ -15,6 +15,7 @@ from pycausal._types import Unchecked
 from pycausal.adjustments.balancing import CovariateBalancing
 from pycausal.adjustments.base import OUTCOME_OPTIONS, Adjustment
 from pycausal.adjustments.doubly_robust import DoublyRobust
+from pycausal.adjustments.nonresponse import respondents
 from pycausal.adjustments.randomised import Randomised
 from pycausal.adjustments.regression import OutcomeRegression
 from pycausal.adjustments.trimming import trimmed_study
@@ -26,8 +27,8 @@ from pycausal.results.curves import cate_result, dose_result
 from pycausal.results.l1 import l1_result
 from pycausal.results.mean import mean_result
 from pycausal.results.quantile import quantile_result
-from pycausal.study.build import build_study
 from pycausal.study.plan import Needs, Plan, Request, make_plan
+from pycausal.study.study import Study
 from pycausal.targets.change.analysis import ChangeEstimates, estimate_changes
 from pycausal.targets.change.baseline import Watch, run_stream
 from pycausal.targets.curves.cate import CateEstimates, estimate_cate
@@ -55,32 +56,36 @@ class Target(Generic[Estimates]):
     lacks: Set[str] = frozenset()  # of any adjustment's options
 
 
+def _study(plan: Plan, frame: pd.DataFrame, settings: Settings) -> Study:
+    return respondents(trimmed_study(plan, frame, settings.models))
+
+
 def _means(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> MeanEstimates:
-    study = trimmed_study(plan, frame, settings.models)
+    study = _study(plan, frame, settings)
     return estimate_means(study, how, settings.estimand.scale, settings.inference)
 
 
 def _l1(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> DistanceEstimates:
-    study = trimmed_study(plan, frame, settings.models)
+    study = _study(plan, frame, settings)
     return estimate_distances(study, how, settings.smoothing, settings.inference)
 
 
 def _quantiles(
     plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings
 ) -> QuantileEstimates:
-    study = trimmed_study(plan, frame, settings.models)
+    study = _study(plan, frame, settings)
     return estimate_quantiles(study, how, settings.estimand.quantiles, settings.inference)
 
 
 def _cate(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> CateEstimates:
-    study = trimmed_study(plan, frame, settings.models)
+    study = _study(plan, frame, settings)
     return estimate_cate(
         study, how, settings.estimand.scale, settings.smoothing, settings.inference
     )
 
 
 def _dose(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> DoseEstimates:
-    study = build_study(plan, frame).study
+    study = _study(plan, frame, settings)
     return estimate_dose_response(study, how, settings.smoothing, settings.inference)
 
 

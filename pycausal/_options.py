@@ -57,7 +57,7 @@ class DataOptions(Group):
     missing: str = option(
         "drop",
         "What to do with rows that have a missing value",
-        choices=("drop", "raise"),
+        choices=("drop", "raise", "indicator", "weight"),
         flag=Flag.TEXT,
     )
     site: str | None = option(

@@ -38,7 +38,7 @@ class Keywords(TypedDict, total=False):
     seed: int | np.random.Generator | None
     n_jobs: int | None
     progress: bool | None
-    missing: Literal["drop", "raise"]
+    missing: Literal["drop", "raise", "indicator", "weight"]
     propensity_model: Any
     outcome_model: Any
     propensity_formula: str

@@ -1,5 +1,6 @@
 """The results of 0.1.0 that have been corrected since, and what still holds of each."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,10 @@ class Correction(NamedTuple):
 
 
 TABLES = ("rows", "bandwidth", "weights", "propensity", "balance", "tidy", "means", "vcov")
+OTHERS = (
+    *("notes", "compare", "confint", "densities", "regions", "sites", "alarms"),
+    *("predict", "contrast", "test_flat", "support"),
+)
 CURVE_TABLES = ("tidy", "predict", "contrast")
 
 
@@ -78,6 +83,14 @@ CORRECTIONS = {
         lambda case: case.method.endswith("changepoint"),
         held=("rows", "bandwidth", "tidy", "alarms", "notes", "compare"),
     ),
+    "balance had no row for a factor's first level": Correction(
+        lambda case: "group" in f"{case.formula} {case.options.get('by')}",
+        held=tuple(name for name in (*TABLES, *OTHERS) if name != "balance"),
+    ),
+    "a warning was raised for zeros, and for clipping that was asked for": Correction(
+        lambda case: case.formula.startswith("cost") or "clip" in case.options,
+        held=(*TABLES, *(name for name in OTHERS if name not in ("notes", "compare"))),
+    ),
     "an adjusted site's noise was enlarged": ADJUSTED_SITES,
     "the band over sites depended on rounding": Correction(
         lambda case: "site" in case.options,
@@ -100,3 +113,16 @@ def _only(stored, held):
         if column and column in stored.get(member, ()):
             kept.setdefault(member, {})[column] = stored[member][column]
     return kept
+
+
+def with_more_shown(seen, stored):
+    """A comparison has more rows now. Every number that it had must be there, in its order."""
+    if "compare" in stored:
+        remaining = iter(_numbers(seen["compare"]))
+        in_order = all(number in remaining for number in _numbers(stored["compare"]))
+        seen = seen | {"compare": stored["compare"] if in_order else seen["compare"]}
+    return seen, stored
+
+
+def _numbers(text):
+    return re.findall(r"\d[\d,.]*", text.partition("Brackets")[0])

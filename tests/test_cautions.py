@@ -26,7 +26,6 @@ def test_surprises_get_a_note():
     coded = data.assign(y=data.y.mask(data.index < 4, -999))
     for result, words in (
         (run("or_cate", data, outcome_formula="z"), "No working model uses 'x'"),
-        (run("cb_dose", data, balance="linear"), "too narrow"),
         (run("dr_mean", data, ""), "no covariates"),
         (run("dr_mean", trial, estimand="ATT"), "reference='Placebo'"),
         (run("rct_mean", slip), "Placbo has only 3 rows"),

@@ -149,7 +149,7 @@ def test_bad_bandwidths(method, data):
             run(method, data, bandwidth=bandwidth)
 
 
-@over(taking="atoms")
+@over(taking="transform")
 def test_tied_outcomes_get_a_positive_bandwidth(method, data):
     result = run(method, data.assign(y=data.y.where(data.index % 8 == 0, 1.0)), atoms=None)
     assert result.bandwidth > 0 and noted(result, "bandwidth")

@@ -182,7 +182,8 @@ def test_a_point_mass_stays_a_mass(model):
     result = run("dr_l1", data, outcome_model=model, folds=2)
     table = arm(result, 0)
     mass, smooth = table[table.point_mass], table[~table.point_mass]
-    assert noted(result, "point mass") and smooth.y.min() == pytest.approx(0, abs=1e-9)
+    assert "point mass at 0" in " ".join(str(result).split()) and not result.notes
+    assert smooth.y.min() == pytest.approx(0, abs=1e-9)
     assert mass.density.sum() + trapezoid(smooth.density, smooth.y) == pytest.approx(1, abs=2e-3)
     assert mass.density.sum() == pytest.approx((data.y[data.a == 0] == 0).mean(), abs=0.08)
 

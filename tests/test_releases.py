@@ -8,7 +8,7 @@ from functools import cache
 
 import pytest
 
-from tests.corrections import ADJUSTED_SITES, still_held
+from tests.corrections import ADJUSTED_SITES, still_held, with_more_shown
 from tests.support import METHODS, TABLE
 from tools.release import RELEASES
 from tools.release.cases import CASES
@@ -105,6 +105,8 @@ def test_released_numbers_and_summaries_are_reproduced(version, name):
     if version == "0.1.0":
         stored = still_held(case, stored)
     stored = {member: value for member, value in stored.items() if member != "plots"}
+    if version == "0.1.0":
+        seen, stored = with_more_shown(seen, stored)
     assert_matches(seen, stored, exact=recorded_with == environment())
 
 
@@ -118,6 +120,8 @@ def test_a_released_pickle_opens_prints_plots_and_predicts(version, name):
         # This plot is worked out anew, and so shows the corrected noise floor.
         seen["plots"]["bandwidth"]["limits"] = stored["plots"]["bandwidth"]["limits"]
         seen["plots"]["bandwidth"]["lines"][1] = stored["plots"]["bandwidth"]["lines"][1]
+    if version == "0.1.0":
+        seen, stored = with_more_shown(seen, stored)
     assert_matches(seen, stored, exact)
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
 

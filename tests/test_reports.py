@@ -92,4 +92,4 @@ def test_numbers_keep_their_digits_at_any_scale(unit):
 def test_a_plot_goes_into_the_users_axes(method):
     figure, (left, right) = plt.subplots(1, 2)
     assert run(method, frame()).plot(ax=right) is figure
-    assert right.has_data() and not left.has_data()
+    assert any(axes.has_data() for axes in (right, *right.child_axes)) and not left.has_data()

@@ -13,6 +13,7 @@ from validation import (  # noqa: F401
     means,
     models,
     quantiles,
+    reporting,
     rough,
     run_lengths,
     skewed,

@@ -1,14 +1,27 @@
 """How alike the arms, or the doses, are before and after weighting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from pycausal._errors import warn
 from pycausal._types import Floats, Ints
+from pycausal.balancing.cohort import Cohort
+from pycausal.balancing.moments import Moments, correlations
 from pycausal.balancing.weighting import Weighting
-from pycausal.smoothing.descriptive import effective_size, variance
+from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.study import Arms, Study
+
+_WHEN = ("before", "after")
+# The customary limit on a standardised difference, and the one past which a regression cannot be
+# trusted to mend it: Stuart, "Matching methods for causal inference".
+_BALANCED = 0.1
+_BEYOND_REPAIR = 0.25
+_SMALL = 0.2  # in Cohen's terms. Less than this is left to an outcome model
+_CHANCE = 0.01  # that right weights pass the limit with any covariate
 
 
 @dataclass(frozen=True)
@@ -16,6 +29,7 @@ class Diagnostics:
     """`before` holds the sampling weights, and `after` those times the method's weights.
 
     For a dose, `propensity` is a column of densities. `adjusts` is false for a trial's weights.
+    With `binomial`, the variance of a column of 0 and 1 is p (1 - p), as in R's cobalt.
     """
 
     arms: Arms
@@ -26,34 +40,55 @@ class Diagnostics:
     propensity: Floats | None
     focal: int | None = None
     adjusts: bool = True
+    binomial: bool = False
 
     @classmethod
     def of_arms(cls, study: Study, weighting: Weighting, focal: int | None = None) -> "Diagnostics":
-        before = study.weight * study.weight_scale
         return cls(
             arms=study.arms,
             treatment=study.treatment,
-            covariates=_covariates(study),
-            before=before,
-            after=before * weighting.values,
+            covariates=study.variables.around(study.terms),
+            before=study.given_weight,
+            after=study.weight * study.weight_scale * weighting.values,
             propensity=weighting.propensity,
             focal=focal,
-            adjusts=weighting.adjusts,
+            adjusts=weighting.adjusts or study.response_weight is not None,
+            binomial=True,
         )
 
     @classmethod
     def of_doses(cls, study: Study, weights: Floats, density: Floats | None) -> "Diagnostics":
-        before = study.weight * study.weight_scale
         if density is not None:
             density = density[:, None]
         return cls(
             arms=study.arms,
             treatment=study.treatment,
-            covariates=_covariates(study),
-            before=before,
-            after=before * weights,
+            covariates=study.variables.around(study.terms),
+            before=study.given_weight,
+            after=study.weight * study.weight_scale * weights,
             propensity=density,
         )
+
+    @classmethod
+    def with_no_weights(cls, cohort: Cohort, arms: Arms) -> "Diagnostics":
+        """For a method that has no weights of its own."""
+        after = cohort.weight
+        if cohort.response_weight is not None:
+            after = after * cohort.response_weight
+        return cls(
+            arms=arms,
+            treatment=cohort.treatment,
+            covariates={},
+            before=cohort.weight,
+            after=after,
+            propensity=None,
+            focal=cohort.population.focal,
+            adjusts=cohort.response_weight is not None,
+            binomial=True,
+        )
+
+    def of_columns(self, columns: dict[str, Floats]) -> "Diagnostics":
+        return replace(self, covariates=columns)
 
     def effective_sizes(self) -> list[float]:
         """Of each arm or, for a dose, of all the rows."""
@@ -68,116 +103,119 @@ class Diagnostics:
 
     def largest_imbalance(self) -> tuple[float, float]:
         """The largest standardised difference, or correlation with the dose, before and after."""
-        measure = "smd" if self.arms else "correlation"
-        sizes = self.table(distances=False)[[f"{measure}_before", f"{measure}_after"]].abs()
-        before, after = sizes.max()
-        return before, after
+        before, after = np.nan_to_num(np.abs(self.imbalance), posinf=np.inf).max(axis=(1, 2))
+        return float(before), float(after)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Under each arm's weights before, and then under each arm's after."""
+
+        def weights(rows: slice) -> Floats:
+            in_arm = self.treatment[rows] == np.arange(len(self.arms))[:, None]
+            return np.vstack([in_arm * self.before[rows], in_arm * self.after[rows]])
+
+        return Moments.of(list(self.covariates.values()), weights)
+
+    @cached_property
+    def imbalance(self) -> Floats:
+        """Standardised differences or correlations: before and after by contrasts by covariates."""
+        if not self.arms:
+            columns = list(self.covariates.values())
+            return correlations(columns, self.treatment, [self.before, self.after])[:, None]
+        means, others = self._by_arm(self.moments.centred_mean), self.arms.others
+        gaps = means[:, others] - means[:, [self.arms.reference]]
+        gaps[np.abs(gaps) <= 1e-14 * np.abs(means[:, others])] = 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(gaps == 0, 0, gaps / np.sqrt(self._unit_variances()))
 
     def table(self, distances: bool = True) -> pd.DataFrame:
         """The balance table. `distances` adds the Kolmogorov-Smirnov columns, which need a sort."""
+        terms = [self.arms.term(arm) for arm in self.arms.others] or [self.arms.name]
+        measures = self._measures(distances) if self.covariates else self._no_measures()
+        columns: dict[str, object] = {
+            "term": [term for term in terms for _ in self.covariates],
+            "covariate": list(self.covariates) * len(terms),
+        }
+        for name, values in measures.items():
+            for when, by_contrast in zip(_WHEN, values, strict=True):
+                columns[f"{name}_{when}"] = by_contrast.ravel()
+        return pd.DataFrame(columns)
+
+    def _no_measures(self) -> dict[str, Floats]:
+        names = ["smd", "variance_ratio", "ks", "mean", "reference_mean"]
+        return dict.fromkeys(names if self.arms else ["correlation"], np.empty((2, 0)))
+
+    def _measures(self, distances: bool) -> dict[str, Floats]:
         if not self.arms:
-            measures, rows = ["correlation"], self._dose_rows()
-        else:
-            measures, rows = ["smd", "variance_ratio"], self._arm_rows(distances)
-            if distances:
-                measures.append("ks")
-        columns = [f"{measure}_{when}" for measure in measures for when in ("before", "after")]
-        return pd.DataFrame(rows, columns=["term", "covariate", *columns])
+            return {"correlation": self.imbalance}
+        others = self.arms.others
+        reference = [self.arms.reference] * len(others)
+        means, variances = map(self._by_arm, (self.moments.mean, self.moments.sample_variance))
+        own, versus = variances[:, others], variances[:, reference]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.where((own == 0) & (versus == 0), 1.0, own / versus)
+        measures = {"smd": self.imbalance, "variance_ratio": ratios}
+        if distances:
+            by_covariate = [self._kolmogorov_smirnov(x) for x in self.covariates.values()]
+            measures["ks"] = np.stack(by_covariate, axis=-1)
+        return measures | {"mean": means[:, others], "reference_mean": means[:, reference]}
+
+    def _by_arm(self, moment: Floats) -> Floats:
+        return moment.reshape(len(_WHEN), len(self.arms), -1)
 
     def _members(self, arm: int) -> Ints:
         return np.flatnonzero(self.treatment == arm)
 
-    def _dose_rows(self) -> list[list[object]]:
-        rows: list[list[object]] = []
-        for name, x in self.covariates.items():
-            before = _correlation(x, self.treatment, self.before)
-            after = _correlation(x, self.treatment, self.after)
-            rows.append([self.arms.name, name, before, after])
-        return rows
-
-    def _arm_rows(self, distances: bool) -> list[list[object]]:
-        rows = []
-        reference = self._members(self.arms.reference)
-        for arm in self.arms.others:
-            members = self._members(arm)
-            for name, x in self.covariates.items():
-                x = x - x[0]  # a far origin would cost digits
-                before = _Moments.of(x, self.before, members, reference)
-                after = _Moments.of(x, self.after, members, reference)
-                unit = self._unit_variance(x, before)
-                row: list[object] = [self.arms.term(arm), name]
-                row += [before.standardised_gap(unit), after.standardised_gap(unit)]
-                row += [before.variance_ratio(), after.variance_ratio()]
-                if distances:
-                    row += self._kolmogorov_smirnov(x, members, reference)
-                rows.append(row)
-        return rows
-
-    def _unit_variance(self, x: Floats, before: "_Moments") -> float:
+    def _unit_variances(self) -> Floats:
         """The focal arm's variance if it has any, else the mean of the two arms'."""
-        if self.focal is not None:
-            rows = self._members(self.focal)
-            in_focal_arm = float(variance(x[rows], self.before[rows]))
-            if in_focal_arm:
-                return in_focal_arm
-        return (before.variance + before.reference_variance) / 2
+        moments = self.moments
+        is_share = moments.is_binary & self.binomial
+        before = self._by_arm(np.where(is_share, moments.variance, moments.sample_variance))[0]
+        pooled = (before[self.arms.others] + before[self.arms.reference]) / 2
+        if self.focal is None:
+            return pooled
+        return np.where(before[self.focal] > 0, before[self.focal], pooled)
 
-    def _kolmogorov_smirnov(self, x: Floats, members: Ints, reference: Ints) -> list[float]:
-        """The largest gap between two arms' distribution functions, before and after."""
-        values, codes = np.unique(x, return_inverse=True)
-
-        def distribution(rows: Ints, weight: Floats) -> Floats:
-            masses = np.bincount(codes[rows], weight[rows], len(values))
-            return np.cumsum(masses) / weight[rows].sum()
-
-        return [
-            float(np.abs(distribution(members, weight) - distribution(reference, weight)).max())
-            for weight in (self.before, self.after)
-        ]
-
-
-@dataclass(frozen=True)
-class _Moments:
-    """One covariate in an arm and in the reference arm, under one set of weights."""
-
-    gap: float
-    variance: float
-    reference_variance: float
-
-    @classmethod
-    def of(cls, x: Floats, weight: Floats, members: Ints, reference: Ints) -> "_Moments":
-        mean = np.average(x[members], weights=weight[members])
-        reference_mean = np.average(x[reference], weights=weight[reference])
-        return cls(
-            gap=float(mean - reference_mean),
-            variance=float(variance(x[members], weight[members])),
-            reference_variance=float(variance(x[reference], weight[reference])),
-        )
-
-    def standardised_gap(self, unit_variance: float) -> float:
-        if not self.gap:
-            return 0.0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return float(np.divide(self.gap, np.sqrt(unit_variance)))
-
-    def variance_ratio(self) -> float:
-        if not self.variance and not self.reference_variance:
-            return 1.0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return float(np.divide(self.variance, self.reference_variance))
+    def _kolmogorov_smirnov(self, x: Floats) -> Floats:
+        """The largest gap between two distribution functions: before and after, by contrasts."""
+        known, arms = ~np.isnan(x), self.arms
+        values, codes = np.unique(x[known], return_inverse=True)
+        cell, gaps = self.treatment[known] * len(values) + codes, []
+        for weight in (self.before, self.after):
+            masses = np.bincount(cell, weight[known], len(arms) * len(values))
+            heights = masses.reshape(len(arms), -1).cumsum(axis=1)
+            with np.errstate(invalid="ignore"):
+                heights = heights / heights[:, -1:]
+            gaps.append(np.abs(heights[arms.others] - heights[arms.reference]).max(axis=1))
+        return np.array(gaps)
 
 
-def _correlation(x: Floats, dose: Floats, weight: Floats) -> float:
-    covariance = np.cov(x, dose, aweights=weight)
-    return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
-
-
-def _covariates(study: Study) -> dict[str, Floats]:
-    """Every term of any model, except those of a pooled one, which hold the treatment."""
-    designs = [study.covariates, study.propensity_design]
-    if study.pooled_design is None:
-        designs += study.outcome_designs
-    covariates: dict[str, Floats] = {}
-    for design in designs:
-        covariates.update(zip(design.names, design.raw.T, strict=True))
-    return covariates
+def warn_of_imbalance(study: Study, diagnostics: Diagnostics, has_outcome_model: bool) -> None:
+    """If the weights leave a model's term too far apart to be put down to chance or mended."""
+    if not diagnostics.covariates or not diagnostics.adjusts:
+        return
+    arms, names = diagnostics.arms, list(diagnostics.covariates)
+    sizes = np.nan_to_num(np.abs(diagnostics.imbalance[1]), posinf=0)
+    # A term that the weights were not asked to balance is the outcome model's business.
+    if has_outcome_model:
+        sizes = sizes * np.isin(names, study.propensity_design.names)
+    inverse = diagnostics.moments.inverse_size[len(arms) :]
+    std_error = np.sqrt(inverse[arms.others] + inverse[arms.reference])
+    limit = -special.ndtri(_CHANCE / 2 / sizes.size) * std_error
+    if study.known_propensity is None and not has_outcome_model:
+        limit = np.minimum(limit, _BEYOND_REPAIR)  # fitted weights do better than chance
+    elif study.cluster is not None:
+        limit = np.maximum(limit, _BEYOND_REPAIR)
+    is_apart = sizes > np.maximum(limit, _SMALL if has_outcome_model else _BALANCED)
+    if not is_apart.any():
+        return
+    contrast, place = np.unravel_index((sizes * is_apart).argmax(), sizes.shape)
+    effect = "Confounding by it remains"
+    remedy = 'Use cb_* or dr_*, add terms to propensity_formula, or try estimand="ATO".'
+    if has_outcome_model:
+        effect = "The estimate rests on the outcome model there"
+        remedy = 'Compare with cb_*, which balances exactly, or try estimand="ATO".'
+    warn(
+        f"After weighting, {names[place]} still differs by {sizes[contrast, place]:.2f} standard "
+        f"deviations for {arms.term(arms.others[contrast])}. {effect}. {remedy}"
+    )

@@ -19,6 +19,7 @@ _LARGEST_TABLE_OF_TOTALS = 4_000_000
 
 def covariance(influences: Sequence[Influence], design: SamplingDesign) -> Floats:
     """The joint covariance of the estimates."""
+    influences, design = [design.extended(each) for each in influences], design.whole
     if can_tabulate(influences, design):
         return tabulated_covariance(influences, design.n)
     units = _ScaledUnits(influences, design)
@@ -28,6 +29,7 @@ def covariance(influences: Sequence[Influence], design: SamplingDesign) -> Float
 
 def variances(influence: Influence, design: SamplingDesign) -> Floats:
     """The diagonal of the covariance alone."""
+    influence, design = design.extended(influence), design.whole
     if width_of(influence) <= _MOST_TABULATED_VARIANCES and can_tabulate([influence], design):
         return np.diag(tabulated_covariance([influence], design.n))
     units = _ScaledUnits([influence], design)
@@ -40,6 +42,7 @@ def covariance_and_df(influence: Influence, design: SamplingDesign) -> tuple[Flo
 
     They are 3 (sum of squares)^2 / (sum of fourth powers): few where a few rows decide.
     """
+    influence, design = design.extended(influence), design.whole
     total = np.zeros(())
     fourth_powers = np.zeros(())
     # Fourth powers must stay in range whatever the outcome's units. So they are taken relative

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pycausal._types import Floats, Ints
+from pycausal.inference.influence import Influence
+from pycausal.inference.nonresponse import Response
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,34 @@ class SamplingDesign:
     With t_u the total influence of unit u, a covariance is Σ t_u t_u', times C / (C - 1) for C
     clusters. With strata it is the sum over them of (1 - f) n / (n - 1) Σ (t_u - t̄)(t_u - t̄)'.
     Sampling weights are part of each row's influence.
+
+    If the rows are those that have an outcome, they have a `response` to the design of `everyone`.
     """
 
     n: int
     cluster: Ints | None = None
     strata: Strata | None = None
+    response: Response | None = None
+    everyone: "SamplingDesign | None" = None
+
+    def responding(self, response: Response) -> "SamplingDesign":
+        """The design of the rows that have an outcome, as a domain of this one."""
+        rows = np.flatnonzero(response.observed)
+        part, strata = self.take(rows), self.strata
+        if strata is not None:
+            units = rows if self.cluster is None else np.unique(self.cluster[rows])
+            strata = replace(strata, of_unit=strata.of_unit[units])
+        return replace(part, strata=strata, response=response, everyone=self)
+
+    @property
+    def whole(self) -> "SamplingDesign":
+        return self.everyone or self
+
+    def extended(self, influence: Influence) -> Influence:
+        """The influence, on the rows of the `whole` design."""
+        if self.response is None:
+            return influence
+        return self.response.extended(influence)
 
     @cached_property
     def units(self) -> int:
@@ -75,7 +100,8 @@ class SamplingDesign:
 
     def of_totals(self) -> "SamplingDesign":
         """The same design, for an influence that has a row for each cluster."""
-        return replace(self, n=self.units, cluster=np.arange(self.units))
+        whole = self.whole
+        return replace(whole, n=whole.units, cluster=np.arange(whole.units))
 
     def take(self, rows: Ints, cluster: Ints | None = None) -> "SamplingDesign":
         """Some rows as a sample of their own, with no strata. `cluster` replaces their clusters."""

@@ -30,6 +30,10 @@ class ClusterTotals(NamedTuple):
 
 def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> ClusterTotals:
     """`arm` numbers each row's arm, in which the residuals add up to 0."""
+    if design.response is not None:
+        influence = design.extended(influence)
+        arm = design.response.treatment if arm.any() else np.zeros(design.whole.n, np.intp)
+        design = design.whole
     totals, squares, fourth_powers = _sums(merged(influence), design, arm)
     by_cluster = squares.sum(axis=0)
     # A normal term's fourth power is on average three times its variance's square. So a cluster

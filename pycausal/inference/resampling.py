@@ -19,12 +19,23 @@ class Resamplable(Protocol):
     @property
     def sampling(self) -> SamplingDesign: ...
 
+    @property
+    def origin(self) -> "Origin[Self] | None": ...
+
     def take(self, rows: Ints, cluster: Ints | None = None) -> Self: ...
 
     def reweighted(self, factor: Floats) -> Self: ...
 
 
 Data = TypeVar("Data", bound=Resamplable)
+
+
+@dataclass(frozen=True)
+class Origin(Generic[Data]):
+    """Data that were made from other data by `derive`. It is the others that are resampled."""
+
+    data: Data
+    derive: Callable[[Data], Data]
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,8 @@ def rescaled_weights(strata: Strata, rng: np.random.Generator) -> Floats:
 
 
 def _drawn(data: Data, rng: np.random.Generator) -> Data:
+    if data.origin is not None:
+        return data.origin.derive(_drawn(data.origin.data, rng))
     design = data.sampling
     if design.strata is None:
         rows, units = resample(design.n, design.cluster, rng)

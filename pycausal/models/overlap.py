@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from pycausal._errors import OverlapError, warn
+from pycausal._errors import OverlapError, has_warned, warn
 from pycausal._types import Floats
 from pycausal.study.population import Population
 from pycausal.study.study import Study
 
 # A propensity below this is extreme: its row stands for more than 100 others.
 _EXTREME = 0.01
+# Such rows matter once they bring more than this share of the variance of an arm's mean.
+_MOST_VARIANCE = 0.1
 # Below these a row has no counterpart. A logit sends separated rows to about 1e-11, and a learner
 # gets nowhere near that.
 _SEPARATED_IN_A_MODEL = 1e-8
@@ -29,37 +31,45 @@ def describe_range(low: float, high: float) -> str:
 
 
 def check_overlap(
-    study: Study, propensity: Floats, population: Population, clip: float, parametric: bool
+    study: Study,
+    propensity: Floats,
+    population: Population,
+    clip: float,
+    parametric: bool,
+    is_settled: bool = False,
 ) -> None:
-    """Stop if the covariates all but fix the arm; warn if some rows of the target stand alone."""
-    arm_shares = np.bincount(study.treatment, study.share)
-    needed = propensity
+    """Stop if the covariates all but fix the arm; warn if some rows of the target stand alone.
+
+    The matter `is_settled` if the user has chosen to clip. The summary then counts the rows.
+    """
+    arms = np.arange(len(study.arms))
+    arm_shares, needed = np.bincount(study.treatment, study.share), propensity
     if population.focal is not None:
         # Only the focal arm's rows need counterparts, and only in the other arms.
-        needed = np.delete(propensity[study.treatment == population.focal], population.focal, 1)
-        arm_shares = np.delete(arm_shares, population.focal)
-    smallest = needed.min(axis=1)
-    _refuse_separation(study, smallest, clip, parametric)
-    if population.is_overlap:
+        arms = np.delete(arms, population.focal)
+        needed = propensity[study.treatment == population.focal][:, arms]
+    _refuse_separation(study, needed.min(axis=1), clip, parametric)
+    if population.is_overlap or is_settled or has_warned("Overlap is poor"):
         return
 
     # In a rare arm every propensity is small, and that alone is no fault.
-    limit = np.minimum(_EXTREME, arm_shares / 10)
-    is_extreme = needed < limit
-    if is_extreme.any():
-        found = (
-            f"Overlap is poor: {np.count_nonzero(is_extreme.any(axis=1)):,} of {len(smallest):,} "
-            f"rows have a propensity below {limit[is_extreme.any(axis=0)].max():.2g}"
-        )
-    elif smallest.min() < clip:
-        found = f"Overlap is limited: {np.count_nonzero(smallest < clip):,} rows were clipped"
-    else:
-        return
-    low, high = propensity_range(propensity)
-    warn(
-        f"{found} (the range is {describe_range(low, high)}). The estimate leans on a few rows "
-        f"or on the models there, and its interval may be too narrow. {_remedy(population, clip)}"
-    )
+    limits = np.minimum(_EXTREME, arm_shares[arms] / 10)
+    for arm, chances, limit in zip(arms.tolist(), needed.T, limits, strict=True):
+        extreme = chances[chances < limit]
+        if len(extreme) and _inverses(extreme) > _MOST_VARIANCE * _inverses(chances):
+            warn(
+                f"Overlap is poor: {len(extreme):,} of {len(chances):,} rows have a propensity "
+                f"below {limit:.2g} for {study.arms.describe(arm)} (the least is "
+                f"{extreme.min():.2g}). "
+                "The estimate leans on a few rows or on the models there, and its interval may be "
+                f"too narrow. {_remedy(population)}"
+            )
+            return
+
+
+def _inverses(chances: Floats) -> float:
+    """What these rows add to the variance of the arm's mean, but for a common factor."""
+    return float(np.sum(1 / np.maximum(chances, _SEPARATED_IN_A_MODEL)))
 
 
 def _refuse_separation(study: Study, smallest: Floats, clip: float, parametric: bool) -> None:
@@ -77,13 +87,6 @@ def _refuse_separation(study: Study, smallest: Floats, clip: float, parametric: 
         )
 
 
-def _remedy(population: Population, clip: float) -> str:
-    clipping, estimands = "set clip=", '"ATT" or "ATO"'
-    if clip:
-        clipping = "change clip="
-    if population.focal is not None:
-        estimands = '"ATO"'
-    return (
-        f"Restrict the data to where the arms overlap, {clipping}, or for a mean effect use "
-        f"estimand={estimands}."
-    )
+def _remedy(population: Population) -> str:
+    estimands = '"ATT" or "ATO"' if population.focal is None else '"ATO"'
+    return f"Set trim=0.05 to study the rows that overlap, set clip=, or use estimand={estimands}."

@@ -7,6 +7,7 @@ import numpy as np
 from pycausal._errors import PycausalError
 from pycausal._options import ModelOptions
 from pycausal._types import Floats
+from pycausal.inference.nonresponse import seen_from_study
 from pycausal.models import learners
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.facts import KNOWN, ModelUsed, PropensityFit, Subject
@@ -14,6 +15,7 @@ from pycausal.models.overlap import check_overlap, propensity_range
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
+from pycausal.study.design import take_rows
 from pycausal.study.population import Population
 from pycausal.study.study import Study
 
@@ -45,14 +47,29 @@ def unclipped_propensity(study: Study, setup: ModelSetup) -> tuple[Probabilities
     if study.known_propensity is not None:
         return Probabilities(study.known_propensity), KNOWN
     regression, arms = propensity_regression(study, setup), len(study.arms)
+    is_plain = learners.is_parametric(regression.model) and regression.folds is None
+    if study.origin is not None and is_plain:
+        return _from_everyone(study.origin.data, setup)
     return regression.classes(study.treatment, arms)[0], regression.used(arms)
+
+
+def _from_everyone(everyone: Study, setup: ModelSetup) -> tuple[Probabilities, ModelUsed]:
+    """A row with no outcome still shows who is treated. The chances are those of the other rows."""
+    chances, used = unclipped_propensity(everyone, setup)
+    assert chances.parametric is not None and everyone.observed is not None
+    (model, stage, design), rows = chances.parametric, np.flatnonzero(everyone.observed)
+    parametric = (model, seen_from_study(stage, len(rows)), take_rows(design, rows))
+    return Probabilities(chances.values[rows], parametric), used
 
 
 def fit_propensity(study: Study, setup: ModelSetup, population: Population) -> Propensity:
     model, arms = setup.options.propensity_model, len(study.arms)
     chances, used = unclipped_propensity(study, setup)
     clip = clip_level(setup.options, arms)
-    check_overlap(study, chances.values, population, clip, learners.is_parametric(model))
+    is_settled = clip > 0 and "clip" in setup.options.given
+    check_overlap(
+        study, chances.values, population, clip, learners.is_parametric(model), is_settled
+    )
     clipped = 0
     if clip:
         floor = _floor(clip, arms, population)

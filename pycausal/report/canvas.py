@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypedDict, cast
 import numpy as np
 
 from pycausal._types import Floats
-from pycausal.report.escape import for_plot
+from pycausal.report.escape import for_plot, one_line
 
 if TYPE_CHECKING:
     # matplotlib is loaded only to draw. Other packages take these two names from here, for their
@@ -134,10 +134,33 @@ def finish(ax: "Axes", x: str, y: str, title: str = "", legend: bool = True) -> 
     legend_rows = 0
     if legend:
         legend_rows = _legend_above(ax)
-    points_above_axes = 6 + 14 * legend_rows
-    ax.set_title(for_plot(title), loc="left", fontsize=11, pad=points_above_axes)
+    ax.set_title(for_plot(title), loc="left", fontsize=11, pad=_title_pad(legend_rows))
     # It is a subfigure only if the user's own axes are in one.
     return cast("Figure", ax.figure)
+
+
+def retitled(figure: "Figure", ax: "Axes | None", title: str | None) -> "Figure":
+    """One panel's title is replaced. Several keep their own, under this one. "" clears them."""
+    if title is None:
+        return figure
+    drawn = figure.axes if ax is None else cast("list[Axes]", [ax, *ax.child_axes])
+    titled = [axes for axes in drawn if axes.get_title(loc="left")]
+    text = textwrap.fill(one_line(title), _LEGEND_LINE).replace("$", r"\$")
+    if len(titled) == 1 or not title:
+        for axes in titled:
+            legend = axes.get_legend()
+            rows = 0 if legend is None else _legend_above(axes)
+            axes.set_title(text, loc="left", fontsize=11, pad=_title_pad(rows))
+    elif ax is None:
+        figure.suptitle(text, x=0.01, ha="left", fontsize=12)
+    else:
+        ax.set_title(text, loc="left", fontsize=12)
+    return figure
+
+
+def _title_pad(legend_rows: int) -> int:
+    """In points above the axes."""
+    return 6 + 14 * legend_rows
 
 
 def _legend_above(ax: "Axes") -> int:

@@ -24,7 +24,44 @@ _LATEX = {
     "Ø": r"\O{}",
     "æ": r"\ae{}",
     "ł": r"\l{}",
+    "\N{EN DASH}": "--",
+    "\N{EM DASH}": "---",
+    "\N{LEFT SINGLE QUOTATION MARK}": "{`}",
+    "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+    "\N{LEFT DOUBLE QUOTATION MARK}": "{``}",
+    "\N{RIGHT DOUBLE QUOTATION MARK}": "''",
+    "\N{NO-BREAK SPACE}": "~",
+    "…": r"\ldots{}",
+    "£": r"\pounds{}",
+    "€": r"\texteuro{}",
+    "§": r"\S{}",
+    "†": r"\dag{}",
 }
+_MATH_SIGNS = {
+    "≥": r"\geq",
+    "≤": r"\leq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "±": r"\pm",
+    "·": r"\cdot",
+    "→": r"\rightarrow",
+    "∞": r"\infty",
+    "°": r"^\circ",
+    "²": "^2",
+    "³": "^3",
+    "₂": "_2",
+    "\N{MICRO SIGN}": r"\mu",
+    "\N{MINUS SIGN}": "-",
+    "\N{MULTIPLICATION SIGN}": r"\times",
+    "\N{GREEK SMALL LETTER OMICRON}": "o",
+    "\N{GREEK SMALL LETTER LAMDA}": r"\lambda",
+    "\N{GREEK CAPITAL LETTER LAMDA}": r"\Lambda",
+}
+# LaTeX has a command for these Greek letters, under their Unicode names.
+_GREEK = re.compile(
+    r"GREEK (?:SMALL LETTER (?P<small>\w+)|"
+    r"CAPITAL LETTER (?P<capital>GAMMA|DELTA|THETA|XI|PI|SIGMA|PHI|PSI|OMEGA))"
+)
 # Combining accents, and the LaTeX commands that put them on a letter.
 _LATEX_ACCENTS = {
     "\N{COMBINING GRAVE ACCENT}": r"\`",
@@ -77,6 +114,12 @@ def _latex_character(character: str) -> str:
         return _LATEX[character]
     if character.isascii():
         return character
+    if character in _MATH_SIGNS:
+        return f"${_MATH_SIGNS[character]}$"
+    greek = _GREEK.fullmatch(unicodedata.name(character, ""))
+    if greek and "\u0391" <= character <= "\u03c9":
+        command = greek["small"].lower() if greek["small"] else greek["capital"].title()
+        return f"$\\{command}$"
     decomposed = unicodedata.normalize("NFD", character)
     letter = decomposed[0]
     accent = decomposed[1:]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pycausal._numbers import significant
+from pycausal.balancing.cohort import Cohort
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.models.facts import ModelUsed, models_in
 from pycausal.report.facts import model_name, word
@@ -43,6 +44,7 @@ class Record:
     formula: str
     notes: tuple[str, ...]
     models: tuple[ModelUsed, ...] | None = None  # None if stored by a release that kept none
+    cohort: Cohort | None = None  # the same, or for a detector
 
     @classmethod
     def of(cls, account: Account, call: Call) -> "Record":
@@ -60,6 +62,7 @@ class Record:
             adjustment=call.adjustment,
             formula=call.formula,
             notes=tuple(call.notes),
+            cohort=account.cohort,
             models=tuple(
                 model
                 for fact in account.facts
@@ -111,7 +114,9 @@ def models_table(models: Sequence[ModelUsed]) -> pd.DataFrame:
 
 
 def describe_rows(sample: Sample) -> str:
-    text = f"{len(sample.index):,} used"
+    text = f"{sample.size:,} used"
+    if sample.size > len(sample.index):
+        text += f", {len(sample.index):,} of them with an outcome"
     if len(sample.dropped):
         if len(sample.missing) == 1:
             causes = f"{next(iter(sample.missing))} missing"

@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,17 +11,28 @@ import pandas as pd
 
 from pycausal._checks import check_choice
 from pycausal._errors import PycausalError
+from pycausal._options import InferenceOptions
+from pycausal._runtime import running
+from pycausal._types import Floats
 from pycausal._version import __version__
+from pycausal.balancing.cohort import Cohort, outside_variables
 from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.balancing.profile import profile
+from pycausal.inference import multiplicity
 from pycausal.report import weights
+from pycausal.report.canvas import retitled
 from pycausal.report.estimates import Cell
 from pycausal.report.record import Body, Record, models_table, smd_denominator, summarise
 from pycausal.report.summary import Summary
+from pycausal.report.table_one import table_one
+from pycausal.study.variables import Variable, columns_of
+from pycausal.targets.pooling import Imputed
 
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
 
 Plot: TypeAlias = Callable[["Axes | None"], "Figure"]
+_LEVEL = InferenceOptions.declared()["level"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,7 +63,7 @@ class Result(ABC):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return len(self._record.sample.index)
+        return self._record.sample.size
 
     @property
     def dropped(self) -> pd.Index:
@@ -78,7 +89,9 @@ class Result(ABC):
         diagnostics = self._record.diagnostics
         if diagnostics is None:
             return None
-        return pd.Series(diagnostics.after.copy(), self._record.sample.index, name="weight")
+        sample = self._record.sample
+        values = sample.for_everyone(diagnostics.after, otherwise=0.0)
+        return pd.Series(values, sample.whole_index, name="weight")
 
     @property
     def propensity(self) -> pd.DataFrame | None:
@@ -87,28 +100,87 @@ class Result(ABC):
         if diagnostics is None or diagnostics.propensity is None:
             return None
         columns = list(diagnostics.arms.labels) or ["density"]
-        return pd.DataFrame(diagnostics.propensity.copy(), self._record.sample.index, columns)
+        sample = self._record.sample
+        values = sample.for_everyone(diagnostics.propensity, otherwise=np.nan)
+        return pd.DataFrame(values, sample.whole_index, columns)
 
-    def tidy(self) -> pd.DataFrame:
-        """Return the estimates as a data frame."""
-        return self._table.copy()
+    def tidy(self, level: float | None = None, adjust: str | None = None) -> pd.DataFrame:
+        """Return the estimates as a data frame.
 
-    def confint(self) -> pd.DataFrame:
+        Parameters
+        ----------
+        level : float, optional
+            Of the intervals, if it is not the fit's own.
+        adjust : {"max-t", "holm"}, optional
+            Make the intervals and p-values hold for all the rows at once. "max-t" uses the rows'
+            correlation. "holm" gives Holm's p-values, with Bonferroni's intervals.
+        """
+        if level is None or level == self._record.level:
+            level, table = self._record.level, self._table.copy()
+        else:
+            _LEVEL.checked("level", level)
+            with running():
+                table = self._at_level(level)
+        if adjust is None:
+            return table
+        check_choice("adjust", adjust, ("max-t", "holm"))
+        if "p_value" not in table:
+            raise self._lacks("interval")
+        p_values = table["p_value"].to_numpy(dtype=float)
+        with running():
+            if adjust == "holm":
+                adjusted = multiplicity.holm(p_values, level)
+            else:
+                adjusted = multiplicity.single_step(p_values, level, self._smallest_p_values())
+        joint = self.tidy(level=adjusted.level)
+        limits = {name: joint[name] for name in ("conf_low", "conf_high")}
+        return table.assign(**limits, p_value=adjusted.p_values)
+
+    def confint(self, level: float | None = None) -> pd.DataFrame:
         """Return `conf_low` and `conf_high`, indexed by what identifies a row of `tidy()`."""
         keys = list(self._table.columns[: self._table.columns.get_loc("estimate")])
-        return self._table.set_index(keys)[["conf_low", "conf_high"]]
+        return self.tidy(level).set_index(keys)[["conf_low", "conf_high"]]
 
-    def balance(self) -> pd.DataFrame:
+    def balance(
+        self, data: Any = None, variables: str | Sequence[str] | None = None
+    ) -> pd.DataFrame:
         """Return a row per contrast and covariate, with each measure before and after weighting.
 
-        For arms the measures are `smd`, `variance_ratio` and `ks`, and `attrs["smd_denominator"]`
-        states the standardised difference's denominator. For a dose the measure is `correlation`.
+        For arms the measures are `smd`, `variance_ratio`, `ks`, the arm's `mean` and the
+        `reference_mean`. `attrs["smd_denominator"]` states the standardised difference's
+        denominator. For a dose the measure is `correlation`.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The frame that was fitted, if `variables` are not in the model.
+        variables : list of str, optional
+            Columns to show after the model's. "C(name)" shows a numeric one as a factor.
         """
         diagnostics = self._diagnostics()
+        more = outside_variables(self._record.sample, data, variables, self._variables())
+        if more:
+            diagnostics = diagnostics.of_columns(diagnostics.covariates | columns_of(more))
         table = diagnostics.table()
         if diagnostics.arms:
             table.attrs["smd_denominator"] = smd_denominator(diagnostics)
         return table
+
+    def table_one(self, data: Any = None, variables: str | Sequence[str] | None = None) -> Summary:
+        """Return a journal's first table: each arm's size and covariates, and both after weighting.
+
+        It has the model's covariates and, as in `balance`, any `variables` of `data`. With no
+        `data`, `variables` picks among the model's. A dose's rows are shown in thirds.
+        """
+        record, shown = self._record, self._variables()
+        diagnostics = record.diagnostics
+        if diagnostics is None:
+            diagnostics = Diagnostics.with_no_weights(self._cohort("table_one()"), record.arms)
+        named = outside_variables(record.sample, data, variables, shown)
+        if variables is not None and data is None:
+            shown = []
+        by_name = {variable.name: variable for variable in (*shown, *named)}
+        return table_one(record, profile(diagnostics, list(by_name.values())))
 
     def models(self) -> pd.DataFrame:
         """Return the working models: a row per `model`, `arm` and `term`, with its `estimate`.
@@ -118,7 +190,7 @@ class Result(ABC):
         table is empty if there is nothing of either kind, and with `site=`.
         """
         if self._record.models is None:
-            raise PycausalError("This result was stored without its models. Fit it again.")
+            raise self._lacks("models()")
         return models_table(self._record.models)
 
     def summary(self) -> Summary:
@@ -143,10 +215,13 @@ class Result(ABC):
         }
         return json.dumps(content, indent=2, allow_nan=False, default=str)
 
-    def plot(self, kind: str | None = None, ax: "Axes | None" = None) -> "Figure":
+    def plot(
+        self, kind: str | None = None, ax: "Axes | None" = None, *, title: str | None = None
+    ) -> "Figure":
         """Draw the main plot, or another `kind`, and return the figure without showing it.
 
-        Results with weights also have the kinds "balance", "overlap" and "weights".
+        Results with weights also have the kinds "balance", "overlap" and "weights". A `title`
+        replaces the plot's own.
         """
         kinds = self._plots()
         kinds["balance"] = self._plot_balance
@@ -154,7 +229,7 @@ class Result(ABC):
         kinds["weights"] = self._plot_weights
         if kind is None:
             kind = next(iter(kinds))
-        return kinds[check_choice("kind", kind, list(kinds))](ax)
+        return retitled(kinds[check_choice("kind", kind, list(kinds))](ax), ax, title)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -174,6 +249,47 @@ class Result(ABC):
     def _cells(self) -> dict[str, Cell]:
         """This fit's column of a side-by-side table, by the rows' labels."""
 
+    def _at_level(self, level: float) -> pd.DataFrame:
+        """The tidy rows at another level."""
+        raise self._lacks("interval")
+
+    def _smallest_p_values(self) -> Floats:
+        """Draws of the least p-value among the tidy rows, were every null true."""
+        raise self._lacks("interval")
+
+    def _imputed(self, first: pd.DataFrame) -> Imputed:
+        """What is pooled of this fit, in the tidy rows of the `first` imputation's."""
+        raise self._lacks("estimate to pool")
+
+    @property
+    def _quantity(self) -> str:
+        """What an estimate is, in a word or two."""
+        return "difference"
+
+    @property
+    def _is_ratio(self) -> bool:
+        return self._quantity.endswith("ratio")
+
+    @property
+    def _possible(self) -> tuple[float, float]:
+        return (0.0, 1.0) if self._quantity == "probability" else (-np.inf, np.inf)
+
+    def _lacks(self, member: str) -> PycausalError:
+        return PycausalError(f"This result was stored without what {member} needs. Fit it again.")
+
+    def _cohort(self, member: str) -> Cohort:
+        if self._record.cohort is None:
+            raise self._lacks(member)
+        return self._record.cohort
+
+    def _variables(self) -> list[Variable]:
+        """A result of 0.1.0 has only the terms."""
+        cohort, diagnostics = self._record.cohort, self._record.diagnostics
+        if cohort is not None:
+            return list(cohort.variables.each)
+        terms = {} if diagnostics is None else diagnostics.covariates
+        return [Variable(name, values) for name, values in terms.items()]
+
     def _diagnostics(self) -> Diagnostics:
         if self._record.diagnostics is None:
             raise PycausalError(
@@ -183,7 +299,8 @@ class Result(ABC):
         return self._record.diagnostics
 
     def _plot_balance(self, ax: "Axes | None") -> "Figure":
-        return weights.plot_balance(self._diagnostics(), ax)
+        diagnostics = self._diagnostics().of_columns(columns_of(self._variables()))
+        return weights.plot_balance(diagnostics, ax)
 
     def _plot_overlap(self, ax: "Axes | None") -> "Figure":
         diagnostics = self._diagnostics()

@@ -66,9 +66,14 @@ class ChangeResult(Result):
             raise PycausalError("This result was stored without its effects. Fit it again.")
         return self._effects.copy()
 
-    def confint(self) -> pd.DataFrame:
+    def confint(self, level: float | None = None) -> pd.DataFrame:
         """Raise an error: a detector's statistic has a threshold, and no interval."""
         raise PycausalError("A change statistic has no interval. See effects() and alarms.")
+
+    def _lacks(self, member: str) -> PycausalError:
+        if member == "models()":
+            return super()._lacks(member)
+        return PycausalError(f"A change statistic has no {member}. See effects() and alarms.")
 
     def _body(self) -> Body:
         return changes.body(self._record, self._table, self._alarms, self._arl)

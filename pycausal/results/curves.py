@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,15 +12,20 @@ from pycausal._errors import DataError, PycausalError, collect_notes, raise_note
 from pycausal._options import InferenceOptions
 from pycausal._runtime import running
 from pycausal._types import Floats
+from pycausal.inference.multiplicity import smallest_p_values
 from pycausal.report.curves import CateReport, DoseReport, Typical
 from pycausal.report.estimates import Cell
 from pycausal.report.record import Body, Call, Record
 from pycausal.results.base import Plot, Result
+from pycausal.smoothing.local_polynomial import Places
+from pycausal.targets.curves.bands import columns_on_grid
 from pycausal.targets.curves.cate import CateEstimates
-from pycausal.targets.curves.curves import Effects
+from pycausal.targets.curves.curves import Curves, Effects
 from pycausal.targets.curves.domain import ESTIMATES
 from pycausal.targets.curves.dose import DoseEstimates
 from pycausal.targets.curves.slopes import AverageSlope, slope_table
+from pycausal.targets.curves.subgroups import Subgroups
+from pycausal.targets.pooling import Imputed
 
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
@@ -55,11 +60,8 @@ class CurveResult(Result):
         A ratio gives that of its logarithm. A discrete dose gives the slope from each value to the
         next, at their midpoint. A point mass has none.
         """
-        domain = self._curves.domain
-        rows = self._table[self._table["term"] == self._curves.terms[0]]
-        grid, _ = domain.read(rows[domain.columns].set_axis(domain.names, axis=1))
         with running():
-            return slope_table(self._curves, grid, self._inference)
+            return slope_table(self._curves, self._grid(self._table), self._inference)
 
     def predict(self, newdata: Any) -> pd.DataFrame:
         """Return the curve at new rows, on their index, with pointwise intervals.
@@ -103,6 +105,45 @@ class CurveResult(Result):
                 row_name = f"{name}, at {label}" if self._record.arms else label
                 rows.append(pd.DataFrame({"term": row_name, **columns}))
         return pd.concat(rows, ignore_index=True)
+
+    def _grid(self, tidy: pd.DataFrame) -> Places:
+        domain = self._curves.domain
+        rows = tidy[tidy["term"] == self._curves.terms[0]]
+        return domain.read(rows[domain.columns].set_axis(domain.names, axis=1))[0]
+
+    def _on_grid(self, tidy: pd.DataFrame, level: float) -> pd.DataFrame:
+        """These tidy rows, with this fit's numbers at their points."""
+        curves = replace(self._curves, confidence=replace(self._curves.confidence, level=level))
+        if isinstance(curves, Curves):
+            numbers = columns_on_grid(curves, self._grid(tidy), self._inference)
+        else:
+            assert isinstance(curves, Subgroups)
+            numbers = curves.columns_at_its_level(self._inference)
+        return tidy.assign(**{name: numbers[name].to_numpy() for name in numbers})
+
+    def _at_level(self, level: float) -> pd.DataFrame:
+        return self._on_grid(self._table, level)
+
+    def _smallest_p_values(self) -> Floats:
+        return smallest_p_values(self._curves.joint_covariance(self._grid(self._table)))
+
+    def _imputed(self, first: pd.DataFrame) -> Imputed:
+        table, level = self._table, self._record.level
+        keys = list(table.columns[: table.columns.get_loc("estimate")])
+        if keys != list(first.columns[: len(keys)]) or not table[keys].equals(first[keys]):
+            if keys != list(first.columns[: len(keys)]) or not self._curves.domain.numbers:
+                raise PycausalError(
+                    "The fits differ in by= or in its groups, so they cannot be pooled."
+                )
+            with running():
+                table = self._on_grid(first, level)
+        return Imputed(table, level, np.full(len(table), self._curves.confidence.df))
+
+    @property
+    def _quantity(self) -> str:
+        if self._record.arms:
+            return self._curves.scale.replace("_", " ")
+        return "probability" if self._curves.probability else "mean"
 
     @property
     @abstractmethod

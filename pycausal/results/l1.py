@@ -5,16 +5,22 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pycausal._errors import PycausalError
+from pycausal._numbers import formatter
+from pycausal._types import Floats
 from pycausal.report.distances import DistanceReport
 from pycausal.report.estimates import Cell, cells_of
 from pycausal.report.record import Body, Call, Record
-from pycausal.results.base import Plot, Result
+from pycausal.results.base import Plot
+from pycausal.results.sensitivity import BoundedResult
 from pycausal.targets.l1.analysis import DistanceEstimates
 from pycausal.targets.l1.kept import KeptFit
+from pycausal.targets.sensitivity.analysis import Bounded
+from pycausal.targets.sensitivity.distances import bounded_distances
+from pycausal.targets.sensitivity.scales import Scales
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class L1Result(Result):
+class L1Result(BoundedResult):
     """The result of an `*_l1` method.
 
     `tidy()` adds `total_variation`, which is half the distance; `noise_floor`, the distance that
@@ -62,6 +68,27 @@ class L1Result(Result):
         """Test that no two arms differ. `statistic` is the mean distance over all pairs of arms."""
         return pd.DataFrame([self._kept.test_joint(self._table)._asdict()])
 
+    def _at_level(self, level: float) -> pd.DataFrame:
+        if self._kept.inference.bootstrap == "refit" and self._kept.refits is None:
+            raise self._lacks("another level")
+        return self._kept.at_level(level)
+
+    def _smallest_p_values(self) -> Floats:
+        return self._kept.smallest_p_values()
+
+    @property
+    def _quantity(self) -> str:
+        return "distance"
+
+    def _bounded(self, scales: Scales) -> list[Bounded]:
+        if self._sites is not None:
+            raise PycausalError(
+                "A mean over sites has no one bound. Fit a site by itself, with subset=, or fit "
+                "without site= and with the site among the covariates."
+            )
+        one_sided = self._kept.at_level(max(2 * self._record.level - 1, 1e-9))
+        return bounded_distances(scales, self._kept, one_sided)
+
     @property
     def _report(self) -> DistanceReport:
         return DistanceReport(
@@ -77,8 +104,9 @@ class L1Result(Result):
         return self._report.body()
 
     def _cells(self) -> dict[str, Cell]:
-        table = self._body().tables[0]
-        return cells_of(table, interval_column=len(table.header) - 3)
+        cells, write = cells_of(self._body().tables[0]), formatter([0.1])
+        errors = dict(zip(self._table["term"], map(write, self._table["std_error"]), strict=True))
+        return {term: cell._replace(std_error=errors[term]) for term, cell in cells.items()}
 
     def _plots(self) -> dict[str, Plot]:
         plots: dict[str, Plot] = {}

@@ -1,19 +1,29 @@
 """The result of a `*_quantile` method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from pycausal._errors import PycausalError
+from pycausal._types import Floats
+from pycausal.inference.multiplicity import smallest_p_values
 from pycausal.report.estimates import Cell
 from pycausal.report.quantiles import QuantileReport
 from pycausal.report.record import Body, Call, Record
-from pycausal.results.base import Plot, Result
+from pycausal.results.base import Plot
+from pycausal.results.sensitivity import BoundedResult
+from pycausal.targets.pooling import Imputed
 from pycausal.targets.quantile.analysis import QuantileEstimates
+from pycausal.targets.quantile.intervals import Comparisons
+from pycausal.targets.quantile.tables import effects_table
+from pycausal.targets.sensitivity.analysis import Bounded
+from pycausal.targets.sensitivity.quantiles import bounded_quantiles
+from pycausal.targets.sensitivity.scales import Scales
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class QuantileResult(Result):
+class QuantileResult(BoundedResult):
     """The result of a `*_quantile` method.
 
     `tidy()` has a row for each contrast and `probability`. Its `band_low` and `band_high` hold at
@@ -34,6 +44,7 @@ class QuantileResult(Result):
     _flat: pd.DataFrame | None
     _dominance: pd.DataFrame
     _joint: pd.DataFrame
+    _comparisons: Comparisons
 
     def quantiles(self) -> pd.DataFrame:
         """Return each arm's quantiles, with pointwise intervals and a uniform band."""
@@ -63,6 +74,26 @@ class QuantileResult(Result):
         """Test that no two arms differ at any of the probabilities."""
         return self._joint.copy()
 
+    def _at_level(self, level: float) -> pd.DataFrame:
+        arms, comparisons = self._record.arms, replace(self._comparisons, level=level)
+        return effects_table(
+            {arms.term(arm): comparisons.effects(arm, arms.reference) for arm in arms.others}
+        )
+
+    def _smallest_p_values(self) -> Floats:
+        arms = self._record.arms
+        return smallest_p_values(self._comparisons.covariance(arms.others, arms.reference))
+
+    def _imputed(self, first: pd.DataFrame) -> Imputed:
+        if not self._table["probability"].equals(first["probability"]):
+            raise PycausalError("The fits differ in their quantiles=, so they cannot be pooled.")
+        arms, df = self._record.arms, self._comparisons.df
+        by_row = np.repeat(df[arms.others, arms.reference], len(first) // len(arms.others))
+        return Imputed(self._table, self._record.level, by_row)
+
+    def _bounded(self, scales: Scales) -> list[Bounded]:
+        return bounded_quantiles(scales, self._comparisons)
+
     @property
     def _report(self) -> QuantileReport:
         return QuantileReport(self._record, self._table, self._cdf, self._mean_effects, self._flat)
@@ -87,4 +118,5 @@ def quantile_result(estimates: QuantileEstimates, call: Call) -> QuantileResult:
         _flat=estimates.flat,
         _dominance=estimates.dominance,
         _joint=estimates.joint,
+        _comparisons=estimates.comparisons,
     )

@@ -12,7 +12,7 @@ from pycausal._errors import DataError, FormulaError, some
 from pycausal._rules import limits_of
 from pycausal._types import Floats, Label, Mask
 from pycausal.reading.columns import Columns, levels_of, numbers_of
-from pycausal.study import cautions, encoding, log_links, roles, survey
+from pycausal.study import cautions, encoding, log_links, missing, roles, survey
 from pycausal.study.by import with_by
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
@@ -22,6 +22,7 @@ from pycausal.study.plan import Plan
 from pycausal.study.sample import CompleteRows, complete_rows
 from pycausal.study.study import Arms, Factor, Study
 from pycausal.study.subset import Chosen
+from pycausal.study.variables import Variables, find_variables
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,12 @@ def build_study(
     """`trimmed` marks rows to leave out, besides those outside the subset."""
     data = plan.request.data
     log_links.check_models(plan.request)
-    columns, sample, used = _usable_rows(plan, frame, trimmed)
-    n = len(sample.index)
-    outcome, outcome_levels = _outcomes(plan, columns)
-    treatment, arms = _treatment(plan, columns)
+    as_read, sample, used = _usable_rows(plan, frame, trimmed)
+    n, observed = len(sample.index), missing.observed_outcomes(plan, as_read)
+    outcome, outcome_levels = _observed_outcomes(plan, as_read, observed)
+    treatment, arms = _treatment(plan, as_read)
+    variables = {name: as_read[name] for name in plan.covariate_columns}
+    plan, columns, filled = missing.fill_covariates(plan, as_read, treatment if arms else None)
     weight = np.ones(n)
     if data.sampling_weights is not None:
         weight = numbers_of(columns[data.sampling_weights], "The sampling weight")
@@ -53,7 +56,7 @@ def build_study(
     if plan.propensity is not None:
         propensity_design = _design(plan.propensity, columns, n, encoders)
     study = Study(
-        sample=sample,
+        sample=replace(sample, in_frame=used),
         outcome=outcome,
         outcome_names=tuple(_name_of(part) for part in plan.formula.outcomes),
         outcome_levels=outcome_levels,
@@ -69,6 +72,8 @@ def build_study(
         covariates=covariates,
         propensity_design=propensity_design,
         limits=limits_of(plan.request.bounds),
+        observed=observed,
+        missing_facts=() if filled is None else (filled,),
     )
     study.check_arms()
     log_links.check_outcome(study, plan.request.models.outcome_model)
@@ -78,6 +83,9 @@ def build_study(
         study = _with_outcome_designs(study, plan, columns, encoders)
     else:
         study = replace(study, dose_basis=_dose_basis(study, plan, columns, encoders))
+    factors = [name for part in plan.model_terms for name in part.factors]
+    each = find_variables(variables, factors, study.terms)
+    study = replace(study, variables=Variables(each, encoders.sources, encoders.base_levels))
     widest = max(covariates.white.shape[1], propensity_design.white.shape[1])
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
     log_links.warn_of_offsets(study, plan)
@@ -95,6 +103,7 @@ def _usable_rows(plan: Plan, frame: pd.DataFrame, trimmed: Mask | None) -> Compl
         missing=data.missing,
         identifiers=plan.identifiers,
         weights=data.sampling_weights,
+        tolerated=missing.tolerated_columns(plan),
     )
     if chosen is None and trimmed is None:
         return read(frame)
@@ -116,6 +125,17 @@ def _name_of(outcome: Terms) -> str:
     if outcome.is_plain:
         return outcome.columns[0]
     return outcome.text
+
+
+def _observed_outcomes(
+    plan: Plan, columns: Columns, observed: Mask | None
+) -> tuple[Floats, tuple[Label, ...]]:
+    """A row with no outcome gets another's, which passes every check and is never used."""
+    if observed is None:
+        return _outcomes(plan, columns)
+    known = {name: column[observed].reset_index(drop=True) for name, column in columns.items()}
+    values, levels = _outcomes(plan, known)
+    return values[np.maximum(np.cumsum(observed) - 1, 0)], levels
 
 
 def _outcomes(plan: Plan, columns: Columns) -> tuple[Floats, tuple[Label, ...]]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pycausal._errors import warn
 from pycausal.reading.columns import Columns
+from pycausal.study.missing import warn_of_dropped_rows
 from pycausal.study.overlap.check import check_counterparts
 from pycausal.study.plan import Plan, Request
 from pycausal.study.study import Study
@@ -24,6 +25,7 @@ _CONTRADICTION = 4
 def warn_of_surprises(study: Study, plan: Plan, columns: Columns) -> None:
     """Warn, or raise an `OverlapError` if the data cannot show the effect at all."""
     request = plan.request
+    warn_of_dropped_rows(study.sample, plan)
     _missing_codes(study)
     adjusts = plan.covariates.columns or _OPTIONS_THAT_ADJUST & request.models.given
     if request.needs.expects_covariates and not adjusts:
@@ -38,7 +40,8 @@ def warn_of_surprises(study: Study, plan: Plan, columns: Columns) -> None:
 
 
 def _missing_codes(study: Study) -> None:
-    for name, y in zip(study.outcome_names, study.outcome.T, strict=True):
+    outcomes = study.outcome if study.observed is None else study.outcome[study.observed]
+    for name, y in zip(study.outcome_names, outcomes.T, strict=True):
         for code in {y.min(), y.max()} & set(_MISSING_CODES):
             rest = y[y != code]
             if len(rest) and np.abs(rest - code).min() > np.ptp(rest) > 0:
@@ -49,7 +52,7 @@ def _missing_codes(study: Study) -> None:
 
 
 def _small_arms(study: Study) -> None:
-    for arm, count in enumerate(np.bincount(study.treatment)):
+    for arm, count in enumerate(np.bincount(study.treatment, study.observed).astype(int)):
         if count < _FEW_ROWS:
             warn(
                 f"{study.arms.describe(arm)} has only {count} rows, too few to trust its interval. "

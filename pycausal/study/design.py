@@ -9,7 +9,7 @@ from scipy import linalg
 
 from pycausal._errors import some, warn
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Ints, Rows
+from pycausal._types import Floats, Ints, Mask, Rows
 
 # A column is redundant if the columns before it leave no more than this share of its variance.
 _REDUNDANT = 1e-11
@@ -127,7 +127,7 @@ class Design:
         whitener = Whitener.fit(len(raw), lambda rows: raw[rows], weight)
         kept = whitener.kept
         if len(kept) < len(names):
-            note_redundant(names, kept)
+            note_redundant(names, kept, np.ptp(raw, axis=0) <= _CONSTANT * np.abs(raw[0]))
             raw = raw[:, kept]
             names = [names[j] for j in kept]
             whitener = Whitener(
@@ -183,10 +183,17 @@ def take_rows(matrix: Floats, rows: Rows) -> Floats:
     return matrix.T.take(rows, axis=1).T
 
 
-def note_redundant(names: Sequence[str], kept: Ints) -> None:
-    dropped = [name for position, name in enumerate(names) if position not in kept]
-    if dropped:
+def note_redundant(names: Sequence[str], kept: Ints, is_constant: Mask | None = None) -> None:
+    dropped = [position for position in range(len(names)) if position not in kept]
+    constant = [names[j] for j in dropped if is_constant is not None and is_constant[j]]
+    repeated = [names[j] for j in dropped if names[j] not in constant]
+    if constant:
         warn(
-            f"Dropped from the model as constant, or as a combination of other terms: "
-            f"{some(dropped, 8)}. This does not change the estimate."
+            f"Dropped from the model as constant in the rows used: {some(constant, 8)}. Nothing is "
+            "adjusted for it. If it should vary, check its coding and any comparison in it."
+        )
+    if repeated:
+        warn(
+            f"Dropped from the model as a combination of other terms: {some(repeated, 8)}. The "
+            "others span it, so this does not change the estimate."
         )

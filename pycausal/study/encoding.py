@@ -53,6 +53,27 @@ class Encoder:
     treatment: str | None = None
     offsets: tuple[int, ...] = ()
 
+    def sources(self) -> dict[str, tuple[str, ...]]:
+        """The user's columns in each of the encoded ones."""
+        if self.spec is None:
+            return {name: (name,) for name in self.names}
+        return {
+            name: tuple(dict.fromkeys(map(self.terms.column_of, ALIAS.finditer(code))))
+            for name, code in zip(self.names, self.spec.column_names[1:], strict=True)
+        }
+
+    def base_levels(self) -> dict[str, list[int]]:
+        """For the level of each factor that has no column, the positions of the other levels."""
+        if self.spec is None:
+            return {}
+        found, positions = {}, {name: place for place, name in enumerate(self.names)}
+        for code, (_, state) in self.spec.encoder_state.items():
+            names = [self.terms.readable(f"{code}[{each}]") for each in state.get("categories", ())]
+            absent = [name for name in names if name not in positions]
+            if len(absent) == 1 < len(names):
+                found[absent[0]] = [positions[name] for name in names if name in positions]
+        return found
+
     def encode(self, columns: Columns) -> Floats:
         """Encode other rows in the same way."""
         n = len(next(iter(columns.values())))

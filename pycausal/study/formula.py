@@ -7,7 +7,7 @@ and the columns that a formula uses are known exactly.
 import keyword
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -61,6 +61,17 @@ class Terms:
     @property
     def has_offset(self) -> bool:
         return any(is_offset(term) for term in split(self.code, "+"))
+
+    def plus(self, names: Sequence[str]) -> "Terms":
+        """These terms, and one more for each of some new columns."""
+        names = list(dict.fromkeys(names))
+        aliases = [f"pc{len(self.columns) + place}{AS_TERM}_" for place in range(len(names))]
+        return replace(
+            self,
+            text=" + ".join([self.text, *map(quote, names)]),
+            code=" + ".join([self.code, *aliases]),
+            columns=(*self.columns, *names),
+        )
 
     def column_of(self, alias: re.Match[str]) -> str:
         """The column that a match of `ALIAS` stands for."""

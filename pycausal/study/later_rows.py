@@ -15,6 +15,7 @@ from pycausal.study.formula import Terms
 from pycausal.study.plan import Plan
 from pycausal.study.sample import Sample, complete_rows
 from pycausal.study.study import Arms, Study
+from pycausal.study.variables import Variable
 
 # The roles that terms play. Saved monitors hold these names.
 COVARIATES = "covariates"
@@ -30,6 +31,8 @@ class TermEncoders:
     """Fits an encoder to each part of a plan, and keeps it."""
 
     arms: Arms
+    sources: dict[str, tuple[str, ...]] = field(default_factory=dict)  # as in `Variables`
+    base_levels: dict[str, Variable] = field(default_factory=dict)
     _fitted: dict[str, encoding.Encoder] = field(default_factory=dict)
 
     def fit(self, terms: Terms, columns: Columns, n: int) -> tuple[Floats, encoding.Encoder]:
@@ -39,6 +42,10 @@ class TermEncoders:
         else:
             raw, encoder = encoding.build(terms, columns, n)
         self._fitted[terms.text] = encoder
+        self.sources |= encoder.sources()
+        for name, others in encoder.base_levels().items():
+            column = np.asarray(1 - sum(raw[:, place] for place in others))
+            self.base_levels[encoder.names[others[0]]] = Variable(name, column)
         return raw, encoder
 
     def by_role(self, plan: Plan) -> dict[str, encoding.Encoder]:

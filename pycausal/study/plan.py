@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from pycausal._errors import FormulaError, warn
+from pycausal._errors import FormulaError, PycausalError, warn
 from pycausal._options import DataOptions, EstimandOptions, ModelOptions
 from pycausal._types import Label
 from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
@@ -65,8 +65,8 @@ class Plan:
     chosen: Chosen | None  # by subset=
 
     @property
-    def parts(self) -> list[Terms]:
-        parts = [*self.formula.outcomes, self.formula.treatment, self.covariates]
+    def model_terms(self) -> list[Terms]:
+        parts = [self.covariates]
         if self.propensity is not None:
             parts.append(self.propensity)
         if isinstance(self.outcome, Mapping):
@@ -74,6 +74,17 @@ class Plan:
         elif self.outcome is not None:
             parts.append(self.outcome)
         return parts
+
+    @property
+    def parts(self) -> list[Terms]:
+        return [*self.formula.outcomes, self.formula.treatment, *self.model_terms]
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """Those of any working model, less the treatment."""
+        used = dict.fromkeys(name for part in self.model_terms for name in part.columns)
+        treatment = self.formula.treatment
+        return [name for name in used if not (treatment.is_plain and name in treatment.columns)]
 
     @property
     def columns(self) -> list[str]:
@@ -122,6 +133,11 @@ def make_plan(
         raise FormulaError(
             "The rct_* methods take no covariates. To adjust in a trial, use dr_mean or dr_l1 "
             "with the known chance of treatment, such as propensity=0.5."
+        )
+    if data.time is not None and data.missing in ("indicator", "weight"):
+        raise PycausalError(
+            f'A detector cannot take missing="{data.missing}". Use "drop" or "raise", or fill the '
+            "gaps first."
         )
     values = _columns_among(
         [models.propensity, models.outcome_predictions, data.sampling_weights, data.fpc]

@@ -1,14 +1,14 @@
 """Which of the user's rows are used."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError, some
-from pycausal._types import Mask
+from pycausal._types import Floats, Ints, Mask
 from pycausal.reading.columns import Columns, clean, is_categorical, numbers_of, raw_column
 
 
@@ -18,6 +18,9 @@ class Sample:
 
     `outside` counts the rows that are not in the subset, and `subset` describes that. `trimmed`
     counts those with a propensity below `trim`.
+
+    If missing outcomes are weighted for, `everyone` has the rows that lack one too, and `observed`
+    marks those of `index` among them. `in_frame` marks everyone among the rows of the user's frame.
     """
 
     index: pd.Index
@@ -28,6 +31,28 @@ class Sample:
     subset: str = ""
     trimmed: int = 0
     trim: float = 0.0
+    everyone: pd.Index | None = None
+    observed: Mask | None = None
+    in_frame: Mask | None = None
+
+    @property
+    def whole_index(self) -> pd.Index:
+        return self.index if self.everyone is None else self.everyone
+
+    @property
+    def size(self) -> int:
+        return len(self.whole_index)
+
+    def take(self, rows: Ints) -> "Sample":
+        return replace(self, index=self.index[rows], everyone=None, observed=None)
+
+    def for_everyone(self, values: Floats, otherwise: float) -> Floats:
+        """A copy of the rows' values, with `otherwise` for any row that has no outcome."""
+        if self.observed is None:
+            return values.copy()
+        spread = np.full((self.size, *values.shape[1:]), otherwise)
+        spread[self.observed] = values
+        return spread
 
 
 class CompleteRows(NamedTuple):
@@ -44,12 +69,14 @@ def complete_rows(
     weights: str | None = None,
     allow_none: bool = False,
     undecided: Mask | None = None,
+    tolerated: Collection[str] = (),
 ) -> CompleteRows:
     """Clean the named columns, then drop incomplete rows once, jointly, on the raw values.
 
     `identifiers` are read as labels, even if they look like numbers. Rows whose sampling weight
     is zero are left out too, but are not counted as dropped. With `allow_none`, it is no error
     if no row remains. `undecided` marks the rows that lack a value of the subset's condition.
+    A gap in a `tolerated` column stays, and so does its row.
     """
     columns = {name: clean(raw_column(frame, name)) for name in dict.fromkeys(names)}
     for name in identifiers:
@@ -62,7 +89,8 @@ def complete_rows(
         counted = np.ones(len(frame), dtype=bool)
     else:
         counted = ~_has_zero_weight(columns[weights])
-    incomplete, missing_counts = _find_gaps(columns, counted)
+    needed = {name: column for name, column in columns.items() if name not in tolerated}
+    incomplete, missing_counts = _find_gaps(needed, counted)
     if undecided is not None and (undecided & counted).any():
         incomplete |= undecided & counted
         missing_counts["subset"] = int((undecided & counted).sum())

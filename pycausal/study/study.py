@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import DataError
-from pycausal._types import Floats, Ints, Label, Mask, Unchecked
+from pycausal._types import Fact, Floats, Ints, Label, Mask, Unchecked
 from pycausal.inference.design import SamplingDesign
+from pycausal.inference.resampling import Origin
 from pycausal.reading.columns import levels_of
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis
 from pycausal.study.dose_values import DoseValues
 from pycausal.study.expression import Expression
 from pycausal.study.sample import Sample
+from pycausal.study.variables import Variables
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,34 @@ class Study:
     by_numbers: Floats | None = None
     by_names: tuple[str, ...] = ()  # of the columns of `by_numbers`
     by_expressions: tuple[Expression, ...] = ()
+    variables: Variables = Variables()  # noqa: RUF009 - it is frozen
+
+    # A study of everyone marks the rows whose outcome is `observed`, and the others' mean nothing.
+    # It is the `origin` of a study of those rows, whose `weight` includes their `response_weight`.
+    observed: Mask | None = None
+    origin: "Origin[Study] | None" = None
+    response_weight: Floats | None = None
+    missing_facts: tuple[Fact, ...] = ()
+
+    @property
+    def terms(self) -> dict[str, Floats]:
+        """Every term of any model, except those of a pooled one, which hold the treatment."""
+        designs = [self.covariates, self.propensity_design]
+        if self.pooled_design is None:
+            designs += self.outcome_designs
+        return {
+            name: values
+            for design in designs
+            for name, values in zip(design.names, design.raw.T, strict=True)
+        }
+
+    @property
+    def given_weight(self) -> Floats:
+        """The sampling weights as the user gave them."""
+        weight = self.weight * self.weight_scale
+        if self.response_weight is None:
+            return weight
+        return weight / self.response_weight
 
     @property
     def n(self) -> int:
@@ -145,7 +175,7 @@ class Study:
                 return value[rows]
             if isinstance(value, tuple):
                 return tuple(map(subset, value))
-            if not isinstance(value, Design | DoseBasis | Factor):
+            if not isinstance(value, Design | DoseBasis | Factor | Variables):
                 return value
             if id(value) not in taken:
                 taken[id(value)] = value.take(rows)
@@ -154,7 +184,8 @@ class Study:
         part = Study(**{field.name: subset(getattr(self, field.name)) for field in fields(self)})
         part = replace(
             part,
-            sample=replace(self.sample, index=self.sample.index[rows]),
+            sample=self.sample.take(rows),
+            origin=None,
             sampling=self.sampling.take(rows, cluster),
         )
         part.check_arms()

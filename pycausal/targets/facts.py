@@ -9,7 +9,10 @@ import numpy as np
 
 from pycausal._options import InferenceOptions
 from pycausal._types import Fact, Label
-from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.balancing.cohort import Cohort
+from pycausal.balancing.diagnostics import Diagnostics, warn_of_imbalance
+from pycausal.balancing.weighting import Weighting
+from pycausal.study.population import Population
 from pycausal.study.sample import Sample
 from pycausal.study.study import Arms, Study
 
@@ -110,6 +113,7 @@ class Account:
     facts: Sequence[Fact]
     diagnostics: Diagnostics | None = None
     bandwidth: Bandwidth = None
+    cohort: Cohort | None = None
 
     @classmethod
     def of(
@@ -118,6 +122,7 @@ class Account:
         level: float,
         facts: Sequence[Fact],
         diagnostics: Diagnostics | None,
+        population: Population,
         bandwidth: Bandwidth = None,
     ) -> "Account":
         counts: list[int] = []
@@ -129,7 +134,18 @@ class Account:
             arms=study.arms,
             counts=tuple(counts),
             level=level,
-            facts=facts,
+            facts=[*study.missing_facts, *facts],
             diagnostics=diagnostics,
             bandwidth=bandwidth,
+            cohort=Cohort.of(study, population),
         )
+
+
+def diagnose(
+    study: Study, weighting: Weighting, population: Population, has_outcome_model: bool
+) -> Diagnostics:
+    """The weights' diagnostics, with a warning if they leave the arms unlike."""
+    diagnostics = Diagnostics.of_arms(study, weighting, population.focal)
+    if study.site is None:
+        warn_of_imbalance(study, diagnostics, has_outcome_model)
+    return diagnostics

@@ -27,7 +27,12 @@ def check_counterparts(study: Study, plan: Plan, columns: Columns) -> None:
         or study.site is not None  # sites that lack an arm are left out later
         or request.data.time is not None  # a detector compares periods, and estimates no effect
     )
-    scope = Scope(study, Population.of(study.arms, request.estimand), may_refuse=not only_warns)
+    scope = Scope(
+        study,
+        Population.of(study.arms, request.estimand),
+        may_refuse=not only_warns,
+        is_clipped="clip" in request.models.given and bool(request.models.clip),
+    )
     check_levels(scope, plan, columns)
     if not chances_are_known:
         check_gaps(scope)

@@ -37,6 +37,8 @@ _MOST_STEPS = 15
 _LEAST_GAIN = 1e-4
 # Keeps the curvature invertible once separated rows have dropped out of it.
 _RIDGE = 1e-9
+# A user who clips knows that the tails lack overlap, but perhaps not that this share of rows does.
+_BEYOND_CLIPPING = 0.25
 
 
 @dataclass(frozen=True)
@@ -237,6 +239,8 @@ def _separated(scope: Scope, score: _Score) -> OverlapError:
 
 
 def _warn_of(scope: Scope, rows: _Rows, finding: _Finding) -> None:
+    if scope.is_clipped and finding.share < _BEYOND_CLIPPING:
+        return
     widest = max(finding.gaps, key=lambda gap: rows.share @ gap.rows)
     arm, score = scope.study.arms.describe(widest.arm), finding.score
     if score.name is None:

@@ -25,6 +25,7 @@ class Scope:
     study: Study
     population: Population
     may_refuse: bool
+    is_clipped: bool
 
     @cached_property
     def arm_sizes(self) -> Ints:

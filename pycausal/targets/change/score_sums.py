@@ -104,7 +104,12 @@ def period_scores(period: Period, weight: Floats, for_replay: bool) -> PeriodSco
     if period.cluster is not None:
         totals = _cluster_totals(period.cluster, terms)
     variance = sums.score_squares * ratio(unit_variance, unit_squares) * reaches_both_arms
-    return PeriodScores(stored, terms * np.sqrt(ratio(variance, np.square(totals).sum(axis=0))))
+    return PeriodScores(stored, terms * np.sqrt(_relative(variance, np.square(totals).sum(axis=0))))
+
+
+def _relative(variance: Floats, other: Floats) -> Floats:
+    """These are in the outcome's units, so no size but 0 is negligible."""
+    return variance / np.where(other > 0, other, np.inf)
 
 
 def _medians(values: Floats, share: Floats) -> Floats:
@@ -154,7 +159,7 @@ def _noise_change(sums: Sums, expected: Floats) -> Floats:
     """
     flat = Sums._make(each[..., :1] for each in sums)
     own = ratio(_residual_squares(flat, ratio(flat.score, flat.slope)), flat.unit_squares)
-    change = ratio(own, expected[..., :1])
+    change = _relative(own, expected[..., :1])
     # The cube root of a mean square is nearly normal, as Wilson and Hilferty found.
     error = np.sqrt(2 / 9 / np.maximum(flat.rows, _NEGLIGIBLE))
     return np.where((change > 0) & (np.abs(np.cbrt(change) - 1) > _CLEAR_CHANGE * error), change, 1)

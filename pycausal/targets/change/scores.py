@@ -297,7 +297,7 @@ class _Replay:
         """1 / √(Σ_t coefficient_t² Var(score_t)), for periods whose multipliers are independent."""
         score_variance = np.array([(each.table**2).sum(axis=1) for each in self.terms]).T
         gap_variance = (self.coefficients**2 @ score_variance[:, :, None])[:, :, 0]
-        comparable = self.inverse_sd > 0
+        comparable = (self.inverse_sd > 0) & (gap_variance > 0)
         return comparable / np.sqrt(np.maximum(gap_variance, 1e-300))
 
     def threshold(

@@ -240,7 +240,10 @@ class WindowDetector:
 
         A large change is found before it fills the later window.
         """
-        sums = np.array([self._kernel_sums(point[None], rows)[0] for rows in self.recent])
+        sums = np.zeros((len(self.recent), 2 * self._regressions))
+        for place, rows in enumerate(self.recent):
+            if len(rows):
+                sums[place] = self._kernel_sums(point[None], rows)[0]
         ages = np.arange(1, self.window + 1)
         later = sums[::-1].cumsum(axis=0)[: self.window]
         mass, total = np.split(np.array([sums.sum(axis=0) - later, later]), 2, axis=2)

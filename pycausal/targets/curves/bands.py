@@ -99,6 +99,17 @@ def band_curves(
     )
 
 
+def columns_on_grid(curves: Curves, points: Places, inference: InferenceOptions) -> pd.DataFrame:
+    """The numbers of the tidy rows, for curves that have any refits already."""
+    on_grid = _OnGrid.of(curves, points)
+    _check_usable(on_grid.usable, curves, warns=False)
+    normals, tables = standard_normals(inference, int(on_grid.usable.sum())), []
+    for term, found in enumerate(on_grid.found):
+        errors = curves.errors(term, points, found)
+        tables.append(_band_one(curves, found, on_grid.usable, errors, normals)[0])
+    return pd.concat(tables, ignore_index=True)
+
+
 def _evaluate(curves: Curves, grid: Unchecked) -> _OnGrid:
     on_grid = _OnGrid.of(curves, curves.domain.grid(grid))
     if grid is None and len(curves.domain.numbers) > 1 and on_grid.effective_size is not None:
@@ -112,7 +123,7 @@ def _evaluate(curves: Curves, grid: Unchecked) -> _OnGrid:
     return on_grid
 
 
-def _check_usable(usable: Mask, curves: Curves) -> None:
+def _check_usable(usable: Mask, curves: Curves, warns: bool = True) -> None:
     if curves.scale != "difference":
         what = "grid points"
         advice = (
@@ -129,7 +140,7 @@ def _check_usable(usable: Mask, curves: Curves) -> None:
         what, advice = "groups", "an arm has too few rows in them. Merge small groups."
     if not usable.any():
         raise DataError(f"There is no estimate at any of the {what}: {advice}")
-    if not usable.all():
+    if warns and not usable.all():
         warn(f"{np.count_nonzero(~usable)} of {len(usable)} {what} are NaN: {advice}")
 
 

@@ -13,7 +13,6 @@ from pycausal._errors import DataError, PycausalError, warn
 from pycausal._options import InferenceOptions, SmoothingOptions
 from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
-from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.inference.uncertainty import Confidence
 from pycausal.models.outcome import predict_means
 from pycausal.study.population import Population
@@ -25,7 +24,7 @@ from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.curves.subgroups import band_subgroups
 from pycausal.targets.curves.window import CurveSmoothing, Search, choose_smoothing
-from pycausal.targets.facts import Account, coding_facts
+from pycausal.targets.facts import Account, coding_facts, diagnose
 from pycausal.targets.groups import Groups
 from pycausal.targets.mean.analysis import check_scale
 from pycausal.targets.mean.errors import estimate_group_means
@@ -90,9 +89,11 @@ def estimate_cate(
     ]
     diagnostics = None
     if rows.weighting is not None:
-        diagnostics = Diagnostics.of_arms(study, rows.weighting, population.focal)
+        diagnostics = diagnose(study, rows.weighting, population, rows.outcome is not None)
     return CateEstimates(
-        account=Account.of(study, inference.level, facts, diagnostics, smoothing.bandwidth),
+        account=Account.of(
+            study, inference.level, facts, diagnostics, population, smoothing.bandwidth
+        ),
         banded=banded,
         averages=_averages(study, rows, scale),
         sizes=sizes,

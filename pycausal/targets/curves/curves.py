@@ -79,6 +79,10 @@ class Effects(ABC):
     def contrast(self, term: int, pair: Places) -> dict[str, Floats] | None:
         """The first point less the second, in the tidy columns, if both have an estimate."""
 
+    @abstractmethod
+    def joint_covariance(self, points: Places) -> Floats:
+        """Of every term at every point that has an estimate. Only its correlations count."""
+
     def rug(self) -> Floats:
         x = np.sort(self.domain.rows.x[:, 0])
         return x[spaced(len(x), _RUG_MARKS)]
@@ -255,6 +259,16 @@ class Curves(Effects):
         if self.probability:
             columns |= {end: np.clip(columns[end], -1, 1) for end in ("conf_low", "conf_high")}
         return self.on_scale(columns)
+
+    def joint_covariance(self, points: Places) -> Floats:
+        found = [curve.at(points) for curve in self.curves]
+        usable = np.isfinite(np.concatenate([each.centre for each in found]))
+        if self.refits is None:
+            spread = covariance([each.influence() for each in found], self.sampling)
+        else:
+            draws = [self._refit_draws(term, points) for term in range(len(found))]
+            spread = draws_covariance(np.hstack(draws))
+        return np.nan_to_num(spread[np.ix_(usable, usable)])
 
     def _refit_draws(self, term: int, points: Places) -> Floats:
         """Draws by points."""

@@ -22,6 +22,7 @@ from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.inference.uncertainty import Confidence
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.dose_values import find_dose_values
+from pycausal.study.population import Population
 from pycausal.study.study import Study
 from pycausal.targets.curves import dose_cautions
 from pycausal.targets.curves.bands import Banded, band_curves
@@ -118,7 +119,7 @@ def estimate_dose_response(
     estimand = DoseEstimand(study.mean_term, study.arms.name, horvitz_thompson=not doses.normalised)
     facts += [banded.used, estimand, *adjustment.closing_facts()]
     return DoseEstimates(
-        account=Account.of(study, inference.level, facts, diagnostics, bandwidth),
+        account=Account.of(study, inference.level, facts, diagnostics, Population(), bandwidth),
         banded=banded,
         support=support,
         slope=average_slope(

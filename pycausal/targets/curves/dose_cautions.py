@@ -83,10 +83,11 @@ def warn_of_imbalance(
         remedy = f"Add terms to propensity_formula, or use cb_dose. {remedy}"
     for mass in values.masses:
         aspects[f"{name} = {significant(mass, 6)}"] = ((study.treatment == mass) * 1.0, bears)
-    covariates = list(diagnostics.covariates)
+    terms = study.terms
+    covariates = list(terms)
     if not (covariates and aspects):
         return
-    x = np.array(list(diagnostics.covariates.values())).T
+    x = np.array(list(terms.values())).T
     critical = -special.ndtri(_CHANCE / 2 / len(covariates) / len(aspects))
     for aspect, (dose, rows) in aspects.items():
         if not rows.any() or not np.ptp(dose[rows]):

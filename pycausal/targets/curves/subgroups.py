@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from pycausal._errors import DataError
 from pycausal._options import InferenceOptions
@@ -53,7 +53,25 @@ class _Term:
 
 @dataclass(frozen=True)
 class Subgroups(Effects):
+    """`comparisons` has one for each group, and `covariance` is that of every group's arms."""
+
     by_term: Sequence[_Term]
+    comparisons: list[Comparison]
+    covariance: Floats
+
+    def columns_at_its_level(self, inference: InferenceOptions) -> pd.DataFrame:
+        comparisons = [replace(each, confidence=self.confidence) for each in self.comparisons]
+        normals, tables = standard_normals(inference, len(comparisons)), []
+        for pair in comparisons[0].reference_pairs:
+            term = _term(comparisons, self.covariance, pair)
+            draws = gaussian_draws(term.covariance, normals)
+            band = _band(comparisons, pair, largest_deviation(draws, std_errors(term.covariance)))
+            tables.append(term.rows.join(band))
+        return pd.concat(tables, ignore_index=True)
+
+    def joint_covariance(self, points: Places) -> Floats:
+        gradient = linalg.block_diag(*(each.gradient() for each in self.comparisons))
+        return np.asarray(gradient @ self.covariance @ gradient.T)
 
     def pointwise(self, term: int, points: Places) -> pd.DataFrame:
         return self.by_term[term].rows.iloc[np.asarray(points.group)].reset_index(drop=True)
@@ -100,6 +118,8 @@ def band_subgroups(
             confidence=confidence,
             probability=False,
             by_term=terms,
+            comparisons=comparisons,
+            covariance=means.covariance,
             scale=scale,
         ),
         tidy=pd.concat(tables, ignore_index=True),

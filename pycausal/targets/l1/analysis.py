@@ -11,13 +11,18 @@ from pycausal._errors import PycausalError
 from pycausal._options import InferenceOptions, SmoothingOptions
 from pycausal._types import Fact, Floats
 from pycausal.adjustments.base import Adjustment
-from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.balancing.weighting import Weighting
 from pycausal.inference.resampling import refit_draws
-from pycausal.inference.uncertainty import Test
 from pycausal.study.study import Factor, Study
 from pycausal.targets.distribution.arms import Fitted
-from pycausal.targets.facts import Account, Bandwidth, ErrorSource, InferenceUsed, IntervalForm
+from pycausal.targets.facts import (
+    Account,
+    Bandwidth,
+    ErrorSource,
+    InferenceUsed,
+    IntervalForm,
+    diagnose,
+)
 from pycausal.targets.l1.bands import ArmBand, Shown, density_table
 from pycausal.targets.l1.bandwidth import cross_validate
 from pycausal.targets.l1.density import Density, arm_densities, choose_nodes, density_of
@@ -25,7 +30,6 @@ from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.facts import DensitySmoothing, DistanceEstimand, SitesUsed, WithinSites
 from pycausal.targets.l1.grid import Grid, make_grid
-from pycausal.targets.l1.joint import joint_test
 from pycausal.targets.l1.kept import KeptFit
 from pycausal.targets.l1.model import fit_models
 from pycausal.targets.l1.nodes import Nodes
@@ -64,7 +68,7 @@ class _Inferred:
     bands: list[ArmBand]
     used: InferenceUsed
     sites: pd.DataFrame | None = None
-    joint: Test | None = None
+    refits: Floats | None = None
 
 
 def estimate_distances(
@@ -109,7 +113,7 @@ def estimate_distances(
             site=None if study.site is None else study.site.name,
             n_jobs=running.n_jobs,
             progress=running.progress,
-            joint=inferred.joint,
+            refits=inferred.refits,
             focal=adjustment.population(study).focal,
         ),
     )
@@ -175,11 +179,8 @@ def _infer(
         form = IntervalForm.TRIANGLE
     fit, arms = estimated.fits[0], study.arms
     df = [fit.confidence(inference.level, arm, arms.reference).df for arm in arms.others]
-    joint = None
-    if refits is not None and len(arms) > 2 and estimated.space.common_bandwidth:
-        joint = joint_test(errors)  # the refits are not kept, so it cannot be left for later
     return _Inferred(
-        joint=joint,
+        refits=at_nodes,
         tidy=distance_table(errors, study.arms),
         bands=[
             ArmBand.of_one_study(errors, arm, estimated.shown, at_shown)
@@ -233,8 +234,8 @@ def _account(
         estimand,
         *adjustment.closing_facts(distribution=True),
     ]
-    diagnostics = Diagnostics.of_arms(study, weighting, population.focal)
-    return Account.of(study, level, facts, diagnostics, _reported(study, space))
+    diagnostics = diagnose(study, weighting, population, first.arms[0].rest is not None)
+    return Account.of(study, level, facts, diagnostics, population, _reported(study, space))
 
 
 def _in_the_studys_order(site: Factor, by_site: list[Weighting]) -> Weighting:

@@ -54,7 +54,8 @@ def _found(study: Study, smoothing: SmoothingOptions) -> Floats:
         common = np.flatnonzero(is_atom & (values < values[0] + _MOST_SCALE_POINTS))
         if len(common) and common[-1] > 0:
             is_low[: common[-1] + 1] = True
-    if (is_atom & ~is_low).any():
+    # Many zeros are no surprise, and the summary names them. Another mass may be a code or a cap.
+    if (is_atom & ~is_low & (values != 0)).any():
         warn(
             f"{study.outcome_name} = {some(values[is_atom])} holds "
             f"{counts[is_atom].sum() / study.n:.0%} of the rows, so it is treated as a point mass, "

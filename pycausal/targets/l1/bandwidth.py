@@ -43,7 +43,7 @@ def cross_validate(space: Space, fits: Sequence[Fitted], smoothing: SmoothingOpt
             for factor in factors
         ]
         spectra = [grid.lattice.spectrum(kernel) for kernel in kernels]
-        folds = _folds(fit, search.folds, smoothing.rng("bandwidth"))
+        folds = random_folds(fit, search.folds, smoothing.rng("bandwidth"))
         for density in arm_densities(space, fit, grid):
             risk += _held_out_risk(density, spectra, folds)
     best = int(risk.argmin())
@@ -80,7 +80,7 @@ def _held_out_risk(density: Density, kernels: list[Floats], folds: Ints) -> Floa
     return risk
 
 
-def _folds(fit: Fitted, count: int, rng: np.random.Generator) -> Ints:
+def random_folds(fit: Fitted, count: int, rng: np.random.Generator) -> Ints:
     unit = fit.cluster
     if unit is None:
         # Rows are numbered by their values, so that their order cannot matter.

@@ -42,12 +42,19 @@ class Density:
     @cached_property
     def masses(self) -> Floats:
         """The probability of each point mass."""
-        count, chances = len(self.space.atoms), self.model.conditional.chances
+        return self.masses_from(None)
+
+    def masses_from(self, included: Mask | None) -> Floats:
+        """The part of that due to some rows, or to all."""
+        model = self.model
+        count, chances = len(self.space.atoms), model.conditional.chances
         if not count:
             return np.empty(0)
-        masses = np.bincount(self.fit.outcomes.category, self.model.on_outcomes, count + 1)[:count]
+        weights = model.on_outcomes if included is None else model.on_outcomes_from(included)
+        masses = np.bincount(self.fit.outcomes.category, weights, count + 1)[:count]
         if chances is not None:
-            masses = masses + self.model.rest @ chances.values[:, :count]
+            rest = model.rest if included is None else model.rest * included
+            masses = masses + rest @ chances.values[:, :count]
         return masses
 
     @cached_property
@@ -151,9 +158,8 @@ class AveragedDensity(Density):
         fits = (self.fit, *self.fit.other_splits)
         return [Density(self.space, fit, self.arm, self.grid) for fit in fits]
 
-    @cached_property
-    def masses(self) -> Floats:
-        return np.mean([each.masses for each in self.splits], axis=0)
+    def masses_from(self, included: Mask | None) -> Floats:
+        return np.mean([each.masses_from(included) for each in self.splits], axis=0)
 
     def by_split(self, nodes: Nodes) -> Floats:
         return np.array([each.at(nodes) for each in self.splits])

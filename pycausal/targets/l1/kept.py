@@ -10,12 +10,13 @@ from pycausal._errors import PycausalError
 from pycausal._options import InferenceOptions
 from pycausal._runtime import running
 from pycausal._types import Floats
+from pycausal.inference.multiplicity import smallest_ranks
 from pycausal.inference.uncertainty import Test
 from pycausal.smoothing.search import spaced
 from pycausal.study.study import Arms
 from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.l1.axis import WIDEST_FACTOR
-from pycausal.targets.l1.density import arm_densities, choose_nodes, density_of
+from pycausal.targets.l1.density import Density, arm_densities, choose_nodes, density_of
 from pycausal.targets.l1.distance import distance_table
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
@@ -50,8 +51,8 @@ class KeptFit:
     site: str | None
     n_jobs: int | None = None
     progress: bool | None = None
-    joint: Test | None = None
     focal: int | None = None
+    refits: Floats | None = None  # at the nodes of `space`
 
     def outcomes(self, arm: int | None = None) -> Floats:
         """The smoothed rows' outcomes, in one arm or in all."""
@@ -135,7 +136,28 @@ class KeptFit:
 
     def _errors(self, space: Space) -> Errors:
         densities = arm_densities(space, self.fits[0], make_grid(space, self.fits))
-        return Errors(densities, choose_nodes(densities), self.inference)
+        refits = self.refits if space is self.space else None
+        return Errors(densities, choose_nodes(densities), self.inference, refits)
+
+    def densities(self) -> list[Density]:
+        return self._errors(self.space).densities
+
+    def at_level(self, level: float) -> pd.DataFrame:
+        with running(self.n_jobs, self.progress):
+            return replace(self, inference=replace(self.inference, level=level))._tidy(self.space)
+
+    def smallest_p_values(self) -> Floats:
+        """Draws of the least of the contrasts' p-values, were the arms all alike.
+
+        Over sites each contrast is permuted by itself, so they are taken to be independent.
+        """
+        others, reference = self.arms.others, self.arms.reference
+        if self.site is not None or len(others) == 1:
+            return 1 - np.linspace(0, 1, 100_001) ** (1 / len(others))
+        errors = self._errors(self.space)
+        by_arm = errors.of_all_arms()
+        sizes = [np.abs(by_arm[arm] - by_arm[reference]) @ errors.nodes.volume for arm in others]
+        return smallest_ranks(np.array(sizes).T)
 
     def test_joint(self, tidy: pd.DataFrame) -> Test:
         """`tidy` has the fit's own contrasts, and with two arms their test is the joint one."""
@@ -149,7 +171,7 @@ class KeptFit:
         with running(self.n_jobs, self.progress):
             if self.site is not None:
                 return self._joint_over_sites()
-            return self.joint or joint_test(self._errors(self.space))
+            return joint_test(self._errors(self.space))
 
     def _joint_over_sites(self) -> Test:
         """Each pair is permuted by itself, so the pairs' tests are joined by Bonferroni's rule."""

@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from pycausal._errors import DataError
+from pycausal._errors import DataError, some, warn
+from pycausal._numbers import significant
 from pycausal._options import InferenceOptions
-from pycausal._types import Fact
+from pycausal._types import Fact, Floats
 from pycausal.adjustments.base import Adjustment
-from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.study.population import Population
 from pycausal.study.study import Arms, Study
-from pycausal.targets.facts import Account, InferenceUsed, IntervalForm, coding_facts
+from pycausal.targets.facts import Account, InferenceUsed, IntervalForm, coding_facts, diagnose
 from pycausal.targets.groups import Groups
 from pycausal.targets.mean.comparison import Comparison
 from pycausal.targets.mean.errors import estimate_group_means
+
+# Among fewer normal rows, one often has half the variance by chance.
+_FEWEST_TO_STAND_OUT = 30
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class MeanEstimates:
     account: Account
     tidy: pd.DataFrame
     comparison: Comparison
+    influence: Floats  # everyone by arms
+    predictions: tuple[Floats, ...]  # for each arm, if there is an outcome model
 
 
 def estimate_means(
@@ -39,7 +45,7 @@ def estimate_means(
     check_scale(study, scale)
     means = estimate_group_means(study, adjustment, inference, groups_of=_all_rows)
     rows, (comparison,) = means.rows, means.comparisons(study, scale, inference.level)
-    pairs = [(arm, study.arms.reference) for arm in study.arms.others]
+    pairs = comparison.reference_pairs
     df = [comparison.df_of(arm, versus) for arm, versus in pairs]
     form = IntervalForm.PLAIN if comparison.risks is None else IntervalForm.SCORE
     used = InferenceUsed.of(study, inference, means.source, means.draws, form, df)
@@ -54,12 +60,34 @@ def estimate_means(
     ]
     diagnostics = None
     if rows.weighting is not None:
-        diagnostics = Diagnostics.of_arms(study, rows.weighting, rows.population.focal)
+        diagnostics = diagnose(study, rows.weighting, rows.population, rows.outcome is not None)
+    tidy, influence = comparison.of_pairs(pairs), np.asarray(means.influence)
+    _warn_of_deciding_row(study, tidy, comparison.influence_on_effects(influence))
+    predictions = () if rows.outcome is None else tuple(m.values for m in rows.outcome.by_arm)
     return MeanEstimates(
-        account=Account.of(study, inference.level, facts, diagnostics),
-        tidy=comparison.of_pairs(pairs),
+        account=Account.of(study, inference.level, facts, diagnostics, rows.population),
+        tidy=tidy,
         comparison=comparison,
+        influence=influence,
+        predictions=predictions,
     )
+
+
+def _warn_of_deciding_row(study: Study, tidy: pd.DataFrame, influence: Floats) -> None:
+    """If one row has more of an estimate's variance than all the others together."""
+    if study.n < _FEWEST_TO_STAND_OUT:
+        return
+    for effect, column in zip(tidy.itertuples(), influence.T, strict=True):
+        row = int(np.abs(column).argmax())
+        if 2 * column[row] ** 2 > max(column @ column, effect.std_error**2 / 2) > 0:
+            warn(
+                f"One row decides the estimate for {effect.term}: row "
+                f"{some([study.sample.whole_index[row]])} moves it by about "
+                f"{significant(column[row], 2)}, where its error is "
+                f"{significant(effect.std_error, 2)}. Check that row, and report the fit without "
+                "it too. If its weight is large, add curved terms such as ns(x, 4), or set clip=."
+            )
+            return
 
 
 def check_scale(study: Study, scale: str) -> None:

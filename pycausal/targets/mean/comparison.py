@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,22 @@ from scipy import special
 from pycausal._errors import DataError
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference import risks as score
-from pycausal.inference.uncertainty import Confidence, exponentiated, std_errors
+from pycausal.inference.uncertainty import NORMAL_DF, Confidence, Test, exponentiated, std_errors
 from pycausal.study.study import Arms
 
 _ROUNDING = 1e-9
 _CANCELLED = 1e-7
 # Student's quantiles are compared only between these normal ones, where both are accurate.
 _COMPARABLE = (0.1, 8.0)
+
+
+def linked(means: Floats, scale: str) -> Floats:
+    """The function of the means whose differences are the effects, or their logarithms."""
+    if scale == "difference":
+        return means
+    if scale == "ratio":
+        return np.log(means)
+    return np.asarray(special.logit(means))
 
 
 @dataclass(frozen=True)
@@ -74,12 +84,9 @@ class Comparison:
     def of_pairs(self, pairs: Sequence[tuple[int, int]]) -> pd.DataFrame:
         """Each pair's first arm against its second, in the tidy columns."""
         slopes = self.slopes()
-        if self.scale == "difference":
-            columns = self._wald(pairs, self.means, slopes)
-        elif self.scale == "ratio":
-            columns = exponentiated(self._wald(pairs, np.log(self.means), slopes))
-        else:
-            columns = exponentiated(self._wald(pairs, special.logit(self.means), slopes))
+        columns = self._wald(pairs, linked(self.means, self.scale), slopes)
+        if self.scale != "difference":
+            columns = exponentiated(columns)
         for place, (arm, versus) in enumerate(pairs):
             if self.risks is not None and arm != versus:
                 limits = partial(self._score_limits, arm, versus)
@@ -90,6 +97,55 @@ class Comparison:
                 columns["p_value"][place] = 2 * special.ndtr(-statistic)
         terms = [self.arms.term(arm, versus) for arm, versus in pairs]
         return pd.DataFrame({"term": terms, **columns})
+
+    @property
+    def reference_pairs(self) -> list[tuple[int, int]]:
+        return [(arm, self.arms.reference) for arm in self.arms.others]
+
+    def gradient(self) -> Floats:
+        """Contrasts by arms: the derivative of each difference, or of each ratio's logarithm."""
+        identity = np.eye(len(self.means))
+        return (identity[self.arms.others] - identity[self.arms.reference]) * self.slopes()
+
+    def influence_on_effects(self, on_means: Floats) -> Floats:
+        gradient = self.gradient()
+        if self.scale != "difference":
+            values = linked(self.means, self.scale)
+            gradient *= np.exp(values[self.arms.others] - values[self.arms.reference])[:, None]
+        return on_means @ gradient.T
+
+    def test_joint(self) -> Test:
+        """Wald's test that all the means are equal.
+
+        With estimated degrees of freedom it is Hotelling's T², on the harmonic mean of the pairs':
+        Tipton and Pustejovsky, "Small-sample adjustments for tests of moderators and model fit".
+        """
+        arms, contrasts = len(self.means), len(self.means) - 1
+        signs, spread = np.diff(np.eye(arms), axis=0), self._covariance_under_the_null()
+        gaps, spread = signs @ self.means, signs @ spread @ signs.T
+        statistic = float(gaps @ np.linalg.pinv(spread, rcond=1e-14, hermitian=True) @ gaps)
+        pairs = list(combinations(range(arms), 2))
+        if contrasts == 1:
+            return Test(statistic, float(self.of_pairs(pairs)["p_value"].iloc[0]))
+        if not np.diag(spread).all():  # a gap with no error is either none, or certain
+            return Test(statistic, min(len(pairs) * self.of_pairs(pairs)["p_value"].min(), 1.0))
+        df = 1 / np.mean([1 / min(self.df_of(*pair), NORMAL_DF) for pair in pairs])
+        left = max(df - contrasts + 1, 1)
+        return Test(
+            statistic, float(special.fdtrc(contrasts, left, statistic * left / df / contrasts))
+        )
+
+    def _covariance_under_the_null(self) -> Floats:
+        """Equal risks have the variance of their common value, even in an arm with no events."""
+        if self.risks is None:
+            return self.covariance
+        risk = np.average(self.means, weights=self.risks.size)
+        arms = range(len(self.means))
+        correlation = np.array(
+            [[self._correlation(a, b) if a != b else 1 for b in arms] for a in arms]
+        )
+        std_error = np.sqrt(risk * (1 - risk) / self.risks.size)
+        return correlation * np.outer(std_error, std_error)
 
     def _wald(
         self, pairs: Sequence[tuple[int, int]], values: Floats, slope: Floats

@@ -12,6 +12,7 @@ from pycausal._types import Floats
 from pycausal.adjustments.base import Adjustment
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.covariance import covariance
+from pycausal.inference.influence import Explicit, Influence, take
 from pycausal.inference.resampling import refit_draws
 from pycausal.inference.risks import effective_sizes
 from pycausal.inference.uncertainty import (
@@ -36,7 +37,10 @@ _SEPARATED = 1e-9
 
 @dataclass(frozen=True)
 class GroupMeans:
-    """`values` is groups by arms. `covariance` is over them all, a group at a time."""
+    """`values` is groups by arms. `covariance` is over them all, a group at a time.
+
+    Where there is one group, `influence` has a column for each arm, and a row for everyone.
+    """
 
     rows: Rows
     groups: Groups
@@ -45,6 +49,7 @@ class GroupMeans:
     correction: Correction | None
     source: ErrorSource
     draws: int | None
+    influence: Floats | None = None
 
     def comparisons(self, study: Study, scale: str, level: float) -> list[Comparison]:
         """One for each group."""
@@ -101,7 +106,10 @@ def estimate_group_means(
     values = np.array([split.values for split in splits])
     within = np.mean([split.covariance for split in splits], axis=0)
     between = spread_between(values.reshape(len(splits), -1))
-    return replace(splits[0], values=values.mean(axis=0), covariance=within + between)
+    pooled = replace(splits[0], values=values.mean(axis=0), covariance=within + between)
+    if pooled.influence is None:
+        return pooled
+    return replace(pooled, influence=np.mean([np.asarray(s.influence) for s in splits], axis=0))
 
 
 def _one_split(
@@ -119,6 +127,13 @@ def _one_split(
         small = SmallSample(study, rows, groups, regressions=not needs_refits)
         correction = small.correction()
 
+    influence, other_errors = _sandwich(study, rows, means, groups, None if needs_refits else small)
+    design, influence = study.sampling.whole, study.sampling.extended(influence)
+    by_row = None
+    if groups.codes is None:
+        by_row = take(influence, slice(None))
+        influence = [Explicit(by_row)]
+
     source, count = ErrorSource.SANDWICH, None
     if needs_refits:
         draws = refit_draws(partial(_refitted, adjustment, groups_of), study, inference)
@@ -127,7 +142,7 @@ def _one_split(
         spread = draws_covariance(draws)
         source, count = ErrorSource.REFITS, len(draws)
     else:
-        spread = _sandwich(study, rows, means, groups, small)
+        spread = covariance([influence], design) + other_errors
         if inference.bootstrap == "multiplier":
             draws = gaussian_draws(spread, standard_normals(inference, len(spread)))
             spread = draws_covariance(draws)
@@ -143,21 +158,23 @@ def _one_split(
         correction=correction,
         source=source,
         draws=count,
+        influence=by_row,
     )
 
 
 def _sandwich(
     study: Study, rows: Rows, means: list[ArmMean], groups: Groups, small: SmallSample | None
-) -> Floats:
+) -> tuple[Influence, Floats | float]:
+    """The influence, and the covariance that it cannot show."""
     influence = mean_influence(study, rows, means, groups)
     if small is None or small.is_negligible:
-        return covariance([influence], study.sampling)
+        return influence, 0.0
     residual = study.y
     if rows.outcome is not None:
         for arm, predicted in enumerate(rows.outcome.by_arm):
             residual = residual - predicted.values * (study.treatment == arm)
-    spread = covariance([influence + small.influence(residual)], study.sampling)
-    return spread + small.unseen_covariance(residual) + small.imbalance_covariance(study.y)
+    unseen = small.unseen_covariance(residual) + small.imbalance_covariance(study.y)
+    return influence + small.influence(residual), unseen
 
 
 def _as_risks(values: Floats, spread: Floats) -> tuple[Floats, Floats]:

@@ -11,14 +11,20 @@ from pycausal._errors import some, warn
 from pycausal._options import InferenceOptions
 from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
-from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.inference.uncertainty import Test, standard_normals, std_errors
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.smoothing.search import spaced
 from pycausal.study.population import Population
 from pycausal.study.study import Arms, Study
 from pycausal.targets.distribution.arms import Fitted
-from pycausal.targets.facts import Account, ErrorSource, InferenceUsed, IntervalForm, coding_facts
+from pycausal.targets.facts import (
+    Account,
+    ErrorSource,
+    InferenceUsed,
+    IntervalForm,
+    coding_facts,
+    diagnose,
+)
 from pycausal.targets.quantile import errors, tables, tests
 from pycausal.targets.quantile.functions import StepFunction
 from pycausal.targets.quantile.intervals import ArmQuantiles, Comparisons
@@ -54,6 +60,7 @@ class QuantileEstimates:
     flat: pd.DataFrame | None
     dominance: pd.DataFrame
     joint: pd.DataFrame
+    comparisons: Comparisons
 
 
 def estimate_quantiles(
@@ -99,13 +106,14 @@ def estimate_quantiles(
     used = InferenceUsed.of(study, inference, source, draws, IntervalForm.INVERTED, contrasts_df)
     return QuantileEstimates(
         account=_account(study, adjustment, fit, used, inference.level),
-        tidy=pd.concat([tables.effect_table(*each) for each in effects.items()], ignore_index=True),
+        tidy=tables.effects_table(effects),
         quantiles=tables.quantile_table(comparisons, arms),
         cdf=pd.concat(cdf, ignore_index=True),
         mean_effects=tuple(functions[a].mean - functions[arms.reference].mean for a in arms.others),
         flat=flat,
         dominance=_by_term({term: tests.dominance(each) for term, each in effects.items()}),
         joint=pd.DataFrame([tests.no_effect(pairs)._asdict()]),
+        comparisons=comparisons,
     )
 
 
@@ -234,5 +242,5 @@ def _account(
     ]
     diagnostics = None
     if fit.has_weights:
-        diagnostics = Diagnostics.of_arms(study, fit.weighting, population.focal)
-    return Account.of(study, level, facts, diagnostics)
+        diagnostics = diagnose(study, fit.weighting, population, fit.arms[0].rest is not None)
+    return Account.of(study, level, facts, diagnostics, population)

@@ -202,6 +202,19 @@ class Comparisons:
         count = len(self.arms[arm].probabilities)
         return arm * count + np.arange(count)
 
+    def covariance(self, arms: list[int], versus: int) -> Floats:
+        """Of these arms' effects together. Where ties leave one no error, F's stands in."""
+        identity, rows = np.eye(len(self.correlation)), []
+        for arm in arms:
+            first, second = self.arms[arm], self.arms[versus]
+            has_error = first.std_error + second.std_error > 0
+            own, other = (
+                np.where(has_error, q.std_error, q.spread)[:, None] for q in (first, second)
+            )
+            rows.append(own * identity[self.columns(arm)] - other * identity[self.columns(versus)])
+        gradient = np.vstack(rows)
+        return np.asarray(gradient @ self.correlation @ gradient.T)
+
     def effects(self, arm: int, versus: int) -> Effects:
         both = np.r_[self.columns(arm), self.columns(versus)]
         return Effects(

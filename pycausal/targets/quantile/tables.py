@@ -13,7 +13,11 @@ from pycausal.targets.quantile.intervals import Comparisons, Effects
 CDF_COLUMNS = ("cdf", "conf_low", "conf_high", "band_low", "band_high")
 
 
-def effect_table(term: str, effects: Effects) -> pd.DataFrame:
+def effects_table(by_term: dict[str, Effects]) -> pd.DataFrame:
+    return pd.concat([_effect_table(*each) for each in by_term.items()], ignore_index=True)
+
+
+def _effect_table(term: str, effects: Effects) -> pd.DataFrame:
     interval = effects.limits(effects.confidence.normal)
     return pd.DataFrame(
         {

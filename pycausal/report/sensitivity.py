@@ -1,0 +1,153 @@
+"""The report and the contour plot of a sensitivity analysis."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pycausal._numbers import formatter, percent, significant
+from pycausal._types import Unchecked
+from pycausal.report import canvas
+from pycausal.report.escape import for_plot
+from pycausal.report.summary import Summary, Table
+from pycausal.targets.sensitivity.analysis import Contour, SensitivityEstimates, strength_of
+
+if TYPE_CHECKING:
+    from pycausal.report.canvas import Axes, Figure
+
+_GRID = 120
+
+
+def _label(row: Unchecked) -> str:
+    if hasattr(row, "probability"):
+        return f"{row.term}, quantile {row.probability:g}"
+    return str(row.term)
+
+
+@dataclass(frozen=True)
+class SensitivityReport:
+    """`title` is the fit's own, and `quantity` names what it estimates."""
+
+    found: SensitivityEstimates
+    title: str
+    quantity: str
+    treatment: str
+    outcome: str
+    level: float
+
+    def summary(self) -> Summary:
+        found = self.found
+        confounder = (
+            f"explains {percent(found.outcome_share)} of what the covariates leave of "
+            f"{self.outcome}, and {percent(found.treatment_share)} of the weights for "
+            f"{self.treatment}, in the worst direction"
+        )
+        limits = f"each one-sided, at {percent(self.level)}"
+        facts = [("Fit", self.title), ("Confounder", confounder), ("Limits", limits)]
+        tables = [self._bounds_table()]
+        if len(found.benchmarks):
+            tables.append(self._benchmark_table())
+        remarks = [text for contour in found.contours for text in self._findings(contour.row)]
+        return Summary("Sensitivity to a hidden confounder", facts, tables, remarks)
+
+    def _ranges(self, row: Unchecked) -> list[str]:
+        write = self._write
+        return [
+            f"[{write(row.bound_low)}, {write(row.bound_high)}]",
+            f"[{write(row.conf_low)}, {write(row.conf_high)}]",
+        ]
+
+    def _write(self, value: float) -> str:
+        tidy = self.found.tidy
+        return formatter((tidy["conf_high"] - tidy["conf_low"]) / 2)(value)
+
+    def _bounds_table(self) -> Table:
+        rows = [
+            [_label(row), self._write(row.estimate), *self._ranges(row), f"{row.robustness:.1%}"]
+            for row in self.found.tidy.itertuples()
+        ]
+        return Table(["", self.quantity, "bounds", "limits", "robustness"], rows)
+
+    def _benchmarks_of(self, place: int) -> pd.DataFrame:
+        count = len(self.found.benchmarks) // len(self.found.tidy)
+        return self.found.benchmarks.iloc[place * count : (place + 1) * count]
+
+    def _benchmark_table(self) -> Table:
+        rows = []
+        for contour in self.found.contours:
+            for row in self._benchmarks_of(contour.row).itertuples():
+                name = row.benchmark
+                if len(self.found.tidy) > 1:
+                    name = f"{name} ({_label(row)})"
+                shares = [f"{row.outcome_share:.1%}", f"{row.treatment_share:.1%}"]
+                rows.append([name, *shares, *self._ranges(row)])
+        return Table(["As strong as", "outcome", "weights", "bounds", "limits"], rows)
+
+    def _findings(self, place: int) -> list[str]:
+        row, null = self.found.tidy.iloc[place], self.found.null
+        lead = f"{_label(row)}: " if len(self.found.tidy) > 1 else ""
+        if not row.robustness:
+            return [f"{lead}It takes no hidden confounder for the lower bound to reach {null:g}."]
+        limit = f"and {row.robustness_conf:.1%} to bring its confidence limit there"
+        if not row.robustness_conf:
+            limit = "which its confidence limit reaches with none"
+        findings = [
+            f"{lead}A hidden confounder would have to explain {row.robustness:.1%} of what is left "
+            f"of both {self.outcome} and {self.treatment} to bring the {self.quantity} to "
+            f"{null:g}, {limit}."
+        ]
+        for each in self._benchmarks_of(place).itertuples():
+            verdict = "could not"
+            if each.bound_low <= null <= each.bound_high:
+                verdict = "could"
+            elif each.conf_low <= null <= each.conf_high:
+                verdict = "could not, though its confidence limit would reach that"
+            findings.append(f"One as strong as {each.benchmark} {verdict}.")
+        if np.isfinite(row.get("e_value", np.nan)):
+            findings.append(
+                f"The E-value is {significant(row.e_value)}, and "
+                f"{significant(row.e_value_conf)} for the interval."
+            )
+        return [" ".join(findings)]
+
+    def plot(self, ax: "Axes | None") -> "Figure":
+        contours = self.found.contours
+        for axes, contour in zip(canvas.panels(ax, len(contours), 5), contours, strict=True):
+            row = self.found.tidy.iloc[contour.row]
+            self._draw_contours(axes, contour)
+            self._mark(axes, contour)
+            side = "Lower" if row.estimate >= self.found.null else "Upper"
+            figure = canvas.finish(
+                axes,
+                x=f"Share of the weights for {self.treatment}",
+                y=f"Share of what is left of {self.outcome}",
+                title=f"{side} bound on the {self.quantity}: {_label(row)}",
+            )
+        return figure
+
+    def _draw_contours(self, ax: "Axes", contour: Contour) -> None:
+        shares = np.linspace(0, contour.widest, _GRID)
+        strengths = strength_of(shares[:, None], shares)
+        is_finite = np.isfinite(contour.bounds)
+        bounds = np.interp(strengths, contour.strengths[is_finite], contour.bounds[is_finite])
+        if np.ptp(bounds) > 0:
+            lines = ax.contour(shares, shares, bounds, 7, colors=canvas.GREY, linewidths=0.7)
+            lines.set_linestyle("solid")
+            ax.clabel(lines, fontsize=8, fmt="%g")
+        robustness = self.found.tidy["robustness"][contour.row]
+        if 0 < robustness < contour.widest:
+            at_null, style = strength_of(robustness, robustness), canvas.line(1)
+            outcome = at_null**2 * (1 - shares[1:]) / shares[1:]
+            ax.plot(shares[1:], outcome, label="no effect", **style)
+        ax.set(xlim=(0, contour.widest), ylim=(0, contour.widest))
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+
+    def _mark(self, ax: "Axes", contour: Contour) -> None:
+        points = {"as given": (self.found.treatment_share, self.found.outcome_share)}
+        for row in self._benchmarks_of(contour.row).itertuples():
+            points[f"like {row.benchmark}"] = (row.treatment_share, row.outcome_share)
+        for series, (name, point) in enumerate(points.items()):
+            style = canvas.marker(series + 1 if series else 0)
+            ax.plot(*point, label=for_plot(name), clip_on=False, zorder=4, **style)

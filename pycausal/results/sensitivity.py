@@ -1,0 +1,113 @@
+"""What `sensitivity()` returns, and the results that have it."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from pycausal._checks import is_number
+from pycausal._errors import PycausalError
+from pycausal._runtime import running
+from pycausal.report.canvas import retitled
+from pycausal.report.sensitivity import SensitivityReport
+from pycausal.report.summary import Summary
+from pycausal.results.base import Result
+from pycausal.targets.sensitivity.analysis import Bounded, SensitivityEstimates, analyse
+from pycausal.targets.sensitivity.scales import Scales
+
+if TYPE_CHECKING:
+    from pycausal.report.canvas import Axes, Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity:
+    """How far a hidden confounder could move a fit's estimates. Print it for the report.
+
+    Examples
+    --------
+    >>> from pycausal import datasets, fit
+    >>> result = fit("wt82_71 ~ qsmk | age + wt71", datasets.load("nhefs"), method="dr_mean")
+    >>> found = result.sensitivity(benchmark=["age"])
+    >>> found.tidy()["robustness"].round(2).tolist(), found.benchmarks()["benchmark"].tolist()
+    ([0.17], ['age'])
+    """
+
+    _report: SensitivityReport
+
+    def tidy(self) -> pd.DataFrame:
+        """Return each estimate's bounds, their one-sided confidence limits, and its robustness.
+
+        `robustness` is the share, of the outcome and of the treatment alike, at which a bound
+        reaches no effect. `robustness_conf` is that at which its confidence limit does. Means also
+        have `e_value`, and `e_value_conf` for the nearer end of the fit's interval.
+        """
+        return self._report.found.tidy.copy()
+
+    def benchmarks(self) -> pd.DataFrame:
+        """Return each benchmark's two shares, and the bounds for a confounder that has them."""
+        return self._report.found.benchmarks.copy()
+
+    def summary(self) -> Summary:
+        """Return the report."""
+        return self._report.summary()
+
+    def plot(self, ax: "Axes | None" = None, *, title: str | None = None) -> "Figure":
+        """Draw the contours of the bound nearer to no effect: for quantiles, of the most robust."""
+        return retitled(self._report.plot(ax), ax, title)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+class BoundedResult(Result):
+    """A result whose estimates can be bounded for hidden confounding."""
+
+    def sensitivity(
+        self,
+        outcome_share: float = 0.03,
+        treatment_share: float = 0.03,
+        benchmark: str | Sequence[str | Sequence[str]] | None = None,
+    ) -> Sensitivity:
+        """Ask how strong a hidden confounder would have to be to explain the effect away.
+
+        Parameters
+        ----------
+        outcome_share : float
+            The share of the outcome's residual variance that the confounder explains.
+        treatment_share : float
+            The share of the weights' second moment that is due to it. This is about its share of
+            the treatment's residual variance.
+        benchmark : list of str, optional
+            Covariates to measure in the same way. A list within the list is measured together.
+        """
+        for name, share in {"outcome": outcome_share, "treatment": treatment_share}.items():
+            if not (is_number(share) and 0 <= share < 1):
+                raise PycausalError(f"{name}_share must be from 0 up to 1, such as 0.03.")
+        if isinstance(benchmark, str):
+            benchmark = [benchmark]
+        groups = [[each] if isinstance(each, str) else list(each) for each in benchmark or ()]
+        record = self._record
+        scales = Scales.of(self._cohort("sensitivity()"), record.arms, record.diagnostics)
+        with running():
+            found = analyse(self._bounded(scales), scales, outcome_share, treatment_share, groups)
+            found = self._with_e_values(found, scales)
+        report = SensitivityReport(
+            found=found,
+            title=f"{self._body().title} ({record.adjustment})",
+            quantity=self._quantity,
+            treatment=record.arms.name,
+            outcome=record.outcome,
+            level=record.level,
+        )
+        return Sensitivity(report)
+
+    @abstractmethod
+    def _bounded(self, scales: Scales) -> list[Bounded]: ...
+
+    def _with_e_values(self, found: SensitivityEstimates, scales: Scales) -> SensitivityEstimates:
+        return found

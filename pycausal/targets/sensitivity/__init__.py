@@ -1,0 +1,9 @@
+"""How far a hidden confounder could move an estimate.
+
+Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long story short: omitted variable bias in
+causal machine learning". The bias of a mean effect is at most σ ν s. Here σ² is the outcome's
+residual variance, ν² the weights' second moment, and s the confounder's strength.
+
+`scales` estimates σ and ν. `means`, `distances` and `quantiles` turn them into bounds, and
+`analysis` finds the strength at which a bound reaches no effect.
+"""

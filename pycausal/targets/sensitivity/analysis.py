@@ -1,0 +1,149 @@
+"""The bounds at given shares, the robustness values, and the strength of observed covariates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pycausal._errors import PycausalError, nearest
+from pycausal._types import Floats
+from pycausal.targets.sensitivity.scales import Scales, noise_of
+
+_HALVINGS = 22  # which give a share to six digits
+_LARGEST_SHARE = 1 - 1e-9
+_POINTS_TO_DRAW = 60
+
+
+class Bounds(NamedTuple):
+    bound_low: float
+    bound_high: float
+    conf_low: float
+    conf_high: float
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """One estimate, and its bounds `at` any strength. Its `keys` name it in a tidy table.
+
+    It is the effect on `response` between the arms of `pair`, by which benchmarks are measured.
+    """
+
+    keys: dict[str, object]
+    estimate: float
+    null: float
+    at: Callable[[float], Bounds]
+    pair: tuple[int, int]
+    response: Callable[[], Floats]
+
+    def nearer(self, strength: float, limits: bool = False) -> float:
+        """The bound, or its confidence limit, on the side of no effect."""
+        bounds = self.at(strength)
+        if self.estimate >= self.null:
+            return bounds.conf_low if limits else bounds.bound_low
+        return bounds.conf_high if limits else bounds.bound_high
+
+    def robustness(self, limits: bool) -> float:
+        """The least share, of the outcome and of the treatment alike, that allows no effect."""
+        sign = np.sign(self.estimate - self.null)
+
+        def holds(share: float) -> bool:
+            bound = self.nearer(float(strength_of(share, share)), limits)
+            return bool(sign * (bound - self.null) > 0)
+
+        if not holds(0.0):
+            return 0.0
+        low, high = 0.0, 1.0
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if holds(middle) else (low, middle)
+        return high
+
+
+@dataclass(frozen=True)
+class Contour:
+    """The nearer bound of a tidy `row`, at each of some `strengths`, out to the `widest` share."""
+
+    row: int
+    strengths: Floats
+    bounds: Floats
+    widest: float
+
+
+@dataclass(frozen=True)
+class SensitivityEstimates:
+    """`benchmarks` has a row for each row of `tidy` and each benchmark, in that order."""
+
+    tidy: pd.DataFrame
+    benchmarks: pd.DataFrame
+    contours: list[Contour]
+    null: float
+    outcome_share: float
+    treatment_share: float
+
+
+def strength_of(outcome_share: Floats | float, treatment_share: Floats | float) -> Floats:
+    """s = √(c_y c_d / (1 - c_d))."""
+    treatment_share = np.minimum(treatment_share, _LARGEST_SHARE)
+    return np.asarray(np.sqrt(outcome_share * treatment_share / (1 - treatment_share)))
+
+
+def analyse(
+    effects: Sequence[Bounded],
+    scales: Scales,
+    outcome_share: float,
+    treatment_share: float,
+    benchmarks: Sequence[Sequence[str]],
+) -> SensitivityEstimates:
+    strength = float(strength_of(outcome_share, treatment_share))
+    tidy = pd.DataFrame(
+        {
+            **effect.keys,
+            "estimate": effect.estimate,
+            **effect.at(strength)._asdict(),
+            "robustness": effect.robustness(limits=False),
+            "robustness_conf": effect.robustness(limits=True),
+        }
+        for effect in effects
+    )
+    table = _benchmark_table(effects, scales, benchmarks)
+    marked = [outcome_share, treatment_share, *table["outcome_share"], *table["treatment_share"]]
+    contours = []
+    for row in tidy.groupby("term", sort=False)["robustness"].idxmax():
+        widest = min(max(2 * tidy["robustness"][row], 1.2 * max(marked), 0.05), 0.95)
+        strengths = np.linspace(0, strength_of(widest, widest), _POINTS_TO_DRAW)
+        bounds = np.array([effects[row].nearer(each) for each in strengths])
+        contours.append(Contour(row, strengths, bounds, widest))
+    null = effects[0].null
+    return SensitivityEstimates(tidy, table, contours, null, outcome_share, treatment_share)
+
+
+def _benchmark_table(
+    effects: Sequence[Bounded], scales: Scales, benchmarks: Sequence[Sequence[str]]
+) -> pd.DataFrame:
+    """A covariate's shares are what the regressions gain from it, over their σ² and ν²."""
+    known = [variable.name for variable in scales.cohort.variables.each]
+    for name in (name for group in benchmarks for name in group if name not in known):
+        raise PycausalError(
+            f"A benchmark must be a covariate of the fit, and {name!r} is not."
+            f"{nearest(name, known)}"
+        )
+    whole = scales.by_regressions()
+    shorter = [scales.by_regressions(without=group) for group in benchmarks]
+    rows = []
+    for effect in effects if benchmarks else ():
+        noise, weights = _squared_scales(whole, effect)
+        for group, short in zip(benchmarks, shorter, strict=True):
+            short_noise, short_weights = _squared_scales(short, effect)
+            outcome = float(np.clip(short_noise / max(noise, 1e-300) - 1, 0, 1))
+            treatment = float(np.clip(1 - short_weights / weights, 0, 1))
+            bounds = effect.at(float(strength_of(outcome, treatment)))
+            rows.append([*effect.keys.values(), " + ".join(group), outcome, treatment, *bounds])
+    names = ["benchmark", "outcome_share", "treatment_share"]
+    return pd.DataFrame(rows, columns=[*effects[0].keys, *names, *Bounds._fields])
+
+
+def _squared_scales(scales: Scales, effect: Bounded) -> tuple[float, float]:
+    noise = noise_of(scales, effect.response(), effect.pair)
+    return float(noise.value[0]), float(scales.weight_moments(effect.pair).value.sum())

@@ -1,0 +1,153 @@
+"""Bounds on a mean effect, and its E-value.
+
+The bound holds for every weighted sum of two arms' means. So their biases lie in the ellipse with
+the half-axes s σ ν_1 and s σ ν_0, and a bound on any scale is the effect at one point of its edge.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pycausal._errors import DataError
+from pycausal._types import Floats
+from pycausal.inference.covariance import covariance
+from pycausal.inference.influence import Explicit, take
+from pycausal.targets.mean.comparison import Comparison, linked
+from pycausal.targets.sensitivity.analysis import Bounded, Bounds
+from pycausal.targets.sensitivity.scales import Mean, Scales, noise_of, root_of_product
+
+_ANGLES = np.linspace(0, np.pi / 2, 2_001)
+_SIGNS = np.array([1.0, -1.0])
+# VanderWeele and Ding, "Sensitivity analysis in observational research: introducing the E-value":
+# a standardised difference d is like a risk ratio of exp(0.91 d).
+_LOG_RATIO_PER_DEVIATION = 0.91
+_RARE = 0.15  # below this risk they take an odds ratio for a risk ratio, and else its root
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """`joint` is the covariance of the two means' influences, and then of their two half-axes'."""
+
+    means: Floats
+    covariance: Floats
+    half_axes: Floats
+    joint: Floats
+    scale: str
+    critical: float
+
+    def at(self, strength: float) -> Bounds:
+        (low, below), (high, above) = (self._end(sign * strength) for sign in (-1, 1))
+        ends = np.array([low, high, low - self.critical * below, high + self.critical * above])
+        if self.scale != "difference":
+            with np.errstate(over="ignore"):
+                ends = np.exp(ends)
+        return Bounds(*ends.tolist())
+
+    def _end(self, strength: float) -> tuple[float, float]:
+        """A bound with its standard error, for a ratio on the log scale."""
+        direction = strength * _SIGNS * self._direction(strength)
+        means = self.means + direction * self.half_axes
+        if not self._are_possible(means):
+            return float(np.sign(strength) * np.inf), 0.0
+        slopes = {"difference": 1.0, "ratio": means, "odds_ratio": means * (1 - means)}
+        gradient = _SIGNS / slopes[self.scale]
+        of_bias = gradient * direction
+        reported = max(gradient @ self.covariance @ gradient, 0)
+        # The influences give the correlation, and the fit has the better variance.
+        from_influence = gradient @ self.joint[:2, :2] @ gradient
+        between = gradient @ self.joint[:2, 2:] @ of_bias
+        between *= np.sqrt(reported / from_influence) if from_influence > 0 else 0
+        variance = reported + 2 * between + of_bias @ self.joint[2:, 2:] @ of_bias
+        return float(_SIGNS @ linked(means, self.scale)), float(np.sqrt(max(variance, 0)))
+
+    def _direction(self, strength: float) -> Floats:
+        if self.scale == "difference":
+            return self.half_axes / max(np.hypot(*self.half_axes), 1e-300)
+        circle = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+        means = self.means + strength * _SIGNS * circle * self.half_axes
+        with np.errstate(invalid="ignore", divide="ignore"):
+            effects = np.sign(strength) * linked(means, self.scale) @ _SIGNS
+        return circle[np.nan_to_num(effects, nan=np.inf).argmax()]
+
+    def _are_possible(self, means: Floats) -> bool:
+        if self.scale == "difference":
+            return True
+        return bool(means.min() > 0 and (self.scale == "ratio" or means.max() < 1))
+
+
+def bounded_means(
+    scales: Scales, comparison: Comparison, influence: Floats, predictions: tuple[Floats, ...]
+) -> list[Bounded]:
+    """`influence` is everyone's on the arms' means. With no `predictions`, regressions stand in."""
+    cohort, confidence = scales.cohort, comparison.confidence
+    y, design = cohort.outcome[:, 0], cohort.sampling
+    tidy, effects = comparison.of_pairs(comparison.reference_pairs), []
+    for row, pair in zip(tidy.itertuples(), comparison.reference_pairs, strict=True):
+        arms = list(pair)
+        half_axes = root_of_product(_noise(scales, pair, predictions), scales.weight_moments(pair))
+        of_axes = take(design.extended([Explicit(half_axes.influence)]), slice(None))
+        one_sided = confidence.widen(special.ndtri(confidence.level), comparison.df_of(*pair))
+        bounds = _Pair(
+            means=comparison.means[arms],
+            covariance=comparison.covariance[np.ix_(arms, arms)],
+            half_axes=half_axes.value,
+            joint=covariance([[Explicit(influence[:, arms])], [Explicit(of_axes)]], design.whole),
+            scale=comparison.scale,
+            critical=float(one_sided),
+        )
+        null = 0.0 if comparison.scale == "difference" else 1.0
+        effects.append(
+            Bounded({"term": row.term}, row.estimate, null, bounds.at, pair, partial(np.asarray, y))
+        )
+    return effects
+
+
+def _noise(scales: Scales, pair: tuple[int, int], predictions: tuple[Floats, ...]) -> Mean:
+    y, treatment = scales.cohort.outcome[:, 0], scales.cohort.treatment
+    if not predictions:
+        return noise_of(scales, y, pair)
+    residual = sum((y - predictions[arm]) * (treatment == arm) for arm in pair)
+    return scales.mean(np.square(residual)[:, None])
+
+
+def e_values(scales: Scales, comparison: Comparison) -> pd.DataFrame:
+    """Of each estimate, and of the end of its interval that is nearer to no effect."""
+    ratios = _as_risk_ratios(scales, comparison)
+    estimate, low, high = ratios.T
+    nearer = np.clip(1, low, high)
+    return pd.DataFrame({"e_value": _e_value(estimate), "e_value_conf": _e_value(nearer)})
+
+
+def _e_value(ratio: Floats) -> Floats:
+    """RR + √(RR (RR - 1)), for a ratio turned so that it is at least 1."""
+    ratio = np.maximum(ratio, 1 / ratio)
+    return np.asarray(ratio + np.sqrt(ratio) * np.sqrt(ratio - 1))
+
+
+def _as_risk_ratios(scales: Scales, comparison: Comparison) -> Floats:
+    """Contrasts by the estimate and its two limits."""
+    pairs, columns = comparison.reference_pairs, ["estimate", "conf_low", "conf_high"]
+    y, values = scales.cohort.outcome[:, 0], comparison.of_pairs(pairs)[columns].to_numpy()
+    if comparison.scale == "ratio":
+        return values
+    if comparison.scale == "odds_ratio":
+        return values if scales.share @ y < _RARE else np.sqrt(values)
+    if np.isin(y, (0, 1)).all():
+        try:
+            return replace(comparison, scale="ratio").of_pairs(pairs)[columns].to_numpy()
+        except DataError:  # an arm has no events
+            return np.full(values.shape, np.nan)
+    within_arms = replace(scales, terms=())
+    deviations = [_pooled_deviation(within_arms, pair) for pair in pairs]
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.exp(_LOG_RATIO_PER_DEVIATION * values / np.array(deviations)[:, None])
+
+
+def _pooled_deviation(within_arms: Scales, pair: tuple[int, int]) -> float:
+    in_pair = np.isin(within_arms.cohort.treatment, pair)
+    squares = noise_of(within_arms, within_arms.cohort.outcome[:, 0], pair).value[0]
+    rows = in_pair.sum()
+    return float(np.sqrt(squares / (within_arms.share @ in_pair) * rows / (rows - 2)))

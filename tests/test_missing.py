@@ -1,0 +1,160 @@
+"""Rows with gaps: flags, weights for missing outcomes, and pooled imputations."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pycausal import PycausalError, datasets, fit, pool
+from tests.support import (
+    NHEFS,
+    assert_same,
+    frame,
+    least_coverage,
+    noted,
+    numerical_error,
+    over,
+    run,
+)
+from validation import reporting
+
+ALL_BUT_CHANGES = over(taking="level")
+
+
+def with_gaps(n=240, **columns):
+    data, rng = frame(n), np.random.default_rng(1)
+    for name, share in columns.items():
+        data[name] = data[name].mask(rng.random(n) < share * (1 + 0.5 * np.sign(data.x)))
+    return data
+
+
+def test_weights_for_missing_outcomes_match_program_12_7():
+    result = fit(NHEFS, datasets.load("nhefs"), method="ipw_mean", missing="weight")
+    assert result.tidy().estimate[0] == pytest.approx(3.4965, abs=1e-4)
+    assert (result.nobs, len(result.dropped), (result.weights == 0).sum()) == (1629, 0, 63)
+    assert "missing at random" in " ".join(str(result).split())
+    assert "response" in set(result.models().model)
+
+
+@pytest.mark.parametrize("method", ["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"])
+def test_the_errors_are_the_sandwich_of_all_the_models(method):
+    data = with_gaps(70, y=0.25)
+
+    def fitted(weight):
+        options = {"missing": "weight", "sampling_weights": "w", "small_sample": False}
+        return run(method, data.assign(w=weight), terms="x", **options)
+
+    expected = numerical_error(lambda weight: fitted(weight).tidy().estimate[0], len(data))
+    assert fitted(1.0).tidy().std_error[0] == pytest.approx(expected, rel=1e-3)
+    assert np.sqrt(np.square(fitted(1.0).influence).sum().iloc[0]) == pytest.approx(expected, 1e-3)
+
+
+@ALL_BUT_CHANGES
+def test_every_method_keeps_rows_with_gaps(method):
+    data = with_gaps(400, y=0.2, z=0.15)
+    result = run(method, data, missing="weight", cluster="unit")
+    assert result.nobs == 400 and np.isfinite(result.tidy().std_error).all()
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
+    assert "with an outcome" in str(result.table_one())
+    by_hand = data.assign(flag=data.z.isna(), z=data.z.fillna(7))
+    if method != "cb_dose":  # whose window follows the covariates' values
+        flagged = run(method, data, missing="indicator")
+        estimates = run(method, by_hand, terms="x + z + flag").tidy().estimate
+        assert flagged.tidy().estimate.to_numpy() == pytest.approx(estimates, abs=1e-5)
+    assert_same(run(method, frame(), missing="weight"), run(method, frame()))
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "unit"}, {"strata": "group"}])
+def test_refits_agree_with_the_sandwich(options):
+    data = with_gaps(500, y=0.3)
+    errors = [
+        run("dr_mean", data, missing="weight", **options, **more).tidy().std_error[0]
+        for more in ({}, {"bootstrap": "refit", "n_boot": 200})
+    ]
+    assert errors[1] == pytest.approx(errors[0], rel=0.15)
+
+
+def test_weighting_covers_where_dropping_does_not():
+    runs = pd.DataFrame(reporting.one_weighted(seed, "dr_mean") for seed in range(60)).mean()
+    assert runs["drop"] < 0.5 < least_coverage(60) <= runs.weight
+
+
+def test_gaps_in_factors_transformed_terms_and_each_models_own_terms():
+    data = with_gaps(400, z=0.15, group=0.15).assign(w=lambda rows: np.exp(rows.z))
+    options = {"propensity_formula": "log(w) + z:x", "outcome_formula": "a * x + group"}
+    result = run("dr_mean", data, terms="x", missing="indicator", **options)
+    terms = result.models().groupby("model").term.agg(set)
+    assert "w missing" in terms["propensity"] and "z missing" not in terms["propensity"]
+    assert "group missing" in terms["outcome"] and result.nobs == 400
+    assert "only where it was recorded" in " ".join(str(result).split())
+    lone = run("dr_mean", frame().assign(z=lambda rows: rows.z.shift()), missing="indicator")
+    assert "too few to flag" in " ".join(str(lone).split()) and not lone.notes
+
+
+def test_dropping_many_rows_warns_and_names_the_remedies():
+    assert noted(run("dr_mean", with_gaps(y=0.1, z=0.1)), "z in", '"indicator"', '"weight"')
+    assert not run("dr_mean", with_gaps(y=0.05)).notes
+    assert noted(run("dr_mean", frame().eval("y = y.mask(x > 1)"), missing="weight"), "stand for")
+    with pytest.raises(PycausalError, match="detector"):
+        run("dr_changepoint", frame(), missing="indicator")
+
+
+def imputed(method, count=4, **options):
+    data = with_gaps(400, y=0.2, x=0.1)[["y", "a", "x", "z", "dose", "group"]]
+    copies = reporting.imputations(data, count, np.random.default_rng(0))
+    return [run(method, copy, **options) for copy in copies]
+
+
+def test_pooling_follows_rubin_and_barnard():
+    fits = imputed("dr_mean", small_sample=False)
+    rows = pd.concat(each.tidy() for each in fits)
+    between = 1.25 * rows.estimate.var()
+    total = np.mean(rows.std_error**2) + between
+    share = between / total
+    df = 1 / (share**2 / 3 + 402 / (400 * 399 * (1 - share)))
+    found = pool(*fits).tidy().iloc[0]
+    assert (found.estimate, found.std_error) == pytest.approx((rows.estimate.mean(), total**0.5))
+    assert found.conf_high - found.estimate == pytest.approx(stats.t.isf(0.025, df) * total**0.5)
+    assert (found.df, len(pool(fits).means())) == pytest.approx((df, 2))
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("ipw_mean", {"y": "exp(y / 4)", "scale": "ratio"}),
+        ("dr_quantile", {}),
+        ("dr_cate", {}),
+        ("dr_cate", {"by": "group"}),
+        ("cb_dose", {}),
+    ],
+)
+def test_pooled_results_print_plot_and_widen(method, options):
+    fits = imputed(method, **options)
+    pooled = pool(fits)
+    table, own = pooled.tidy(), fits[0].tidy()
+    assert len(table) == len(own) and table.std_error.mean() > 0.95 * own.std_error.mean()
+    assert (pooled.tidy(level=0.8).conf_low > table.conf_low).all()
+    assert (pooled.tidy(adjust="max-t").conf_low <= table.conf_low + 1e-9).all()
+    assert "Rubin" in str(pooled) and pooled.plot().axes and len(pooled.balance())
+
+
+def test_pool_refuses_fits_that_do_not_belong_together():
+    data = frame()
+    first = run("dr_mean", data)
+    others = {
+        "method": run("ipw_mean", data),
+        "formula": run("dr_mean", data, terms="x"),
+        "estimand": run("dr_mean", data, estimand="ATT"),
+        "rows": run("dr_mean", data[5:]),
+        "working models": run("dr_mean", data, propensity_model="probit"),
+        "distance": run("dr_l1", data),
+        "two or more": "a word",
+    }
+    for cause, other in others.items():
+        with pytest.raises(PycausalError, match=cause):
+            pool(first, other)
+    with pytest.raises(PycausalError, match="estimand"):
+        pool(run("dr_cate", data), run("dr_cate", data, by="z"))
+    assert noted(pool(first, first), "all the same")

@@ -1,0 +1,156 @@
+"""Bounds for hidden confounding. The outside values are DoubleML 0.11.4's and EValue 4.1.4's."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from pycausal import PycausalError, datasets, fit
+from tests.support import METHODS, NHEFS, frame, least_coverage, numerical_error, run
+from validation import reporting
+
+BOUNDED = [name for name in METHODS if name.endswith(("mean", "l1", "quantile"))]
+BOUNDS = ["bound_low", "bound_high"]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, (2.825322, 3.921207, 0.1707625)),
+        ({"folds": "fold"}, (2.822576, 3.890562, 0.174014)),
+        ({"folds": "fold", "estimand": "ATT"}, (2.842641, 3.90026, 0.1762587)),
+    ],
+)
+def test_bounds_and_robustness_match_doubleml(options, expected):
+    data = datasets.load("nhefs").dropna(subset="wt82_71").assign(fold=np.arange(1566) % 5)
+    table = fit(NHEFS, data, method="dr_mean", **options).sensitivity().tidy()
+    assert table.loc[0, [*BOUNDS, "robustness"]].tolist() == pytest.approx(expected, abs=2e-5)
+
+
+def test_limits_match_doubleml_from_the_same_predictions():
+    data = datasets.load("nhefs").dropna(subset="wt82_71")
+    terms = NHEFS.split("|")[1]
+    data["e"] = smf.logit(f"qsmk ~ {terms}", data).fit(disp=0).predict(data)
+    for arm, rows in data.groupby("qsmk"):
+        data[f"m{arm}"] = smf.ols(f"wt82_71 ~ {terms}", rows).fit().predict(data)
+    known = {"propensity": "e", "outcome_predictions": {0: "m0", 1: "m1"}, "small_sample": False}
+    row = fit(NHEFS, data, method="dr_mean", **known).sensitivity().tidy().iloc[0]
+    # DoubleML adds the covariance of the estimate and its bias where it should take it away, which
+    # swaps the two margins. The next test holds ours to the derivatives.
+    margins = [row.bound_low - row.conf_low, row.conf_high - row.bound_high]
+    assert margins == pytest.approx([4.695441 - 3.921207, 2.825322 - 2.042677], abs=1e-5)
+
+
+def test_a_limit_has_the_sandwich_error_of_its_bound():
+    data = frame(50).eval("y = exp(y / 3)").assign(m0=1.0, m1=lambda rows: 2 + rows.x / 3)
+    data["e"] = 1 / (1 + np.exp(-data.x))
+    known = {"propensity": "e", "outcome_predictions": {0: "m0", 1: "m1"}, "small_sample": False}
+
+    def bounds(weight):
+        result = run("dr_mean", data.assign(w=weight), sampling_weights="w", **known)
+        return result.sensitivity(0.3, 0.3).tidy().iloc[0]
+
+    row, error = bounds(1.0), numerical_error(lambda weight: bounds(weight).bound_low, len(data))
+    assert row.bound_low - row.conf_low == pytest.approx(1.644854 * error, rel=1e-3)
+
+
+def trial(risks, rows=1000):
+    y = [np.arange(rows) < round(risk * rows) for risk in risks]
+    return pd.DataFrame({"y": np.concatenate(y) * 1, "a": np.repeat([0, 1], rows)})
+
+
+@pytest.mark.parametrize(
+    ("risks", "scale", "expected"),
+    [
+        ((0.1, 0.39), "ratio", 7.2630343),
+        ((0.1, 0.39), "difference", 7.2630343),
+        ((0.5, 0.4), "ratio", 1.809017),
+        ((0.2, 1 / 3), "odds_ratio", 2.1795804),
+    ],
+)
+def test_e_values_match_evalue(risks, scale, expected):
+    result = fit("y ~ a", trial(risks, 3000), method="rct_mean", scale=scale)
+    row = result.sensitivity().tidy().iloc[0]
+    assert row.e_value == pytest.approx(expected) and 1 < row.e_value_conf < row.e_value
+
+
+def test_the_e_value_of_half_a_deviation():
+    noise = np.random.default_rng(0).normal(size=200)
+    noise = (noise - noise.mean()) / noise.std(ddof=1)
+    data = pd.DataFrame({"y": np.r_[noise, noise + 0.5], "a": np.repeat([0, 1], 200)})
+    row = fit("y ~ a", data, method="rct_mean").sensitivity().tidy().iloc[0]
+    assert (row.e_value, row.e_value_conf) == pytest.approx((2.529142, 1.9680373), abs=3e-3)
+
+
+def test_every_scale_has_the_same_robustness():
+    data = frame(600).eval("y = 1 * (y > 1.5)")
+    found = [
+        run("dr_mean", data, scale=scale).sensitivity().tidy().robustness[0]
+        for scale in ("difference", "ratio", "odds_ratio")
+    ]
+    assert found == pytest.approx([found[0]] * 3, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", BOUNDED)
+def test_bounds_widen_and_reach_no_effect_at_the_robustness_value(method):
+    data = frame(500).eval("y = y + a").assign(three=lambda d: d.a + (d.t > 8))
+    options = {"quantiles": [0.3, 0.8]} if method.endswith("quantile") else {}
+    result = run(method, data, a="three", cluster="unit", **options)
+    none, some = result.sensitivity(0, 0).tidy(), result.sensitivity(0.1, 0.1).tidy()
+    assert none.bound_high.to_numpy() == pytest.approx(result.tidy().estimate)
+    assert (some.conf_low <= some.bound_low).all() and (some.bound_low <= none.bound_low).all()
+    assert (some.bound_high > none.bound_high).all()
+    row = some.robustness.idxmax()
+    share = some.robustness[row]
+    before, after = (result.sensitivity(s, s).tidy().bound_low[row] for s in (share - 1e-4, share))
+    assert after <= 1e-9 < before
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("dr_l1", {"y": "y + dose"}),
+        ("dr_l1", {"y": "I(1 * (y > 1))", "estimand": "ATT"}),
+        ("ipw_l1", {"y": "I(y * (y > 0))", "estimand": "ATO"}),
+        ("dr_quantile", {"y": "floor(y)", "estimand": "ATT"}),
+        ("dr_mean", {"y": "gappy", "missing": "weight"}),
+    ],
+)
+def test_the_report_and_plot_name_the_benchmarks(method, options):
+    data = frame(500).assign(gappy=lambda rows: rows.y.mask(rows.t == 3))
+    found = run(method, data, terms="ns(x, 3) + z + group", **options).sensitivity(
+        benchmark=["x", ["z", "group"]]
+    )
+    table = found.benchmarks().groupby("benchmark").treatment_share.mean()
+    assert table["x"] > table["z + group"] and "z + group" in str(found)
+    assert "like x" in found.plot(title="Mine").axes[0].get_legend_handles_labels()[1]
+    assert str(pickle.loads(pickle.dumps(found))) == str(found)
+
+
+def test_a_benchmark_is_what_a_regression_gains_from_it():
+    data = frame(500)
+
+    def squares(terms):
+        return smf.ols(f"y ~ a * ({terms})", data).fit().ssr
+
+    found = run("dr_mean", data).sensitivity(benchmark="z").benchmarks()
+    assert found.outcome_share[0] == pytest.approx(squares("x") / squares("x + z") - 1)
+
+
+@pytest.mark.parametrize(("method", "effect"), [("dr_mean", 0.5), ("dr_l1", 0), ("dr_quantile", 1)])
+def test_limits_at_the_true_strength_hold_the_truth(method, effect):
+    runs = pd.DataFrame(reporting.one_hidden(seed, method, effect) for seed in range(20)).mean()
+    assert runs["fit"] < 0.2 and runs.limits >= least_coverage(20)
+    assert runs.slack < runs.width / 4
+
+
+def test_bad_requests_are_explained():
+    result = run("dr_mean", frame())
+    with pytest.raises(PycausalError, match="outcome_share"):
+        result.sensitivity(3)
+    with pytest.raises(PycausalError, match="covariate of the fit"):
+        result.sensitivity(benchmark=["dose"])
+    with pytest.raises(PycausalError, match="sites"):
+        run("rct_l1", frame(), site="group").sensitivity()
