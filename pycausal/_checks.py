@@ -37,7 +37,11 @@ def check_choice(name: str, value: object, choices: Sequence[Choice]) -> Choice:
     """Return the choice that equals the value."""
     if isinstance(value, Hashable):
         for choice in choices:
-            if choice == value:
+            if choice == value or _are_one_word(choice, value):
                 return choice
     listed = ", ".join(map(repr, choices))
     raise PycausalError(f"{name}={value!r} is not one of {listed}.{nearest(value, choices)}")
+
+
+def _are_one_word(choice: object, value: object) -> bool:
+    return isinstance(choice, str) and isinstance(value, str) and choice.lower() == value.lower()

@@ -1,13 +1,15 @@
 """Errors, warnings, and the notes that a fit collects on its way."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-# How alike two words must be, from 0 to 1, for one to be suggested: difflib's own default.
-_LEAST_LIKENESS = 0.6
+# How alike a slip of the keys leaves two words, from 0 to 1: as "mena" and "mean" are.
+_LEAST_LIKENESS = 0.75
+_SHORTEST_START = 3  # of a longer name, that is taken to be short for it
 # A value quoted in a message is cut to this many characters.
 _LONGEST_QUOTE = 60
 
@@ -69,6 +71,10 @@ def explained_by(notes: list[str]) -> Iterator[None]:
     """Add the notes so far to a failure of the models, since they often hold its cause."""
     try:
         yield
+    except MemoryError:
+        raise PycausalError(
+            "The fit ran out of memory. Use fewer rows, terms or levels, or a smaller grid."
+        ) from None
     except (OverlapError, ConvergenceError) as error:
         if notes:
             error.args = (f"{error} Also: {' '.join(notes)}",)
@@ -84,7 +90,14 @@ def raise_notes(notes: Iterable[str]) -> None:
 def nearest(word: object, choices: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" for the closest choice, or nothing if none is close."""
     names = {str(choice).casefold(): str(choice) for choice in choices}
-    close = difflib.get_close_matches(str(word).casefold(), names, n=1, cutoff=_LEAST_LIKENESS)
+    typed = str(word).casefold()
+    close = difflib.get_close_matches(typed, names, n=1, cutoff=_LEAST_LIKENESS)
+    if not close:
+        undoubled = re.sub(r"(.)\1", r"\1", typed)
+        close = [name for name in names if sorted(name) in (sorted(typed), sorted(undoubled))]
+    if not close and len(typed) >= _SHORTEST_START:
+        longer = [name for name in names if name.startswith(typed)]
+        close = longer if len(longer) == 1 else []
     if not close:
         return ""
     return f" Did you mean {names[close[0]]!r}?"

@@ -16,6 +16,7 @@ from pycausal.results.curves import CurveResult, DoseResult
 from pycausal.results.l1 import L1Result
 from pycausal.results.mean import MeanResult
 from pycausal.results.quantile import QuantileResult
+from pycausal.study.given_columns import columns_given_as_values, with_columns
 
 _Mean = Literal["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"]
 _L1 = Literal["rct_l1", "ipw_l1", "cb_l1", "dr_l1"]
@@ -83,10 +84,11 @@ def fit_with_names(
 ) -> Result:
     """Fit without raising the notes. `context` holds the names that the formula may use."""
     method = find_method(name)
+    keywords, own_columns = columns_given_as_values(keywords)
     settings = method.read(keywords)
     run = settings.run
     with running(run.n_jobs, run.progress), collect_notes() as notes, explained_by(notes):
-        frame = as_frame(data)
+        frame = with_columns(as_frame(data), own_columns)
         plan = method.plan(formula, frame, settings, context)
         estimates = method.target.estimate(plan, frame, method.adjust(settings), settings)
     return method.target.result(estimates, method.call(formula, notes))

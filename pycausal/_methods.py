@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 import pandas as pd
 
+from pycausal import _hints
 from pycausal._errors import PycausalError, nearest
 from pycausal._settings import OPTIONS, Settings, read_settings
 from pycausal._types import Unchecked
@@ -206,6 +207,8 @@ class Method:
         for name in keywords:
             if name not in OPTIONS:
                 hint = nearest(_OTHER_OPTIONS.get(name, name), OPTIONS)
+                if name in _hints.OPTIONS:
+                    hint = f" {_hints.OPTIONS[name]}"
                 raise TypeError(f"There is no option {name!r}.{hint}")
             if name not in self.options:
                 raise TypeError(
@@ -308,7 +311,6 @@ _OTHER_NAMES = {
     **{method.target.name: method.name for method in _TABLE if method.adjustment is DoublyRobust},
 }
 _OTHER_OPTIONS = {
-    "weights": "sampling_weights",
     "sample_weight": "sampling_weights",
     "random_state": "seed",
     "alpha": "level",
@@ -323,6 +325,8 @@ def find_method(name: object) -> Method:
     if isinstance(name, str) and name in METHODS:
         return METHODS[name]
     hint = nearest(_OTHER_NAMES.get(str(name).casefold(), name), METHODS)
+    if str(name) in _hints.METHODS:
+        hint = f" {_hints.METHODS[str(name)]}"
     raise PycausalError(f"There is no method {name!r}.{hint} pycausal.methods() lists them all.")
 
 

@@ -27,12 +27,13 @@ class DataOptions(Group):
     )
     sampling_weights: str | None = option(
         None,
-        "A column of survey weights. Only their ratios matter: they are not counts of rows",
+        "A column, Series or array of survey weights. Only their ratios matter: they are not "
+        "counts of rows",
         rule=_rules.COLUMN,
         flag=Flag.TEXT,
     )
     cluster: str | None = option(
-        None, "A column of independent groups", rule=_rules.COLUMN, flag=Flag.TEXT
+        None, "A column, Series or array of independent groups", rule=_rules.COLUMN, flag=Flag.TEXT
     )
     strata: str | None = option(
         None,
@@ -122,6 +123,7 @@ class EstimandOptions(Group):
 class ModelOptions(Group):
     """Working models"""
 
+    logits: frozenset[str] = frozenset()  # the models that were named "logit", and must be one
     propensity_model: Model = option(
         "glm", "The model of the treatment: a name or a scikit-learn estimator", flag=Flag.TEXT
     )

@@ -63,6 +63,10 @@ def _is_probabilities(value: Unchecked) -> bool:
     return len(values) > 0 and all(is_number(each) and 0 < each < 1 for each in values)
 
 
+def _is_nested(value: object) -> bool:
+    return is_sequence(value) and len({np.size(np.array(each, dtype=object)) for each in value}) > 1
+
+
 def _is_subset(value: object) -> bool:
     return isinstance(value, str | list | tuple) or getattr(value, "ndim", 0) == 1
 
@@ -70,8 +74,7 @@ def _is_subset(value: object) -> bool:
 def _is_few_columns(value: object) -> bool:
     if not is_sequence(value):
         return _is_text(value)
-    are_different = len(set(value)) == len(value)
-    return are_different and 1 <= len(value) <= 3 and all(map(_is_text, value))
+    return all(map(_is_text, value)) and 1 <= len(value) <= 3 and len(set(value)) == len(value)
 
 
 COLUMN = Rule(_is_text, "the name of a column of the data")
@@ -100,7 +103,7 @@ CLIP = Rule(
     "a number from 0 up to 0.5, or None",
 )
 BANDWIDTH = Rule(
-    lambda value: _is_text(value) or is_positive(value),
+    lambda value: _is_text(value) or (is_positive(value) and not _is_nested(value)),
     "a positive number, one per dimension or arm, or the name of a rule",
 )
 GRID = Rule(

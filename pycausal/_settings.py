@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict, get_type_hints
 
 import numpy as np
@@ -20,15 +20,16 @@ from pycausal._options import (
     WeightOptions,
 )
 from pycausal._types import Unchecked
+from pycausal.inference.uncertainty import check_draws
 
 
 class Keywords(TypedDict, total=False):
     """What editors complete in a call of `fit`. A test holds it to the declarations."""
 
     reference: Hashable
-    sampling_weights: str
-    cluster: str
-    strata: str
+    sampling_weights: Any
+    cluster: Any
+    strata: Any
     fpc: str
     subset: Any
     level: float
@@ -100,8 +101,14 @@ _DECLARED = {name: each for group in GROUPS.values() for name, each in group.dec
 OPTIONS: Mapping[str, Option] = {name: _DECLARED[name] for name in Keywords.__annotations__}
 
 
+_MODELS = ("propensity_model", "outcome_model")
+_LOGIT = ("logit", "logistic")
+
+
 def read_settings(keywords: Mapping[str, object]) -> Settings:
     """Check each value, and fix the entropy that every random stream is spawned from."""
+    logits = frozenset(name for name in _MODELS if _word(keywords.get(name)) in _LOGIT)
+    keywords = {**keywords, **dict.fromkeys(logits, "glm")}
     given = {
         name: OPTIONS[name].checked(name, value)
         for name, value in keywords.items()
@@ -112,9 +119,16 @@ def read_settings(keywords: Mapping[str, object]) -> Settings:
     for title, group in GROUPS.items():
         own = {name: given[name] for name in group.declared() if name in given}
         groups[title] = group(given=frozenset(own), entropy=entropy, **own)
+    groups["models"] = replace(groups["models"], logits=logits)
     settings = Settings(**groups)
     _refuse_contradictions(settings)
+    if is_count(settings.smoothing.grid):
+        check_draws(settings.inference.n_boot, settings.smoothing.grid)
     return settings
+
+
+def _word(value: object) -> str:
+    return value.casefold() if isinstance(value, str) else ""
 
 
 def _entropy(seed: Unchecked) -> int:

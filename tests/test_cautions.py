@@ -33,7 +33,7 @@ def test_surprises_get_a_note():
         (run("ipw_mean", data, propensity=0.1), "a chance of 10%"),
     ):
         assert noted(result, words)
-    assert not run("dr_mean", trial, estimand="ATT", reference="Placebo", propensity=0.5).notes
+    assert not run("dr_mean", trial, estimand="ATT", reference="Placebo").notes
 
 
 def test_r_idioms_get_their_own_remedies():

@@ -39,7 +39,7 @@ def test_the_tables_of_options_are_the_declarations():
 def test_the_stated_limits_are_the_real_ones():
     text = page("docs/data.md").replace(" million", ",000,000").replace(" billion", ",000" * 3)
     for name, limit in vars(_limits).items():
-        assert not name.isupper() or re.search(rf"\| {limit:,}[ ;]", text), name
+        assert not name.isupper() or name[0] == "_" or re.search(rf"\| {limit:,}[ ;]", text), name
 
 
 def test_the_readmes_links_lead_somewhere():

@@ -141,7 +141,7 @@ def test_a_row_of_totals_is_left_out_with_a_warning(saved):
         ("a.csv", "1,2,3\n4,5,6\n", "not column names"),
         ("a.csv", "y,x,z\n1,2,3\n1,2,3\n1,2,3,4\n", "Line 4"),
         ("a.csv", "y,x,y\n1,2,3\n", "more than one column"),
-        ("a.csv", 'y,x\n1,"2\n3,4\n5,6\n', "never closed"),
+        ("a.csv", 'y,x\n"1\n3,4\n5,6\n', "never closed"),
         ("a.csv", bytes(range(256)), "not a text file"),
         ("a.xlsx", "y,x\n1,2\n", "cannot be read"),
         ("a.sas7bdat", "y,x\n1,2\n", "cannot be read"),

@@ -36,6 +36,17 @@ calls = {
     "REPEATS": lambda: fit("y ~ a | x", d, method="dr_mean", folds=2, repeats=10**6),
     "RUN_LENGTH": lambda: fit("y ~ a", d, method="dr_changepoint", time="h", baseline=9, arl=1e9),
 }
+many = pd.DataFrame({"y": rng.normal(size=10**6), "a": np.arange(10**6) % 2})
+many = many.assign(id=many.index.astype(str).map("p{}".format), g=many.index % 999)
+product = " * ".join(f"scale(x + {k})" for k in range(22))
+calls |= {
+    "computed_factor": lambda: fit("y ~ a | factor(floor(x * 1e4))", d, method="dr_mean"),
+    "computed_product": lambda: fit("y ~ a | C(g + 0):C(h + 0)", d, method="dr_mean"),
+    "product": lambda: fit(f"u ~ a | {product}", d, method="dr_mean"),
+    "draws_by_points": lambda: fit("y ~ a", d, method="rct_l1", n_boot=100_000, grid=4096),
+    "text_factor": lambda: fit("y ~ a | id", many, method="dr_mean"),
+    "cells": lambda: fit("y ~ a | C(g)", many.head(300_000), method="dr_mean"),
+}
 for name, call in calls.items():
     try:
         call()
@@ -51,8 +62,12 @@ def test_each_limit_holds_under_a_memory_cap():
     )
     assert done.returncode == 0, done.stderr
     refusals = dict(line.split(" ", 1) for line in done.stdout.splitlines())
-    limits = {name: value for name, value in vars(_limits).items() if name.isupper()}
-    assert refusals.keys() == limits.keys()
+    limits = {
+        name: value for name, value in vars(_limits).items() if name.isupper() and name[0] != "_"
+    }
+    others = {name: text for name, text in refusals.items() if name.islower()}
+    assert refusals.keys() - others.keys() == limits.keys()
+    assert len(others) == 6 and all("limit" in text for text in others.values())
     for name, value in limits.items():
         assert f"{value:,}" in refusals[name]
     assert "'id'" in refusals["LEVELS"] and "identifier" in refusals["LEVELS"]

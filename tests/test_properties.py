@@ -24,32 +24,42 @@ TERMS = ["x", "z", "group", "I(x^2)", "x:z", "log(z)", "C(t)", "ns(z, 3)", "x * 
 
 
 @over()
-@settings(max_examples=20)
-@given(
-    n=st.sampled_from([240, 120, 40, 12, 3]),
-    seed=st.integers(0, 999),
-    spoiled=st.dictionaries(
-        st.sampled_from(["y", "a", "dose", "x", "z"]), st.sampled_from(list(SPOILERS)), max_size=3
-    ),
-    terms=st.lists(st.sampled_from(TERMS), max_size=3, unique=True),
-)
-def test_a_fit_is_finite_or_refused(method, n, seed, spoiled, terms):
+def test_a_fit_is_finite_or_refused(method):
+    """A refusal passes, so enough of the examples must be fitted."""
+    fitted = []
+
+    @settings(max_examples=20)
+    @given(
+        n=st.sampled_from([240, 120, 40, 12, 3]),
+        seed=st.integers(0, 999),
+        spoiled=st.dictionaries(
+            st.sampled_from(["y", "a", "dose", "x", "z"]),
+            st.sampled_from(list(SPOILERS)),
+            max_size=3,
+        ),
+        terms=st.lists(st.sampled_from(TERMS), max_size=3, unique=True),
+    )
+    def check(n, seed, spoiled, terms):
+        fitted.append(is_fitted(method, n, seed, spoiled, terms))
+
+    check()
+    assert np.mean(fitted) >= 0.25
+
+
+def is_fitted(method, n, seed, spoiled, terms):
     data, rng = frame(n, seed), np.random.default_rng(seed)
     data = data.assign(**{name: SPOILERS[how](data[name], rng) for name, how in spoiled.items()})
+    options = {"threshold": 4} if n < 99 and method.endswith("point") else {}
     try:
-        result = run(
-            method,
-            data,
-            " + ".join(terms),
-            **({"threshold": 4} if n < 99 and method.endswith("point") else {}),
-        )
+        result = run(method, data, " + ".join(terms), **options)
     except PycausalError:
-        return
+        return False
     table = numbers(result)
     # A grid point in a gap of the data has no answer, and a note says so.
     blank = table.isna().all(axis=1) & any("NaN" in note for note in result.notes)
     assert np.isfinite(table[~blank]).all(axis=None) and not blank.all()
     assert max(map(len, str(result).splitlines())) <= 80
+    return True
 
 
 CHANGES = st.sampled_from([(1e-6, 0), (1e6, 0), (1, 1e9), (2.54, -40)])

@@ -20,8 +20,8 @@ main = fit(formula, data, method="dr_mean", missing="weight")
 print(main)
 
 # %% [markdown]
-# Sixty-three people were not weighed in 1982. `missing="weight"` lets those who were stand for them,
-# so the effect is that in the whole cohort.
+# Sixty-three people were not weighed in 1982. `missing="weight"` lets those who were stand for
+# them, so the effect is that in the whole cohort.
 #
 # ## Table 1
 #
@@ -54,8 +54,8 @@ print(fits)
 fits.plot(title="Kilograms gained by quitting")
 
 # %% [markdown]
-# Those who quit were older, and older people gain less, so the plain comparison is too small. No one
-# row decides the estimate: the largest pull, in kilograms, is a quarter of its standard error.
+# Those who quit were older, and older people gain less, so the plain comparison is too small. No
+# one row decides the estimate: the largest pull, in kilograms, is a quarter of its standard error.
 
 # %%
 main.influence.abs().max().round(2)
@@ -73,8 +73,8 @@ quantiles.plot()
 #
 # ## Subgroups
 #
-# With several groups, one may stand out by chance. `adjust="max-t"` gives intervals and p-values that
-# hold for them all at once.
+# With several groups, one may stand out by chance. `adjust="max-t"` gives intervals and p-values
+# that hold for them all at once.
 
 # %%
 groups = fit(formula, data, method="dr_cate", by="cut(age, c(24, 35, 50, 75))", missing="weight")

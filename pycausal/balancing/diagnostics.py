@@ -215,6 +215,8 @@ def warn_of_imbalance(study: Study, diagnostics: Diagnostics, has_outcome_model:
     if has_outcome_model:
         effect = "The estimate rests on the outcome model there"
         remedy = 'Compare with cb_*, which balances exactly, or try estimand="ATO".'
+    if study.known_propensity is not None:
+        remedy = "Check that the known propensities are right, or have them fitted."
     warn(
         f"After weighting, {names[place]} still differs by {sizes[contrast, place]:.2f} standard "
         f"deviations for {arms.term(arms.others[contrast])}. {effect}. {remedy}"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pycausal import _limits
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats
 
@@ -120,7 +121,17 @@ def exceedance(draws: Floats, observed: float) -> float:
     return float((1 + as_large) / (1 + len(draws)))
 
 
+def check_draws(draws: int, size: int) -> None:
+    """The normals, the errors and two working copies are held at once, with some covariances."""
+    _limits.check_memory(
+        8 * 4 * size * (draws + size),
+        f"Drawing {draws:,} errors at each of {size:,} points",
+        "Use a smaller n_boot or grid.",
+    )
+
+
 def standard_normals(inference: InferenceOptions, size: int, stream: int = 0) -> Floats:
+    check_draws(inference.n_boot, size)
     return inference.rng("draws", stream).standard_normal((inference.n_boot, size))
 
 

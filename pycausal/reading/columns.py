@@ -100,7 +100,7 @@ def find_label(value: object, labels: Sequence[object], what: str) -> int:
 
     An equal label is preferred to one that is only spelt the same.
     """
-    is_single = np.ndim(value) == 0  # type: ignore[arg-type]
+    is_single = not types.is_list_like(value)
     if is_single:
         for position, label in enumerate(labels):
             if label == value:

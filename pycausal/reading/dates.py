@@ -36,10 +36,30 @@ def read_dates(
         dayfirst = _is_day_first(values, dayfirst, column.name)
         if dayfirst is None:
             return column
-        return _parsed(column, dayfirst)
+        return _in_the_past(_parsed(column, dayfirst), column)
     if _have_year_first(values) or _all_match(_NAMED_MONTH, values):
-        return _parsed(column, dayfirst=False)
+        return _in_the_past(_parsed(column, dayfirst=False), column)
     return None
+
+
+def look_like_dates(values: Sequence[object]) -> bool:
+    return _have_year_first(values) or _all_match(_YEAR_LAST, values)
+
+
+def _in_the_past(dates: pd.Series | None, texts: pd.Series) -> pd.Series | None:
+    """A year of two digits is taken to be no later than next year."""
+    if dates is None or dates.dtype.kind != "M":
+        return dates
+    is_late = dates.dt.year > pd.Timestamp.now().year + 1
+    is_late &= ~texts.where(is_late, "").astype(str).str.contains(r"\d{4}")
+    if not is_late.any():
+        return dates
+    dates = dates.mask(is_late, dates - pd.DateOffset(years=100))
+    warn(
+        f"In {texts.name!r}, years have two digits, and {some(texts[is_late][:1])} was taken to "
+        f"be in {dates[is_late].iloc[0].year}. If such dates are in the future, write full years."
+    )
+    return dates
 
 
 def _all_match(pattern: re.Pattern[str], values: Sequence[object]) -> bool:

@@ -2,23 +2,20 @@
 
 import bz2
 import codecs
-import csv
 import gzip
-import io
 import lzma
 import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
-from typing import Protocol
 
 import pandas as pd
 
 from pycausal._errors import DataError, some, warn
-from pycausal.reading.cells import Row, typed_frame
+from pycausal.reading.cells import typed_frame
 from pycausal.reading.options import Reading
+from pycausal.reading.quoting import lines_of, split_alone, split_rows
 
 # The options of `read` that have a meaning for a text file.
 OPTIONS = frozenset({"encoding", "sep", "decimal", "dayfirst", "header", "na_values"})
@@ -52,17 +49,17 @@ _NEARLY_BEST = 0.9
 _EVENNESS_FOR_SPACES = 0.6
 
 
-class _CsvReader(Protocol):
-    """What `csv.reader` returns."""
-
-    @property
-    def line_num(self) -> int: ...
-    def __iter__(self) -> "_CsvReader": ...
-    def __next__(self) -> list[str]: ...
+def text_of(file: Path, reading: Reading) -> str:
+    return _decode(_decompressed(file), file.name, reading.encoding)
 
 
 def read(file: Path, reading: Reading) -> pd.DataFrame:
-    text = _decode(_decompressed(file), file.name, reading.encoding)
+    text = text_of(file, reading)
+    if re.match(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:', text):
+        raise DataError(
+            f"{file.name!r} holds JSON. If it has a row on each line, give it the ending .jsonl. "
+            "Or else read it with pandas.read_json."
+        )
     declared = _DECLARED_SEPARATOR.match(text)
     if declared:
         # The line break stays, so that lines keep their numbers.
@@ -78,15 +75,16 @@ def read(file: Path, reading: Reading) -> pd.DataFrame:
         sep = _find_separator(text)
     if len(sep) != 1:
         raise DataError(f"sep must be one character, not {sep!r}.")
-    return typed_frame(_split_rows(text, sep, file.name), file.name, replace(reading, sep=sep))
+    return typed_frame(split_rows(text, sep, file.name), file.name, replace(reading, sep=sep))
 
 
 def _decompressed(file: Path) -> bytes:
     data = file.read_bytes()
-    if file.suffix not in _DECOMPRESSORS:
+    suffix = file.suffix.casefold()
+    if suffix not in _DECOMPRESSORS:
         return data
     try:
-        return _DECOMPRESSORS[file.suffix](data)
+        return _DECOMPRESSORS[suffix](data)
     except (EOFError, OSError, ValueError, lzma.LZMAError) as error:
         raise DataError(f"{file.name!r} cannot be decompressed: {error}.") from None
 
@@ -147,13 +145,6 @@ def _decode_as_utf8_or_windows(data: bytes, file_name: str) -> str:
     return text
 
 
-def _csv_reader(text: str, sep: str) -> _CsvReader:
-    if sep == " ":
-        # Spaces at either end of a line would count as empty fields.
-        text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
-    return csv.reader(io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=True)
-
-
 def _find_separator(text: str) -> str:
     """The separator that gives most lines one width."""
     sample = text[:_SAMPLE_CHARACTERS]
@@ -168,30 +159,9 @@ def _find_separator(text: str) -> str:
 
 def _evenness(text: str, sep: str) -> float:
     """The share of the first lines that have the commonest width of two fields or more."""
-    try:
-        widths = [len(cells) for cells in islice(_csv_reader(text, sep), _SAMPLE_LINES) if cells]
-    except csv.Error:
-        return 0
+    lines = [line for line in lines_of(text, sep) if line.strip("\r\n")][:_SAMPLE_LINES]
+    widths = [len(split_alone(line, sep)) for line in lines]
     lines_by_width = Counter(width for width in widths if width > 1)
     if not lines_by_width:
         return 0
     return max(lines_by_width.values()) / len(widths)
-
-
-def _split_rows(text: str, sep: str, file_name: str) -> list[Row]:
-    has_odd_quote = text.count('"') % 2 == 1
-    reader = _csv_reader(text, sep)
-    rows = []
-    line = 1
-    try:
-        for cells in reader:
-            # The csv module would silently take the lines after an open quote as one cell.
-            if has_odd_quote and reader.line_num > line:
-                raise csv.Error("a quotation mark is never closed")
-            rows.append(Row(line, [cell.strip() for cell in cells]))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(
-            f"Line {line} of {file_name!r} cannot be read: {error}. Correct it."
-        ) from None
-    return rows

@@ -1,13 +1,17 @@
 """Read data files as people save them."""
 
 import os
+import tempfile
+import zipfile
+import zlib
 from collections.abc import Sequence, Set
 from pathlib import Path
 
 import pandas as pd
 
+from pycausal import _limits
 from pycausal._checks import check_choice
-from pycausal._errors import DataError, nearest
+from pycausal._errors import DataError, nearest, some
 from pycausal.reading import delimited, packages
 from pycausal.reading.options import Reading
 
@@ -58,7 +62,7 @@ def read(
     sheet : str or int, optional
         The sheet of a workbook, or the object in an .RData file: a name, or a position from 0.
     labels : bool
-        Whether Stata, SPSS and SAS value labels replace their codes.
+        Whether Stata, SPSS, SAS and haven value labels replace their codes.
     na_values : list, optional
         In a text or Excel file, all that marks a gap besides an empty cell, such as ["NA", -999].
         It replaces the usual spellings, so [] keeps "NA" as a label.
@@ -83,13 +87,44 @@ def read(
         labels=labels,
         na_values=na_values,
     )
+    return _read(file, reading)
+
+
+def _read(file: Path, reading: Reading) -> pd.DataFrame:
+    suffixes = [suffix.casefold() for suffix in file.suffixes]
+    if suffixes[-1:] == [".zip"]:
+        return _read_zipped(file, reading)
     file_format = packages.FORMATS.get(file.suffix.casefold())
+    if suffixes[-2:-1] == [".jsonl"] and file_format is None:  # a compressed one
+        file_format = packages.FORMATS[".jsonl"]
     if file_format is None:
         _check_options(reading, delimited.OPTIONS, file)
         return delimited.read(file, reading)
     file_format.check_installed(file)
     _check_options(reading, file_format.options, file)
     return file_format.read(file, reading)
+
+
+def _read_zipped(file: Path, reading: Reading) -> pd.DataFrame:
+    """Its one file, less any that macOS adds, is read as if it stood alone."""
+    try:
+        with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as folder:
+            members = [each for each in archive.infolist() if not each.is_dir()]
+            members = [each for each in members if not Path(each.filename).name.startswith(".")]
+            names = [Path(each.filename).name for each in members]
+            if len(members) != 1 or names[0].casefold().endswith(".zip"):
+                raise DataError(
+                    f"The zip archive {file.name!r} must hold one data file, and holds "
+                    f"{some(names) or 'none'}. Unpack it, and read the one that you want."
+                )
+            _limits.check_memory(
+                members[0].file_size, f"Unpacking {file.name!r}", "Unpack it first."
+            )
+            unpacked = Path(folder, names[0])
+            unpacked.write_bytes(archive.read(members[0]))
+            return _read(unpacked, reading)
+    except (zipfile.BadZipFile, zlib.error, RuntimeError) as error:  # the last, for a password
+        raise DataError(f"The zip archive {file.name!r} cannot be unpacked: {error}.") from None
 
 
 def _existing_file(path: str | os.PathLike[str]) -> Path:

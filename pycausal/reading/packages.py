@@ -1,23 +1,26 @@
 """The files of spreadsheets and statistical packages, through their established readers."""
 
+import json
 import warnings
+import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeVar
 
 import pandas as pd
 
-from pycausal._errors import DataError, PycausalError, some, warn
-from pycausal._types import Floats
-from pycausal.reading.cells import Row, typed_frame
+from pycausal._errors import DataError, PycausalError, some
+from pycausal.reading import r_objects
+from pycausal.reading.cells import typed_frame
 from pycausal.reading.columns import find_label
+from pycausal.reading.delimited import text_of
+from pycausal.reading.labels import ValueLabels, labelled
+from pycausal.reading.layout import Row
 from pycausal.reading.options import Reading
 
-# The label of each code that has one, such as {0: "placebo", 1: "drug"}.
-ValueLabels: TypeAlias = Mapping[float | str, str]
+Table = TypeVar("Table")
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,8 @@ class Format:
 
 
 def _choose_table(
-    tables: Mapping[str, pd.DataFrame], file: Path, sheet: str | int | None, what: str
-) -> pd.DataFrame:
+    tables: Mapping[str, Table], file: Path, sheet: str | int | None, what: str
+) -> Table:
     """The table that `sheet` gives by position or by name, or else the only one."""
     names = [str(name) for name in tables]
     if not names:
@@ -71,16 +74,40 @@ def _choose_table(
 
 
 def _read_excel(file: Path, reading: Reading) -> pd.DataFrame:
-    sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The xlrd engine")  # that is for us, and not for a user
+        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
     if reading.sheet is None:
         # An empty sheet does not force the user to choose.
         sheets = {name: sheet for name, sheet in sheets.items() if len(sheet)}
-    table = _choose_table(sheets, file, reading.sheet, "sheets")
+    name = _choose_table({name: name for name in sheets}, file, reading.sheet, "sheets")
+    cells = sheets[name].to_numpy(copy=True)
+    for top, bottom, column in _merged_down(file, name):
+        if top < len(cells) and column < cells.shape[1]:
+            cells[top:bottom, column] = cells[top, column]
     rows = [
         Row(line, [_excel_cell(value) for value in values])
-        for line, values in enumerate(table.to_numpy(), start=1)
+        for line, values in enumerate(cells, start=1)
     ]
     return typed_frame(rows, file.name, reading)
+
+
+def _merged_down(file: Path, sheet: str) -> list[tuple[int, int, int]]:
+    """The rows, from and up to, and the column of each merged range that is one column wide.
+
+    Such a range gives all its rows one value. A wider one is a title or a note.
+    """
+    if not zipfile.is_zipfile(file):
+        book = import_module("xlrd").open_workbook(file, formatting_info=True)
+        ranges = book.sheet_by_name(sheet).merged_cells
+        return [(top, bottom, left) for top, bottom, left, right in ranges if right == left + 1]
+    with zipfile.ZipFile(file) as archive:  # only a slow reading of the book shows the ranges
+        parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        if not any(b"mergeCell" in part for part in parts):
+            return []
+    with file.open("rb") as stream:
+        ranges = import_module("openpyxl").load_workbook(stream)[sheet].merged_cells.ranges
+    return [(r.min_row - 1, r.max_row, r.min_col - 1) for r in ranges if r.min_col == r.max_col]
 
 
 def _excel_cell(value: object) -> object:
@@ -101,21 +128,21 @@ def _read_stata(file: Path, reading: Reading) -> pd.DataFrame:
         label_sets = reader.value_labels()
         # pandas has no public way to tell which set of labels a column uses.
         set_of_column = dict(zip(frame.columns, reader._lbllist, strict=False))
-    return _labelled(frame, _labels_by_column(set_of_column, label_sets), reading)
+    return labelled(frame, _labels_by_column(set_of_column, label_sets), reading)
 
 
 def _read_spss(file: Path, reading: Reading) -> pd.DataFrame:
     import pyreadstat
 
     frame, metadata = pyreadstat.read_sav(str(file), **_encoding_if_given(reading))
-    return _labelled(frame, metadata.variable_value_labels, reading)
+    return labelled(frame, metadata.variable_value_labels, reading)
 
 
 def _read_sas_transport(file: Path, reading: Reading) -> pd.DataFrame:
     import pyreadstat
 
     frame, metadata = pyreadstat.read_xport(str(file), **_encoding_if_given(reading))
-    return _labelled(frame, metadata.variable_value_labels, reading)
+    return labelled(frame, metadata.variable_value_labels, reading)
 
 
 def _read_sas(file: Path, reading: Reading) -> pd.DataFrame:
@@ -128,7 +155,7 @@ def _read_sas(file: Path, reading: Reading) -> pd.DataFrame:
     if catalogue_file.is_file():
         _, catalogue = pyreadstat.read_sas7bcat(str(catalogue_file), **_encoding_if_given(reading))
         labels = _labels_by_column(metadata.variable_to_label, catalogue.value_labels)
-    return _labelled(frame, labels, reading)
+    return labelled(frame, labels, reading)
 
 
 def _encoding_if_given(reading: Reading) -> dict[str, str]:
@@ -148,57 +175,19 @@ def _labels_by_column(
     }
 
 
-def _labelled(
-    frame: pd.DataFrame, labels_by_column: Mapping[str, ValueLabels], reading: Reading
-) -> pd.DataFrame:
-    """Apply value labels in the order of their codes, to the columns that they cover fully."""
-    if not reading.labels:
-        return frame
-    for name, label_of in labels_by_column.items():
-        codes = sorted(frame[name].dropna().unique())
-        labels = [label_of.get(code) for code in codes]
-        each_has_its_own = None not in labels and len(set(labels)) == len(labels)
-        if each_has_its_own:
-            frame[name] = pd.Categorical(frame[name], codes, ordered=True).rename_categories(labels)
-        elif any(labels):
-            found = some(_describe_code(code, label_of[code]) for code in codes if code in label_of)
-            warn(
-                f"Column {name!r} keeps its codes, as some lack a label of their own ({found}). "
-                "If one of these means a missing value, recode it."
-            )
-    return frame
-
-
-def _describe_code(code: float | str, label: str) -> str:
-    if isinstance(code, str):
-        return code
-    return f"{code:g} = {label}"
-
-
 def _read_r(file: Path, reading: Reading) -> pd.DataFrame:
-    rdata = import_module("rdata")
-    constructors = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": partial(_time_since_1970, "D"),
-        "POSIXct": partial(_time_since_1970, "s"),
-    }
-    encoding = "utf-8"
-    if reading.encoding:
-        encoding = reading.encoding
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor")  # a tibble is a data frame
-        if file.suffix.casefold() == ".rds":
-            single = rdata.read_rds(file, constructor_dict=constructors, default_encoding=encoding)
-            objects = {file.stem: single}
-        else:
-            objects = rdata.read_rda(file, constructor_dict=constructors, default_encoding=encoding)
-    frames = {name: value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
-    return _choose_table(frames, file, reading.sheet, "data frames").rename(columns=str)
+    table = _choose_table(r_objects.frames_in(file), file, reading.sheet, "data frames")
+    return r_objects.as_frame(table, reading)
 
 
-def _time_since_1970(unit: str, values: Floats, attributes: object) -> pd.DatetimeIndex:
-    """R counts a Date in days and a POSIXct in seconds. rdata also passes their attributes."""
-    return pd.to_datetime(values, unit=unit)
+def _read_json_lines(file: Path, reading: Reading) -> pd.DataFrame:
+    rows = []
+    for number, line in enumerate(text_of(file, reading).split("\n"), start=1):
+        if line.strip():
+            rows.append(json.loads(line))
+            if not isinstance(rows[-1], dict):
+                raise DataError(f"Line {number} of {file.name!r} is not a JSON object. Correct it.")
+    return pd.json_normalize(rows)
 
 
 _EXCEL_OPTIONS = frozenset({"sheet", "header", "decimal", "dayfirst", "na_values"})
@@ -211,7 +200,8 @@ _STATA = Format(reader=_read_stata, package="pandas", options=frozenset({"labels
 _SPSS = Format(reader=_read_spss, package="pyreadstat", options=_SPSS_AND_SAS_OPTIONS)
 _SAS = Format(reader=_read_sas, package="pyreadstat", options=_SPSS_AND_SAS_OPTIONS)
 _XPORT = Format(reader=_read_sas_transport, package="pyreadstat", options=_SPSS_AND_SAS_OPTIONS)
-_R = Format(reader=_read_r, package="rdata", options=frozenset({"sheet", "encoding"}))
+_R = Format(reader=_read_r, package="rdata", options=frozenset({"sheet", "encoding", "labels"}))
+_JSON_LINES = Format(reader=_read_json_lines, package="json", options=frozenset({"encoding"}))
 
 # By suffix, in lower case. Any other file is read as text.
 FORMATS = {
@@ -225,6 +215,8 @@ FORMATS = {
     ".zsav": _SPSS,
     ".sas7bdat": _SAS,
     ".xpt": _XPORT,
+    ".jsonl": _JSON_LINES,
+    ".ndjson": _JSON_LINES,
     ".rds": _R,
     ".rda": _R,
     ".rdata": _R,

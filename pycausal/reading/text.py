@@ -1,6 +1,7 @@
 """Numbers and labels, as people type them."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,9 +14,26 @@ from pycausal._types import Floats, Ints, Label, Mask
 # Among labels, "NA" may be a region and "none" a dose, so fewer spellings mean a gap there.
 MISSING_LABELS = frozenset({"", "n/a", "#n/a", "nan", "<na>", "#null!"})
 MISSING_IN_FILES = MISSING_LABELS | {"na", "null", ".", "\\n"}
-_WORDS_FOR_NO_NUMBER = {"none", "nil", "missing", "n.a.", "n.a", "..", "-", "--", "–", "—", "?"}
+_WORDS_FOR_NOTHING = {"none", "nil"}
+_WORDS_FOR_NO_NUMBER = {
+    *_WORDS_FOR_NOTHING,
+    "missing",
+    "n.a.",
+    "n.a",
+    "..",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+}
 _SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#num!"}
 _MISSING_NUMBERS = MISSING_IN_FILES | _WORDS_FOR_NO_NUMBER | _SPREADSHEET_ERRORS
+
+# The key in a frame's `attrs` under which `read` lists each column's words that became gaps.
+GAPS_READ = "read_as_missing"
+_PROBE_VALUES = 1_000
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u2060\ufeff"))
 
 # The words by which the error about an unclear decimal mark is told from the others.
 TWO_READINGS = "two readings"
@@ -81,27 +99,29 @@ def _number(value: object, decimal: str) -> float | None:
     return None
 
 
-def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some text can be read with, and with no other."""
-    found = set()
-    for text in map(_folded, texts):
-        marks = [mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(text)]
-        if len(marks) == 1:
-            found.add(marks[0])
-    return found
+def decimal_mark_of(values: Collection[object]) -> str | None:
+    """The one mark with which all these values are numbers, if there is just one."""
+    marks = [mark for mark in ".," if all(_number(value, mark) is not None for value in values)]
+    return marks[0] if len(marks) == 1 else None
 
 
 def read_numbers(
-    column: pd.Series, decimal: str | None = None, point_is_plain: bool = True
+    column: pd.Series,
+    decimal: str | None = None,
+    point_is_plain: bool = True,
+    finds_gaps: bool = True,
 ) -> pd.Series | None:
     """Read a text column as numbers, or return None if it holds labels.
 
     `decimal` settles values such as "1,234" that have two readings. With `point_is_plain`, a
-    column that never uses a comma is read with decimal points.
+    column that never uses a comma is read with decimal points. Unless it `finds_gaps`, a word
+    such as "missing" makes the column one of labels.
     """
     # Each distinct value is read once, however many rows hold it.
     codes, values = pd.factorize(column)
     counts = _count_rows(codes, len(values))
+    if _are_surely_labels(values):
+        return None
     attempts = [_attempt(values, mark) for mark in _marks_to_try(values, decimal, point_is_plain)]
     best = min(attempts, key=lambda attempt: counts[attempt.unreadable].sum())
 
@@ -120,8 +140,33 @@ def read_numbers(
     has_no_number = np.isnan(best.numbers).all()
     if has_no_number and any(_folded(str(value)) not in MISSING_IN_FILES for value in values):
         return None
+    words = values[np.isnan(best.numbers)]
+    if (len(words) and not finds_gaps) or _has_a_level_for_none(words, best.numbers, column.name):
+        return None
     # A missing value has the code -1, which picks the NaN at the end.
     return pd.Series(np.append(best.numbers, np.nan)[codes], name=column.name)
+
+
+def _are_surely_labels(values: pd.Index) -> bool:
+    """Many values of which none starts like a number, so that the rest need not be tried."""
+    probe = values[:: len(values) // _PROBE_VALUES] if len(values) > _PROBE_VALUES else ()
+    return len(probe) > 0 and all(re.match(r"[^\W\d]", str(value)) for value in probe)
+
+
+def _has_a_level_for_none(words: pd.Index, numbers: Floats, name: object) -> bool:
+    """ "none" may mean nothing given, and not nothing known. Among a few doses it is a level."""
+    nothing = [word for word in words if _folded(str(word)) in _WORDS_FOR_NOTHING]
+    if not nothing:
+        return False
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    is_pythons = nothing == ["None"] and 0 in distinct  # beside a 0, it cannot stand for one
+    if len(distinct) <= _MOST_NUMBERS_AMONG_LABELS and not is_pythons:
+        return True
+    warn(
+        f"In {name!r}, {some(nothing)} was read as missing. If it means 0, recode it: in a file, "
+        "after pycausal.read with na_values=[]."
+    )
+    return False
 
 
 def _count_rows(codes: Ints, distinct: int) -> Ints:
@@ -149,11 +194,14 @@ def _check_same_numbers(numbers: Floats, others: Floats, values: pd.Index, name:
     """Where both decimal marks can read every value, they must agree."""
     differing = ~np.isnan(numbers) & (numbers != others)
     if differing.any():
-        raise DataError(
-            f"Column {name!r} has {TWO_READINGS}: the mark in "
-            f"{some(values[differing], 3)} may set off decimals or thousands. Pass "
-            'decimal="." or decimal="," to pycausal.read, or convert the column.'
-        )
+        raise DataError(two_readings(name, values[differing]))
+
+
+def two_readings(name: str, values: Iterable[object]) -> str:
+    return (
+        f"Column {name!r} has {TWO_READINGS}: the mark in {some(values, 3)} may set off decimals "
+        'or thousands. Pass decimal="." or decimal="," to pycausal.read, or convert the column.'
+    )
 
 
 def _was_meant_as_numbers(values: Collection[object], counts: Ints, attempt: _Attempt) -> bool:
@@ -170,8 +218,15 @@ def _was_meant_as_numbers(values: Collection[object], counts: Ints, attempt: _At
     return all(_NUMBER_WITH_UNIT.fullmatch(str(value).strip()) for value in values)
 
 
+def as_it_prints(text: str) -> str:
+    """One spelling for texts that look the same: in their spaces, and in how accents are coded."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return " ".join(text.split())
+
+
 def read_labels(column: pd.Series) -> pd.Series:
-    """Make a categorical, merging labels that differ only in case or outer spaces.
+    """Make a categorical, merging labels that differ only in case, spaces or coding.
 
     Categories keep their order, and other labels are sorted. A merged level takes its commonest
     spelling.
@@ -204,7 +259,7 @@ def read_labels(column: pd.Series) -> pd.Series:
             merges.append(f"{some(spellings[code] for code in group)} as {label!r}")
     if merges:
         warn(
-            f"In {column.name!r}, labels that differ only in case or spaces were merged: "
+            f"In {column.name!r}, labels that differ only in case, spaces or coding were merged: "
             f"{'; '.join(merges[:_MERGES_SHOWN])}."
         )
     return pd.Series(pd.Categorical.from_codes(new_codes[codes], labels, ordered), name=column.name)
@@ -215,7 +270,7 @@ def _group_spellings(spellings: Sequence[Label]) -> dict[Label, list[int]]:
     groups: dict[Label, list[int]] = {}
     for position, label in enumerate(spellings):
         if isinstance(label, str):
-            label = label.strip().casefold()
+            label = as_it_prints(label).casefold()
         if label not in MISSING_LABELS:
             groups.setdefault(label, []).append(position)
     return groups

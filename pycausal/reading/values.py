@@ -1,6 +1,7 @@
 """Give each column of raw cells its type: truth values, dates, numbers or text."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -8,15 +9,21 @@ import pandas as pd
 
 from pycausal._errors import DataError, some, warn
 from pycausal.reading.dates import read_dates
+from pycausal.reading.decimals import DecimalMarks
 from pycausal.reading.options import Reading
-from pycausal.reading.text import MISSING_IN_FILES, TWO_READINGS, decimal_marks, read_numbers
+from pycausal.reading.text import (
+    GAPS_READ,
+    MISSING_IN_FILES,
+    TWO_READINGS,
+    as_it_prints,
+    read_numbers,
+)
 
-# The file's decimal mark is judged from this many first rows.
-_ROWS_FOR_DECIMAL_MARK = 2000
 # A float64 holds every whole number below 2^53, and so every one of up to 15 digits.
 _EXACT_BELOW = 2**53
 _EXACT_DIGITS = 15
 
+_NUMBERED_CODES = (re.compile(r"\d+\.[1-9]\d*"), re.compile(r"\d+"))
 _TRUTH_VALUES = {"true": True, "false": False}
 # A code is a few capitals, such as a country's. These answers only look like one.
 _CODE = re.compile(r"[A-Z]{2,5}")
@@ -25,28 +32,22 @@ _ANSWERS_IN_CAPITALS = frozenset({"TRUE", "FALSE", "YES", "NO"})
 
 def typed_columns(columns: Sequence[pd.Series], reading: Reading) -> pd.DataFrame:
     """Type the columns together, since one may show the decimal mark that another leaves open."""
-    decimal = reading.decimal
-    if decimal is None:
-        decimal = _shared_decimal_mark(columns)
-    return pd.DataFrame({column.name: _typed(column, decimal, reading) for column in columns})
+    marks = DecimalMarks(columns, reading)
+    frame = pd.DataFrame({column.name: _typed(column, marks, reading) for column in columns})
+    if reading.na_values is None:
+        words = {
+            raw.name: sorted(set(raw[frame[raw.name].isna()]) - {""}, key=str) for raw in columns
+        }
+        if any(words.values()):
+            frame.attrs[GAPS_READ] = {name: list(map(str, w)) for name, w in words.items() if w}
+    return frame
 
 
-def _shared_decimal_mark(columns: Sequence[pd.Series]) -> str | None:
-    """The file's decimal mark, or None if its numbers show neither mark or both."""
-    marks: set[str] = set()
-    for column in columns:
-        values = column[:_ROWS_FOR_DECIMAL_MARK].unique()
-        marks |= decimal_marks(value for value in values if isinstance(value, str))
-    if len(marks) == 1:
-        return marks.pop()
-    return None
-
-
-def _typed(column: pd.Series, decimal: str | None, reading: Reading) -> pd.Series:
-    distinct = column.unique()
+def _typed(column: pd.Series, marks: DecimalMarks, reading: Reading) -> pd.Series:
+    distinct, name = column.unique(), str(column.name)
     gaps: Sequence[object]
     if reading.na_values is None:
-        gaps = _usual_gaps(distinct, str(column.name))
+        gaps = _usual_gaps(distinct, name)
     else:
         gaps = _declared_gaps(distinct, reading.na_values)
     column = column.where(~column.isin(gaps), None)
@@ -57,9 +58,42 @@ def _typed(column: pd.Series, decimal: str | None, reading: Reading) -> pd.Serie
     dates = read_dates(column, values, reading.dayfirst)
     if dates is not None:
         return dates
-    if _are_long_identifiers(values):
+    if _are_long_identifiers(values) or _are_codes_that_would_merge(values, name):
         return column
-    return _as_numbers_or_text(column, decimal, reading.sep)
+    numbers = _as_numbers(column, marks.of(name, values), reading)
+    return _with_one_spelling(column, values) if numbers is None else numbers
+
+
+def _are_codes_that_would_merge(values: Sequence[object], name: str) -> bool:
+    """Such as 1.1 and 1.10, or 7 and 007. Among measurements there would be a 1.05 or a 2 too."""
+    for pattern in _NUMBERED_CODES:
+        if all(isinstance(value, str) and pattern.fullmatch(value) for value in values):
+            texts = pd.Series(values, dtype=object)
+            equal = texts[texts.astype(float).duplicated(keep=False)]
+            if len(equal):
+                warn(
+                    f"Column {name!r} was left as text, since {some(equal)} would not all differ "
+                    "as numbers. A fit takes it as labels for cluster=, and else as numbers."
+                )
+                return True
+    return False
+
+
+def _with_one_spelling(column: pd.Series, values: Sequence[object]) -> pd.Series:
+    """Labels that print alike become one, where they differ in what cannot be seen."""
+    texts = [value for value in values if isinstance(value, str)]
+    if all(map(str.isascii, texts)):
+        return column
+    printed = {text: as_it_prints(text) for text in texts}
+    counts = Counter(printed.values())
+    merged = {text: plain for text, plain in printed.items() if counts[plain] > 1}
+    if not merged:
+        return column
+    warn(
+        f"In {column.name!r}, labels that differ only in spaces or coding were merged: "
+        f"{some(dict.fromkeys(merged.values()))}."
+    )
+    return column.map(lambda value: merged.get(value, value)).astype(object)
 
 
 def _usual_gaps(values: Collection[object], name: str) -> list[str]:
@@ -103,18 +137,18 @@ def _are_long_identifiers(values: Sequence[object]) -> bool:
     return all_digits and any(len(str(value)) > _EXACT_DIGITS for value in values)
 
 
-def _as_numbers_or_text(column: pd.Series, decimal: str | None, sep: str | None) -> pd.Series:
+def _as_numbers(column: pd.Series, decimal: str | None, reading: Reading) -> pd.Series | None:
     # Where semicolons separate the fields, 1.234 may well be over a thousand.
-    point_is_plain = decimal == "." or (decimal is None and sep != ";")
+    point_is_plain = decimal == "." or (decimal is None and reading.sep != ";")
     try:
-        numbers = read_numbers(column, decimal, point_is_plain)
+        numbers = read_numbers(column, decimal, point_is_plain, reading.na_values is None)
     except DataError as error:
         if TWO_READINGS in str(error):
             raise
         # Stray text among numbers is an error only once a fit uses the column.
-        return column
+        return None
     if numbers is None:
-        return column
+        return None
     if _are_whole(numbers):
         return numbers.astype(np.int64)
     return numbers

@@ -4,11 +4,12 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from pycausal import _hints
 from pycausal._checks import check_choice
 from pycausal._errors import PycausalError
 from pycausal._options import InferenceOptions
@@ -230,6 +231,12 @@ class Result(ABC):
         if kind is None:
             kind = next(iter(kinds))
         return retitled(kinds[check_choice("kind", kind, list(kinds))](ax), ax, title)
+
+    if not TYPE_CHECKING:  # or else a type checker would accept any name
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = f" {_hints.MEMBERS[name]}" if name in _hints.MEMBERS else ""
+            raise AttributeError(f"A {type(self).__name__} has no {name!r}.{hint}")
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -12,7 +12,7 @@ from pycausal._errors import DataError, FormulaError, some
 from pycausal._rules import limits_of
 from pycausal._types import Floats, Label, Mask
 from pycausal.reading.columns import Columns, levels_of, numbers_of
-from pycausal.study import cautions, encoding, log_links, missing, roles, survey
+from pycausal.study import cautions, encoding, labels, log_links, missing, roles, survey
 from pycausal.study.by import with_by
 from pycausal.study.design import Design
 from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
@@ -41,7 +41,10 @@ def build_study(
     """`trimmed` marks rows to leave out, besides those outside the subset."""
     data = plan.request.data
     log_links.check_models(plan.request)
+    labels.refuse_identifiers(plan, frame)
+    labels.check_comparisons(plan, frame)
     as_read, sample, used = _usable_rows(plan, frame, trimmed)
+    labels.warn_of_lost_arms(plan, frame)
     n, observed = len(sample.index), missing.observed_outcomes(plan, as_read)
     outcome, outcome_levels = _observed_outcomes(plan, as_read, observed)
     treatment, arms = _treatment(plan, as_read)
@@ -77,6 +80,7 @@ def build_study(
     )
     study.check_arms()
     log_links.check_outcome(study, plan.request.models.outcome_model)
+    _check_logits(study, plan.request.models.logits)
     study = _with_named_columns(study, plan, columns)
     study = with_by(study, plan, columns)
     if arms:
@@ -92,6 +96,15 @@ def build_study(
     if with_cautions:
         cautions.warn_of_surprises(study, plan, columns)
     return Built(study, columns, encoders, used)
+
+
+def _check_logits(study: Study, logits: frozenset[str]) -> None:
+    if "propensity_model" in logits and not study.arms:
+        raise DataError('A logit is for arms, and this is a dose. Use propensity_model="glm".')
+    if "outcome_model" in logits and not study.is_binary:
+        raise DataError(
+            f'A logit needs a 0/1 outcome, and {study.outcome_name!r} is none. Use "glm".'
+        )
 
 
 def _usable_rows(plan: Plan, frame: pd.DataFrame, trimmed: Mask | None) -> CompleteRows:

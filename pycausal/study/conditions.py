@@ -33,10 +33,7 @@ _MIRRORED: dict[Comparison, Comparison] = {
 
 def on_rows(values: Value, index: pd.Index) -> pd.Series:
     """A clean column on this index. A Series is matched by its labels, and all else by position."""
-    if isinstance(values, pd.Series):
-        column = _aligned(values, index)
-    else:
-        column = _in_order(values, index)
+    column = aligned(values, index, "The subset")
     if isinstance(column.dtype, pd.BooleanDtype):
         return column
     column = clean(column.reset_index(drop=True)).set_axis(index)
@@ -45,32 +42,38 @@ def on_rows(values: Value, index: pd.Index) -> pd.Series:
     return column
 
 
-def _aligned(series: pd.Series, index: pd.Index) -> pd.Series:
+def aligned(values: object, index: pd.Index, what: str) -> pd.Series:
+    if isinstance(values, pd.Series):
+        return _by_labels(values, index, what)
+    return _in_order(values, index, what)
+
+
+def _by_labels(series: pd.Series, index: pd.Index, what: str) -> pd.Series:
     if series.index.equals(index):
         return series
     remedy = "Make it from the same frame, or pass its .to_numpy() to match rows by position."
     if not series.index.is_unique:
         raise DataError(
-            "The subset's Series cannot be aligned with the data: its index differs from theirs, "
+            f"{what}'s Series cannot be aligned with the data: its index differs from theirs, "
             f"and repeats labels. {remedy}"
         )
     positions = series.index.to_flat_index().get_indexer(index.to_flat_index())
     absent = index[positions < 0]
     if len(absent):
         raise DataError(
-            f"The subset's Series cannot be aligned with the data: its index lacks {len(absent):,} "
+            f"{what}'s Series cannot be aligned with the data: its index lacks {len(absent):,} "
             f"of their {len(index):,} rows ({some(absent)}). {remedy}"
         )
     return series.iloc[positions]
 
 
-def _in_order(values: Value, index: pd.Index) -> pd.Series:
+def _in_order(values: Value, index: pd.Index, what: str) -> pd.Series:
     shape = np.shape(np.asarray(values, dtype=object))
     if shape != (len(index),):
         size = " by ".join(f"{length:,}" for length in shape) or "no ordered"
         raise DataError(
-            f"The subset has {size} values, but the data have {len(index):,} rows. Give one true "
-            "or false for each row, not the rows' numbers."
+            f"{what} has {size} values, but the data have {len(index):,} rows. Give one "
+            "value for each row, not the rows' numbers."
         )
     return pd.Series(values)
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,29 +12,34 @@ import pandas as pd
 
 from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, PycausalError, some, warn
-from pycausal._types import Floats, Label
+from pycausal._types import Floats, Label, Unchecked
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study import transforms
 from pycausal.study.formula import ALIAS, AS_VALUE, Terms, is_offset
+from pycausal.study.formula_size import count_terms
+from pycausal.study.labels import check_level_count
+from pycausal.study.tokens import split
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 
 # formulaic would itself take minutes to list many more interactions than this.
 _MOST_INTERACTIONS = 20_000
-# In counting the terms of (x + z + ...)^k, these caps keep the count within a float's range.
-_MOST_COLUMNS_COUNTED = 1e3
-_HIGHEST_POWER_COUNTED = 20
-# A factor with up to this many levels is never taken for an identifier, however few the rows.
-_FEW_LEVELS = 20
-# The columns counted for a spline or polynomial whose size is not written as a number.
-_ASSUMED_BASIS_WIDTH = 3
+_PROBE_ROWS = 1_000
 
 # For R's operators that Python reads otherwise: the pattern, and what to write instead.
 _R_HINTS = {
     r"[&|]": "Put brackets around each comparison, as in I((x > 1) & (z > 2)).",
     r"% ?in ?%": 'For x %in% c("a", "b"), write I(x.isin(["a", "b"])).',
     r"!(?! ?=)": "For !x, write I(x == 0).",
+}
+# What the libraries say, and what it means.
+_PLAIN_WORDS = {
+    r"Categorical|dtype category|dtype=category": (
+        "it does arithmetic on labels, or orders them. For codes, read it with labels=False"
+    ),
+    r"\(\) (takes|missing|got) ": "a function in it has the wrong arguments",
+    r"ufunc|Buffer|cannot be interpreted|could not convert": "a function got the wrong values",
 }
 
 
@@ -95,7 +100,7 @@ def build(
     """Expand the terms, less the intercept. `treatment` is a factor with the levels `arms`."""
     labelled = [name for name in terms.columns if is_categorical(columns[name])]
     if terms.is_plain and not labelled and treatment not in terms.columns:
-        _check_size(len(terms.columns), n, terms)
+        _check_size(len(terms.columns), n, terms, copies=2)  # as it stands, and whitened
         return _stack(terms, columns, n), Encoder(terms=terms, names=terms.columns, levels={})
 
     levels = {name: columns[name].cat.categories.tolist() for name in labelled}
@@ -103,13 +108,13 @@ def build(
         levels[treatment] = list(arms)
     with _blamed_on(terms):
         formula = _formula_with_intercept(terms)
-    _check_size(_expanded_width(formula, terms, columns, n), n, terms)
     is_intercept_only = len(formula) == 1
     if is_intercept_only:
         no_terms = Terms(text=terms.text, code="", columns=(), outside={})
         return np.empty((n, 0)), Encoder(terms=no_terms, names=(), levels={})
 
     frame = _aliased_frame(terms, columns, levels, treatment)
+    _check_size(_expanded_width(formula, terms, frame), n, terms, copies=3)
     with _blamed_on(terms):
         matrix = formula.get_model_matrix(
             frame, context=_context(terms), output="numpy", na_action="ignore"
@@ -130,30 +135,39 @@ def evaluate(terms: Terms, columns: Columns, state: dict[str, object] | None = N
     """The value of a column or of one expression. `state` keeps what that learns of its rows."""
     if terms.is_plain:
         return columns[terms.columns[0]]
-    from formulaic.utils.stateful_transforms import stateful_eval
-
     frame = _aliased_frame(terms, columns, levels={}, treatment=None)
-    with _blamed_on(terms):
-        value = stateful_eval(terms.code, _context(terms) | dict(frame.items()), None, state, None)
-        # Some of formulaic's functions return their values in a wrapper.
-        value = getattr(value, "__wrapped__", value)
-        if np.shape(value) != (len(frame),):
-            raise FormulaError("it must give one value for each row")
+    value = _value(terms.code, terms, frame, state)
+    if np.shape(value) != (len(frame),):
+        raise FormulaError(f"{terms.text} cannot be computed: it must give one value for each row.")
     column = clean(pd.Series(value, name=terms.text))
     if column.dtype.kind == "f":
         check_finite(column.to_numpy(), terms.text)
     return column
 
 
+def _value(
+    code: str, terms: Terms, frame: pd.DataFrame, state: dict[str, object] | None
+) -> Unchecked:
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    with _blamed_on(
+        replace(terms, text=terms.text if code == terms.code else terms.readable(code))
+    ):
+        value = stateful_eval(code, _context(terms) | dict(frame.items()), None, state, None)
+    # Some of formulaic's functions return their values in a wrapper.
+    return getattr(value, "__wrapped__", value)
+
+
 def _context(terms: Terms) -> dict[str, object]:
-    """The names besides columns that the code may use. A built-in one hides the user's."""
-    return {**terms.outside, **transforms.namespace()}
+    """The names besides columns that the code may use. Most built-in ones hide the user's."""
+    kept = {name: value for name, value in terms.outside.items() if name in transforms.YIELDING}
+    return {**terms.outside, **transforms.namespace(), **kept}
 
 
 def _formula_with_intercept(terms: Terms) -> "SimpleFormula":
     from formulaic import Formula
 
-    _limits.check(_count_interactions(terms.code), _MOST_INTERACTIONS, "Interactions", "Use fewer.")
+    _limits.check(count_terms(terms.code), _MOST_INTERACTIONS, "Interactions", "Use fewer.")
     formula = Formula(terms.code)
     if any(str(term) == "1" for term in formula):
         return formula
@@ -161,66 +175,47 @@ def _formula_with_intercept(terms: Terms) -> "SimpleFormula":
     return Formula(f"{terms.code} + 1")
 
 
-def _count_interactions(code: str) -> float:
-    """About how many terms formulaic lists for the largest product or power in the code.
-
-    A product x * z * ... of m columns gives 2^m, and (x + z + ...)^k gives m^k. A column is
-    recognised by the "t_" that ends its alias.
-    """
-    columns_crossed = 1 + max(summand.count("t_ *") for summand in code.split("+"))
-    counts = [2**columns_crossed]
-    for summands, power in re.findall(r"\(([^()]*)\) \*\* (\d+)", code):
-        columns_summed = min(summands.count("t_"), _MOST_COLUMNS_COUNTED)
-        counts.append(columns_summed ** min(int(power), _HIGHEST_POWER_COUNTED))
-    return max(counts)
-
-
-def _expanded_width(formula: "SimpleFormula", terms: Terms, columns: Columns, n: int) -> int:
+def _expanded_width(formula: "SimpleFormula", terms: Terms, frame: pd.DataFrame) -> int:
     """Bound the number of columns before any is made.
 
     An interaction such as x:g is as wide as the product of the widths of its parts.
     """
-    level_counts = {
-        name: _count_levels(columns[name], name, n)
-        for name in terms.columns
-        if is_categorical(columns[name]) or name in terms.factors
+    parts = {part.expr: part for term in formula for part in term.factors}
+    widths = {
+        code: _width_of_part(code, terms, frame) if ALIAS.search(code) else 1 for code in parts
     }
-    return sum(
-        math.prod(_width_of_part(part.expr, terms, level_counts) for part in term.factors)
-        for term in formula
-    )
+    return sum(math.prod(widths[part.expr] for part in term.factors) for term in formula)
 
 
-def _count_levels(column: pd.Series, name: str, n: int) -> int:
-    count = column.nunique()
-    if count > _limits.LEVELS or (count > _FEW_LEVELS and count > n / 2):
-        raise DataError(
-            f"{name!r} has {count:,} different values in {n:,} rows, so it looks like an "
-            f"identifier (the limit is {_limits.LEVELS:,} levels, and half the rows). "
-            f"Leave it out of the formula; if it marks groups, pass cluster={name!r}."
-        )
-    return count
+def _width_of_part(code: str, terms: Terms, frame: pd.DataFrame) -> int:
+    """A basis shows its columns in a few rows. A factor's levels are counted in them all."""
+    factor = re.fullmatch(r"(?:C|relevel)\((.*)\)", code, re.DOTALL)
+    if factor:
+        code = split(factor[1], ",")[0]
+    elif not ALIAS.fullmatch(code):
+        try:
+            value = _value(code, terms, frame.iloc[:: max(len(frame) // _PROBE_ROWS, 1)], None)
+        except PycausalError:  # a user's function may need every row
+            value = _value(code, terms, frame, None)
+        if isinstance(value, dict):
+            return len(value)
+        if np.ndim(value) != 1 or pd.Series(value).dtype.kind != "O":
+            return math.prod(np.shape(value)[1:])
+    value = frame[code] if ALIAS.fullmatch(code) else _value(code, terms, frame, None)
+    if np.ndim(value) != 1 or not (factor or pd.Series(value).dtype.kind == "O"):
+        return 1
+    levels = pd.Index(pd.Series(value).unique())
+    check_level_count(levels, terms.readable(code), len(frame))
+    return len(levels)
 
 
-def _width_of_part(code: str, terms: Terms, level_counts: Mapping[str, int]) -> int:
-    """A basis has the size in its call, a factor its number of levels, and all else one column."""
-    used = [terms.column_of(alias) for alias in ALIAS.finditer(code)]
-    is_basis = re.match(r"(bs|ns|cr|poly|cut)\(", code)
-    if is_basis:
-        size = re.search(r",\s*(?:\w+\s*=\s*)?(\d+)", code)  # the 4 in ns(x, 4) or ns(x, df=4)
-        if size:
-            return int(size[1])
-        return _ASSUMED_BASIS_WIDTH
-    may_be_factor = re.match(r"pc\d+t_|C\(|relevel\(", code)
-    if may_be_factor:
-        return math.prod(level_counts.get(name, 1) for name in used)
-    return 1
-
-
-def _check_size(width: int, n: int, terms: Terms) -> None:
+def _check_size(width: int, n: int, terms: Terms, copies: int) -> None:
     remedy = "Use fewer terms, or merge levels."
     _limits.check(width, _limits.TERMS, f"Columns that {terms.text!r:.80} expands to", remedy)
     _limits.check(width * n, _limits.DESIGN_CELLS, "Rows times expanded columns", remedy)
+    _limits.check_memory(
+        8 * copies * width * n, f"A model of {width:,} columns and {n:,} rows", remedy
+    )
 
 
 def _stack(terms: Terms, columns: Columns, n: int) -> Floats:
@@ -302,6 +297,8 @@ def _reworded(error: Exception, terms: Terms) -> PycausalError:
     cause: BaseException = error
     if error.__cause__ is not None:
         cause = error.__cause__
+    if isinstance(cause, MemoryError):
+        return PycausalError(f"Expanding {terms.text!r:.80} ran out of memory. Use fewer terms.")
     if type(cause) is PycausalError:
         return cause  # a limit, whose message is complete
     where = terms.text
@@ -310,6 +307,9 @@ def _reworded(error: Exception, terms: Terms) -> PycausalError:
         where = terms.readable(quoted_term[1])
     first_line = str(cause).split("\n")[0]
     reason = terms.readable(first_line).rstrip(".")
+    for pattern, words in _PLAIN_WORDS.items():
+        if re.search(pattern, reason):
+            reason = words
     message = f"{where} cannot be computed: {reason}. {_remedy(where)}"
     if isinstance(cause, DataError):
         return DataError(message)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pycausal import _hints
 from pycausal._errors import FormulaError, nearest, warn
 from pycausal.study import transforms
 from pycausal.study.tokens import EDGE, Token, has_outer_mark, split, with_neighbours
@@ -124,6 +125,8 @@ def parse_formula(text: str, names: Collection[str], context: Mapping[str, objec
     treatment, covariates = _split_at_bar(right, text)
     _check_one_treatment(left, treatment, covariates)
     bare_treatment, _ = unwrap_factor(treatment)
+    if bare_treatment not in names:
+        bare_treatment = bare_treatment.removeprefix("i.")
     formula = Formula(
         text=text,
         outcomes=tuple(parse_terms(outcome, names, context) for outcome in _split_outcomes(left)),
@@ -267,6 +270,10 @@ class _Translator:
                 f"{before.text}{token.text}{after.text} in a formula is just {before.text}, as "
                 f"in R. For a power, write I({before.text}^{after.text})."
             )
+        if token.text == "#":
+            raise FormulaError(f"For Stata's x#z in {self.text!r} write x:z, and for x##z, x * z.")
+        if token.text in ("[", "]"):
+            raise FormulaError(f"{self.text!r} has square brackets. Group terms with round ones.")
         if token.text == "|":
             raise FormulaError(
                 f"{self.text!r} has a random effect, and there are none here. Put C(group) among "
@@ -286,6 +293,8 @@ class _Translator:
                 self.open_brackets.append("")
             return "("
         if mark in (")", "}"):
+            if not self.open_brackets:
+                raise FormulaError(f"The brackets in {self.text!r} do not match. Close each one.")
             self.open_brackets.pop()
             return ")"
         if mark == "^":
@@ -300,6 +309,13 @@ class _Translator:
         if self.in_call and (is_argument_name or follows_bracket):
             return name
         is_called = after.text == "("
+        prefix, _, column = name.partition(".")
+        if name not in self.names and column in self.names and not is_called:
+            if prefix == "i":  # as in Stata
+                self.factors.add(column)
+                return f"C({self._alias(column).replace(AS_TERM, AS_VALUE)})"
+            if prefix == "c":
+                return self._alias(column)
         # A term must be a column. Inside a call, a column hides anything else of its name.
         if not is_called and (name in self.names or not self.in_call):
             return self._alias(name, _is_first_argument(before, after))
@@ -330,7 +346,8 @@ class _Translator:
         head, _, attribute = name.partition(".")
         if head in ("np", "contr"):
             return name
-        if is_called and name in transforms.NAMES:
+        is_users = name in transforms.YIELDING and callable(self.context.get(name))
+        if is_called and name in transforms.NAMES and not is_users:
             return transforms.NAMES[name]
         column, _, method = name.rpartition(".")
         if is_called and attribute and column in self.names:
@@ -342,9 +359,7 @@ class _Translator:
             raise FormulaError("Censored outcomes are not supported. Use an outcome that is whole.")
         if is_called:
             raise FormulaError(
-                f"{name}() in {self.text!r} is not a known function."
-                f"{nearest(name, transforms.NAMES)} "
-                "Define it before the call, or make the column beforehand."
+                f"{name}() in {self.text!r} is not a known function. {_instead(name)}"
             )
         raise self._unknown_column(name)
 
@@ -356,6 +371,17 @@ class _Translator:
         if name == self.text:
             return FormulaError(f"{name!r} is not a column of the data.{hint}")
         return FormulaError(f"{name!r} in {self.text!r} is not a column of the data.{hint}")
+
+
+def _instead(function: str) -> str:
+    if function in _hints.FUNCTIONS:
+        return _hints.FUNCTIONS[function]
+    if isinstance(vars(np).get(function), np.ufunc):
+        return f"Write np.{function}(x)."
+    # Other programs' functions differ from ours by a letter or a prefix, and slips by a lost one.
+    long_names = [name for name in transforms.NAMES if len(name) > max(len(function), 2)]
+    hint = nearest(function, long_names)
+    return f"{hint} Define it before the call, or make the column beforehand.".lstrip()
 
 
 def _is_first_argument(before: Token, after: Token) -> bool:

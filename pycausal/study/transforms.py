@@ -33,7 +33,10 @@ _OWN = (
     "c",
     "offset",
     "cut",
+    "interaction",
 )
+# A user's own function or variable of such a name is used in its place.
+YIELDING = ("cut", "interaction")
 _SYNONYMS = {
     "factor": "C",
     "as.factor": "C",
@@ -63,6 +66,7 @@ def _check_width(count: int | None) -> None:
 def _as_factor(x: ArrayLike, levels: Iterable[Label] | None, state: _State) -> pd.Series:
     """Code by the levels first seen, so that a new level is an error and never the reference."""
     codes, labels = levels_of(pd.Series(x))
+    _limits.check(len(labels), _limits.LEVELS, "Levels of a factor", "Merge some, or use cluster=.")
     if levels is None:
         levels = labels
     known = state.setdefault("levels", list(levels))
@@ -109,6 +113,32 @@ def _cut(
     codes = np.searchsorted(edges[1:-1], values, "left" if right else "right")
     column = _as_factor(pd.Categorical.from_codes(codes, labels), None, _state)
     return column.cat.as_ordered()
+
+
+def _interaction(*columns: ArrayLike, sep: str = ".", _state: _State) -> pd.Series:
+    """R's interaction(), with only the combinations that occur."""
+    if not columns:
+        raise FormulaError("it needs some columns")
+    coded = [levels_of(pd.Series(column)) for column in columns]
+    # As in R, the first column varies fastest.
+    stacked = np.column_stack([codes for codes, _ in reversed(coded)])
+    seen, codes = np.unique(stacked, axis=0, return_inverse=True)
+    _limits.check(len(seen), _limits.LEVELS, "Levels of a factor", "Merge some, or use cluster=.")
+    labels = [
+        sep.join(str(names[code]) for (_, names), code in zip(coded, row[::-1], strict=True))
+        for row in seen
+    ]
+    if len(set(labels)) < len(labels):
+        raise FormulaError(f'two combinations have one name. Pass another sep than "{sep}"')
+    return _as_factor(pd.Categorical.from_codes(codes.ravel(), labels), None, _state)
+
+
+def _log(x: ArrayLike, base: float = np.e) -> Floats:
+    return np.log(x) / np.log(base)
+
+
+def _ifelse(test: ArrayLike, yes: ArrayLike, no: ArrayLike) -> pd.Series:
+    return pd.Series(np.where(test, yes, no))
 
 
 def _breaks(values: Floats, breaks: ArrayLike) -> Floats:
@@ -229,8 +259,9 @@ def namespace() -> dict[str, object]:
         "cr": stateful_transform(lambda x, df, _state=None: natural(x, df - 1, _state=_state)),
         "poly": stateful_transform(poly),
         "cut": stateful_transform(_cut),
-        "log": lambda x, base=np.e: np.log(x) / np.log(base),
-        "ifelse": lambda test, yes, no: pd.Series(np.where(test, yes, no)),
+        "log": _log,
+        "interaction": stateful_transform(_interaction),
+        "ifelse": _ifelse,
         "pmin": np.minimum,
         "pmax": np.maximum,
         "c": lambda *values: list(values),

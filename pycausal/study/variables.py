@@ -74,7 +74,7 @@ class Variables:
 
     def around(self, terms: Mapping[str, Floats]) -> dict[str, Floats]:
         """The terms, with the levels that they leave out."""
-        columns = {}
+        columns: dict[str, Floats] = {}
         for term, values in terms.items():
             if term in self.base_levels:
                 columns |= self.base_levels[term].columns()

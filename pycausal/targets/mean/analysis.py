@@ -91,6 +91,13 @@ def _warn_of_deciding_row(study: Study, tidy: pd.DataFrame, influence: Floats) -
 
 
 def check_scale(study: Study, scale: str) -> None:
+    if scale != "difference" and np.isin(study.y, (1, 2)).all():
+        name = study.outcome_name
+        found = f"{name} is coded 1 and 2, so its means are not risks."
+        remedy = f"Recode it as 0 and 1, as I({name} == 2) or I({name} == 1) does."
+        if scale == "odds_ratio":
+            raise DataError(f"An odds ratio needs a 0/1 outcome, and {found} {remedy}")
+        warn(f"{found} Their ratio is nearer to 1 than the risk ratio is. {remedy}")
     if scale == "odds_ratio" and (study.y.min() < 0 or study.y.max() > 1):
         raise DataError(
             f"An odds ratio needs a 0/1 outcome, and {study.outcome_name!r} ranges from "
