@@ -95,12 +95,13 @@ def incomplete(rng, n, is_dose=False):
     return pd.DataFrame({"y": y, "a": a, "x": x, "z": z})
 
 
-def truth_of(method, table):
+def truth_of(method, table, bandwidth=None):
     if method.endswith("quantile"):
         return 1 + (np.sqrt(6) - np.sqrt(3)) * stats.norm.ppf(table.probability)
     if method.endswith("l1"):
         y = np.linspace(-15, 15, 3001)
-        return np.abs(stats.norm.pdf(y, 1, 6**0.5) - stats.norm.pdf(y, 0, 3**0.5)).sum() / 100
+        treated, untreated = np.sqrt(np.array([6, 3]) + bandwidth**2)  # a kernel adds its variance
+        return np.abs(stats.norm.pdf(y, 1, treated) - stats.norm.pdf(y, 0, untreated)).sum() / 100
     if method.endswith("cate"):
         return 1 + table.x if "x" in table else 1.0
     return table.a if method.endswith("dose") else 1.0
@@ -111,8 +112,9 @@ def one_weighted(seed, method, n=1000):
     options = {"n_boot": 200, "seed": seed} | ({"by": "z"} if "cate" in method else {})
     found = {}
     for mode in ("drop", "weight"):
-        table = fit("y ~ a | x + z", data, method=method, missing=mode, **options).tidy()
-        found[mode] = covers(table, truth_of(method, table)).mean()
+        result = fit("y ~ a | x + z", data, method=method, missing=mode, **options)
+        table = result.tidy()
+        found[mode] = covers(table, truth_of(method, table, result.bandwidth)).mean()
     return found | {"width": (table.conf_high - table.conf_low).median()}
 
 
