@@ -57,6 +57,40 @@ def estimators():
         yield race(label, peer, own, measure(job, n), goal)
 
 
+def shapes():
+    """Tall and wide data, with and without clusters, in units of one `Logit` fit on one thread."""
+    goals = {
+        (1_000_000, 4): [
+            ("dr_l1", 2),
+            ("dr_l1", 3),
+            ("dr_cate", 2),
+            ("cb_dose", 3),
+            ("dr_dose", 3),
+        ],
+        (100_000, 60): [("dr_l1", None), ("dr_l1", 3), ("cb_dose", 6)],
+    }
+    for (n, covariates), jobs in goals.items():
+
+        def seconds(job, n=n, covariates=covariates, **settings):
+            return measure(_limited(job), n, covariates=covariates, **settings).seconds
+
+        unit, shape = seconds(peers.logit), f"{n:,} rows, {covariates} covariates"
+        for place, (name, goal) in enumerate(jobs):
+            clustered = place == 1
+            ratio = seconds(ours.method, name=name, clustered=clustered, n_jobs=1) / unit
+            yield _in_logits(f"`{name}`" + ", with `cluster=`" * clustered, shape, ratio, goal)
+    yield _in_logits("printing that", shape, seconds(ours.printing, name="cb_dose") / unit, 0.1)
+
+
+def _limited(job):
+    return partial(ours.on_one_thread, job=job)
+
+
+def _in_logits(job, shape, ratio, goal):
+    fits = judged(ratio, high=goal or np.inf, digits=2 if ratio < 1 else 1)
+    return {"job": job, "data": shape, "`Logit` fits": fits, "goal": goal or ""}
+
+
 def flexible():
     for model, peer in zip(("boosting", "forest"), learners.PEERS, strict=True):
         for n in (10_000, 100_000):
@@ -108,7 +142,7 @@ def growth():
             for n in (2_000, 20_000, 10**5, 10**6, 10**7)
         }
         row = {"method": f"`{name}`", **{f"{n:,}": duration(r.seconds) for n, r in runs.items()}}
-        peak = judged(runs[10**7].process_mb / 1000, 0, 6, 1)
+        peak = judged(runs[10**7].process_mb / 1000, 0, 2.5, 1)
         yield row | _tenfold(runs[10**5], runs[10**6]) | {"peak GB": peak}
 
 
@@ -134,7 +168,7 @@ def importing():
 
 
 def main():
-    timings = (estimators, flexible, kernels, threads, growth, streams, importing)
+    timings = (estimators, shapes, flexible, kernels, threads, growth, streams, importing)
     tables = {each.__name__: ("performance.md", each) for each in timings}
     tables["peer_coverage"] = ("validation.md", learners.peer_coverage)
     parser = argparse.ArgumentParser(description="Time jobs, and rewrite their tables.")

@@ -3,9 +3,12 @@
 import os
 import subprocess
 import sys
+from copy import copy as copy_of
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from pycausal import Monitor, fit, models
 from pycausal.datasets import simulate
@@ -37,11 +40,38 @@ def held_out_error(predict, dim):
     return float(np.mean((predict(x) - y) ** 2))
 
 
-def method(n, name, design=None, covariates=None, **options):
+def method(n, name, design=None, covariates=None, clustered=False, **options):
+    """Any clusters have 100 rows."""
     target = name.split("_")[1]
     data, formula = study(design or DESIGNS[target], n, covariates)
     options |= {"by": "x1"} if target == "cate" else {}
+    if clustered:
+        options["cluster"] = np.random.default_rng(0).integers(max(n // 100, 20), size=n)
     return lambda: fit(formula, data, method=name, **options)
+
+
+def on_one_thread(n, job, **settings):
+    work = job(n, **settings)
+
+    def limited():
+        with threadpool_limits(1):
+            return work()
+
+    return limited
+
+
+def printing(n, **settings):
+    """Each run prints a copy that has never been printed."""
+    result = method(n, **settings)()
+    record = result._record
+
+    def work():
+        fresh = replace(record, diagnostics=replace(record.diagnostics))
+        copy = copy_of(result)
+        vars(copy)["_record"] = fresh
+        return str(copy)
+
+    return work
 
 
 def detector(periods):

@@ -12,11 +12,11 @@ def _columns(design, n):
     return data, data.filter(like="x")
 
 
-def logit(n):
+def logit(n, covariates=None):
     import statsmodels.api as sm
 
-    data, x = _columns("l1_shift", n)
-    x = sm.add_constant(x)
+    data, _ = study("l1_shift", n, covariates)
+    x = sm.add_constant(data.filter(like="x"))
     return lambda: sm.Logit(data.a, x).fit(disp=False)
 
 

@@ -1,29 +1,33 @@
 """The covariance of estimates, from their influence and the sampling design."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from pycausal._ext import binning
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.influence import Influence, merged, take, width_of
 from pycausal.inference.tabulation import can_tabulate, tabulated_covariance
+from pycausal.inference.unit_tabulation import covariance_by_units
 
 # Tabulating forms the whole covariance, so the variances of more estimates come from the rows.
 _MOST_TABULATED_VARIANCES = 1_024
 # Up to this many numbers (32 MB), all the clusters' totals are held at once, which spares a sort.
 _LARGEST_TABLE_OF_TOTALS = 4_000_000
+_FEWEST_IN_A_PRODUCT = 200
 
 
 def covariance(influences: Sequence[Influence], design: SamplingDesign) -> Floats:
     """The joint covariance of the estimates."""
     influences, design = [design.extended(each) for each in influences], design.whole
     if can_tabulate(influences, design):
-        return tabulated_covariance(influences, design.n)
+        if design.is_simple:
+            return tabulated_covariance(influences, design.n)
+        return covariance_by_units(influences, design)
     units = _ScaledUnits(influences, design)
-    total = sum(rows.T @ rows for rows in units)
+    total = sum(rows.T @ rows for rows in _gathered(units))
     return np.asarray(total - units.centres.T @ units.centres)
 
 
@@ -31,7 +35,7 @@ def variances(influence: Influence, design: SamplingDesign) -> Floats:
     """The diagonal of the covariance alone."""
     influence, design = design.extended(influence), design.whole
     if width_of(influence) <= _MOST_TABULATED_VARIANCES and can_tabulate([influence], design):
-        return np.diag(tabulated_covariance([influence], design.n))
+        return np.maximum(np.diag(covariance([influence], design)), 0)
     units = _ScaledUnits([influence], design)
     total = sum(np.einsum("ig,ig->g", rows, rows) for rows in units)
     return np.maximum(total - np.square(units.centres).sum(axis=0), 0)
@@ -63,6 +67,18 @@ def covariance_and_df(influence: Influence, design: SamplingDesign) -> tuple[Flo
     varies = fourth_powers > 0
     df = np.where(varies, 3 * squares**2 / np.where(varies, fourth_powers, 1), np.inf)
     return total - units.centres.T @ units.centres, df
+
+
+def _gathered(parts: Iterable[Floats]) -> Iterator[Floats]:
+    """A batch of rows may complete only a few clusters, too few for a fast matrix product."""
+    waiting: list[Floats] = []
+    for part in parts:
+        waiting.append(part)
+        if sum(map(len, waiting)) >= _FEWEST_IN_A_PRODUCT:
+            yield waiting[0] if len(waiting) == 1 else np.vstack(waiting)
+            waiting = []
+    if waiting:
+        yield np.vstack(waiting)
 
 
 class _ScaledUnits:
@@ -104,15 +120,20 @@ def _unit_totals(influences: Sequence[Influence], design: SamplingDesign) -> Ite
     batches = row_blocks(design.n, width)
     if design.cluster is None:
         for rows in batches:
-            yield np.hstack([take(influence, rows) for influence in influences])
+            yield _together(influences, rows)
     elif design.units * width <= _LARGEST_TABLE_OF_TOTALS:
         totals, ones = np.zeros((design.units, width)), np.ones(batches[0].stop)
         for rows in batches:
-            values = np.hstack([take(influence, rows) for influence in influences])
+            values = _together(influences, rows)
             binning.add_by_group(design.cluster[rows], ones[: len(values)], values, totals)
         yield totals
     else:
         yield from _cluster_sums(influences, batches, design.cluster)
+
+
+def _together(influences: Sequence[Influence], rows: Rows) -> Floats:
+    parts = [take(influence, rows) for influence in influences]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def _cluster_sums(
@@ -124,7 +145,7 @@ def _cluster_sums(
     starts_cluster = np.diff(cluster[order], prepend=-1, append=-1) != 0
     unfinished: Floats | float = 0.0  # the sum so far of a cluster that runs on into this batch
     for rows in batches:
-        values = np.hstack([take(influence, order[rows]) for influence in influences])
+        values = _together(influences, order[rows])
         starts = np.union1d(0, np.flatnonzero(starts_cluster[rows]))
         totals = np.add.reduceat(values, starts)
         totals[0] += unfinished

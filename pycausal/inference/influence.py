@@ -105,7 +105,9 @@ class Mapped:
 
 def take(influence: Influence, rows: Rows) -> Floats:
     """These rows of the influence, as a new array that the caller may overwrite."""
-    total = np.array(influence[0].take(rows))
+    total = influence[0].take(rows)
+    if isinstance(influence[0], Explicit) or not total.flags.owndata:
+        total = np.array(total)
     for block in influence[1:]:
         total += block.take(rows)
     return total

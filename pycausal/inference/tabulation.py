@@ -16,16 +16,21 @@ from pycausal.inference.influence import Dense, Influence, Lookup, Product, side
 TABULATE_FROM_ROWS = 1_000
 # The most bins that are cross-tabulated: a table of 4,000 by 4,000 takes 128 MB.
 LARGEST_TABLE = 4_000
+# Units need the bins' whole covariance, which pays only with this many rows to a bin.
+_ROWS_A_BIN = 10
 # With more rows than this, the cross-tabulations run on threads.
 _THREADED_ABOVE_ROWS = 100_000
 
 
 def can_tabulate(influences: Sequence[Influence], design: SamplingDesign) -> bool:
-    """Tabulating needs many independent rows, and look-ups with nothing but dense blocks beside."""
-    if not design.is_simple or design.n < TABULATE_FROM_ROWS:
-        return False
+    """Tabulating needs many rows, and look-ups with nothing but dense blocks beside."""
     blocks = [block for influence in influences for block in influence]
     lookups = [block for block in blocks if isinstance(block, Lookup)]
+    if design.n < TABULATE_FROM_ROWS:
+        return False
+    bins = sum(len(lookup.table) for lookup in lookups)
+    if not design.is_simple and bins > min(LARGEST_TABLE, design.n / _ROWS_A_BIN):
+        return False
     return (
         len(lookups) > 0
         and all(len(lookup.table) <= LARGEST_TABLE for lookup in lookups)
@@ -56,7 +61,7 @@ def tabulated_covariance(influences: Sequence[Influence], n: int) -> Floats:
         for block in influence
         if isinstance(block, Lookup)
     ]
-    sources, dense_table = _stacked_dense(influences, columns)
+    sources, dense_table = stacked_dense(influences, columns)
     gram, by_bin = _source_sums(sources, [lookup.block for lookup in lookups], n)
     half = dense_table.T @ (gram / 2) @ dense_table
 
@@ -79,7 +84,7 @@ def tabulated_covariance(influences: Sequence[Influence], n: int) -> Floats:
     return np.asarray(half + half.T)
 
 
-def _stacked_dense(
+def stacked_dense(
     influences: Sequence[Influence], columns: Sequence[slice]
 ) -> tuple[list[Product], Floats]:
     """The sources, and one table, such that D is (the sources side by side) @ table."""

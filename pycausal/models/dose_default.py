@@ -16,10 +16,14 @@ from pycausal.models.dose_density import DoseModel, DoseWeights, fit_dose_model,
 from pycausal.models.dose_families import LOG_DENSITY
 from pycausal.models.dose_ordered import LINKS, Bins, OrderedModel, fit_ordered
 from pycausal.models.facts import DoseDensityFit, ModelFit, ModelUsed
+from pycausal.smoothing.search import spaced
+from pycausal.study.design import take_rows
 from pycausal.study.study import Study
 
 # A simpler model is kept unless a test at this level rejects it.
 _LEVEL = 0.01
+# Such a test on this many rows finds a spread that changes by 2% with a covariate's deviation.
+_MOST_ROWS_TO_CHOOSE = 25_000
 
 
 def default_weights(study: Study) -> DoseWeights:
@@ -64,12 +68,31 @@ def _fits(study: Study, model: DoseModel, rows: float) -> bool:
 
 
 def _best_ordered(bins: Bins, x: Floats, study: Study, rows: float) -> OrderedModel | None:
-    """The likelier link, with a changing spread if a likelihood-ratio test asks for one."""
+    """The likelier link, with a changing spread if a likelihood-ratio test asks for one.
 
+    A large sample chooses on rows spread evenly over the dose, and fits that one model to all.
+    """
+    if study.n > _MOST_ROWS_TO_CHOOSE * 2:
+        order = np.argsort(study.treatment)
+        if not np.diff(study.treatment[order]).all():  # ties must not follow the rows' order
+            order = np.lexsort((x[:, 0], study.y, study.treatment))
+        few = order[spaced(study.n, _MOST_ROWS_TO_CHOOSE)]
+        share = study.share[few] / study.share[few].sum()
+        counts = np.bincount(bins.code[few], share, len(bins.share))
+        if counts.min() > 0:
+            thinned = Bins(bins.code[few], counts, bins.width)
+            chosen = _choose(thinned, take_rows(x, few), share, min(rows, len(few)))
+            whole = chosen and replace(chosen, bins=bins, x=x, share=study.share).maximised()
+            if whole is not None:
+                return whole
+    return _choose(bins, x, study.share, rows)
+
+
+def _choose(bins: Bins, x: Floats, share: Floats, rows: float) -> OrderedModel | None:
     def likelihood(model: OrderedModel) -> float:
         return model.likelihood.value
 
-    constant = [model for link in LINKS if (model := fit_ordered(bins, x, study.share, link))]
+    constant = [model for link in LINKS if (model := fit_ordered(bins, x, share, link))]
     if not constant:
         return None
     best = max(constant, key=likelihood)

@@ -183,9 +183,18 @@ class OrderedModel:
         return terms.chance, (Parametric((Dense(slope.scaled(-self.share), inverse),), slope),)
 
     def maximised(self) -> "OrderedModel | None":
-        solution = maximise(lambda at: replace(self, parameters=at).likelihood, self.parameters)
+        last = self
+
+        def likelihood(parameters: Floats) -> Evaluation:
+            nonlocal last  # it keeps its likelihood, which the caller then has for nothing
+            last = replace(self, parameters=parameters)
+            return last.likelihood
+
+        solution = maximise(likelihood, self.parameters)
         if not solution.converged:
             return None
+        if np.array_equal(solution.point, last.parameters):
+            return last
         return replace(self, parameters=solution.point)
 
     def with_spread(self) -> "OrderedModel | None":

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pycausal.report.curves import CateReport, DoseReport, Typical
 from pycausal.report.estimates import Cell
 from pycausal.report.record import Body, Call, Record
 from pycausal.results.base import Plot, Result
+from pycausal.smoothing.cells import FEWEST_ROWS
 from pycausal.smoothing.local_polynomial import Places
 from pycausal.targets.curves.bands import columns_on_grid
 from pycausal.targets.curves.cate import CateEstimates
@@ -49,6 +51,10 @@ class CurveResult(Result):
     _curves: Effects
     _flat: pd.DataFrame
     _inference: InferenceOptions = field(default=InferenceOptions(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.nobs >= FEWEST_ROWS:
+            _ = self._typical  # worked out now, so that printing is never slow
 
     def test_flat(self) -> pd.DataFrame:
         """Test that the curve is constant over the grid, by its largest studentised departure."""
@@ -149,6 +155,7 @@ class CurveResult(Result):
     @abstractmethod
     def _report(self) -> CateReport | DoseReport: ...
 
+    @cached_property
     def _typical(self) -> Typical:
         curves, points = self._curves, self._curves.domain.typical()
         with running():
@@ -156,10 +163,10 @@ class CurveResult(Result):
         return Typical(points, by_term)
 
     def _body(self) -> Body:
-        return self._report.body(self._typical())
+        return self._report.body(self._typical)
 
     def _cells(self) -> dict[str, Cell]:
-        return self._report.cells(self._typical())
+        return self._report.cells(self._typical)
 
     def _plots(self) -> dict[str, Plot]:
         return {"curve": self._report.plot}

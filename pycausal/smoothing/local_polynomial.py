@@ -5,7 +5,7 @@ one basis, and each pass over the rows is a few matrix products.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Ints, Rows
+from pycausal._types import Floats, Ints, Mask, Rows
+from pycausal.smoothing import cells
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.regression import LEAST_NET_WEIGHT, pair_products, unpack
 from pycausal.smoothing.stretch import Stretch
@@ -24,6 +25,10 @@ _RIDGE = 1e-10
 _RIDGE_FLOOR = 1e-4
 # The leverage correction inflates a residual at most tenfold.
 MOST_LEVERAGE = 0.9
+# Among many rows, a window's leverages may average less than this. Each is then taken to be in
+# proportion to its row's weight, which moves an error by a small part of so much.
+_SLIGHT_LEVERAGE = 0.04
+_NO_LEVERAGE = 0.001  # and one of this much is left out
 # A window with fewer effective rows gives no estimate.
 _FEWEST_EFFECTIVE_ROWS = 1.5
 # A window is empty if its squared weights add to no more than this, which is near underflow.
@@ -111,6 +116,7 @@ class LocalProblem:
     points: Places
     degree: int
     terms: Callable[[Rows], Floats] | None = None
+    is_squared: bool = False  # every row's weight at every point
 
     @cached_property
     def exponents(self) -> Ints:
@@ -145,12 +151,50 @@ class LocalProblem:
         """Each row's weight at each point: the kernel times the row's own weight."""
         values = self.window.weights(self.rows.take(rows), self.points)
         values *= self.weight[rows, None]
-        return values
+        return np.square(values) if self.is_squared else values
+
+    def _basis_and_y(self, rows: Rows) -> Floats:
+        """y joins the basis as a last column, so that one product gives moments and totals."""
+        return np.vstack([self.basis(rows).T, self.response(rows)]).T
+
+    @property
+    def is_large(self) -> bool:
+        """Are there many rows, all on one line?"""
+        is_line = self.rows.x.shape[1] == 1 and self.rows.group is None
+        return is_line and len(self.y) >= cells.FEWEST_ROWS
 
     @cached_property
     def _sums(self) -> _WindowSums:
-        # y joins the basis as a last column, so that one product gives moments and totals.
-        size = self.basis(slice(0, 1)).shape[1] + 1
+        return (self._sums_by_cell() if self.is_large else None) or self._sums_by_row()
+
+    def effective_size_of(self, equivalent: Floats) -> Floats:
+        """1 / Σ (k b @ equivalent)², which is a quadratic form in the moments under k²."""
+        moments = replace(self, is_squared=True)._sums.moments
+        square = np.einsum("gj,gjk,gk->g", equivalent, moments, equivalent)
+        return np.asarray(1 / np.where(square > 0, square, np.inf))
+
+    def _sums_by_cell(self) -> _WindowSums | None:
+        window = self.window
+        x, points = window.axis(self.rows.x)[:, 0], window.axis(self.points.x)
+        reach = window.kernel.reach() * window.bandwidth[0]
+        span = (points.min() - reach, points.max() + reach)
+        weight = np.square(self.weight) if self.is_squared else self.weight
+        found = cells.CellMoments.of(x, weight, self._basis_and_y, window.bandwidth[0], span)
+        if found is None:
+            return None
+        kernel = window.kernel.product(found.nodes[:, None], points, window.bandwidth).T
+        if self.is_squared:
+            kernel = np.square(kernel)
+        matrices = unpack(kernel @ found.products, self._basis_and_y(slice(0, 1)).shape[1])
+        return _WindowSums(
+            moments=matrices[:, :-1, :-1],
+            totals=matrices[:, :-1, -1],
+            absolute_weight=np.abs(kernel) @ found.absolute_weight * (window.kernel.order > 2),
+            squared_weight=np.square(kernel) @ found.squared_weight,
+        )
+
+    def _sums_by_row(self) -> _WindowSums:
+        size = self._basis_and_y(slice(0, 1)).shape[1]
         pairs = size * (size + 1) // 2
         count = len(self.points)
         products = np.zeros((count, pairs))
@@ -158,8 +202,7 @@ class LocalProblem:
         squared_weight = np.zeros(count)
         for rows in row_blocks(len(self.y), count + pairs):
             kernel = self.kernel(rows)
-            basis_and_y = np.vstack([self.basis(rows).T, self.response(rows)]).T
-            products += kernel.T @ pair_products(basis_and_y)
+            products += kernel.T @ pair_products(self._basis_and_y(rows))
             squared_weight += np.einsum("ig,ig->g", kernel, kernel)
             if self.window.kernel.order > 2:
                 absolute_weight += np.abs(kernel).sum(axis=0)
@@ -179,6 +222,13 @@ class LocalProblem:
         usable = mass > LEAST_NET_WEIGHT * sums.absolute_weight
         usable &= sums.squared_weight > _LEAST_SQUARED_WEIGHT
         return np.where(usable, mass**2 / np.where(usable, sums.squared_weight, 1), 0)
+
+    @cached_property
+    def typical_weight(self) -> Floats:
+        """Σ k² / Σ k in each window, and 1 in an empty one."""
+        return np.where(self.effective_size > 0, self._sums.moments[:, 0, 0], 1) / np.maximum(
+            self.effective_size, 1
+        )
 
     def solve(self, degree: int) -> "LocalFit":
         """Fit a polynomial of this degree, which is at most the problem's, about each point.
@@ -261,7 +311,10 @@ class LocalFit:
 
     def effective_size(self) -> Floats:
         """The number of equally weighted rows that would give each estimate its precision."""
-        blocks = row_blocks(len(self.problem.y), len(self.estimate))
+        problem = self.problem
+        if problem.is_large:
+            return problem.effective_size_of(self.equivalent)
+        blocks = row_blocks(len(problem.y), len(self.estimate))
         square = np.sum([np.square(self.weights(rows)).sum(axis=0) for rows in blocks], axis=0)
         return np.asarray(1 / np.where(square > 0, square, np.inf))
 
@@ -273,17 +326,38 @@ class LocalFit:
         residual = basis @ -self.coefficients.T
         residual += self.problem.response(rows)[:, None]
         if hc3:
-            residual /= self._one_minus_leverage(basis, kernel)
+            self._inflate(residual, basis, kernel)
         errors = np.multiply(kernel, basis @ self.equivalent.T, out=kernel)
         errors *= residual
         return errors
 
-    def _one_minus_leverage(self, basis: Floats, kernel: Floats) -> Floats:
-        """1 - k b' M⁻¹ b, for each row at each point."""
-        leverage = pair_products(basis) @ self._leverage_form
-        leverage *= kernel
-        np.clip(leverage, 0, MOST_LEVERAGE, out=leverage)
-        return np.subtract(1, leverage, out=leverage)
+    def _inflate(self, residual: Floats, basis: Floats, kernel: Floats) -> None:
+        """Divide by 1 - k b' M⁻¹ b, for each row at each point."""
+        exact = self._is_exact
+        if exact.all():
+            residual /= _one_minus(kernel * (pair_products(basis) @ self._leverage_form))
+            return
+        if self._mean_leverage[~exact].max() > _NO_LEVERAGE:
+            by_weight = np.where(exact, 0, self._mean_leverage / self.problem.typical_weight)
+            residual /= _one_minus(kernel * by_weight)
+        for point in np.flatnonzero(exact):
+            own = np.flatnonzero(kernel[:, point])
+            form = np.einsum("ij,ij->i", basis[own] @ self.inverse[point], basis[own])
+            residual[own, point] /= _one_minus(kernel[own, point] * form)
+
+    @cached_property
+    def _mean_leverage(self) -> Floats:
+        """The terms over the effective rows, at each point."""
+        return self.inverse.shape[1] / np.maximum(self.problem.effective_size, 1)
+
+    @cached_property
+    def _is_exact(self) -> Mask:
+        problem = self.problem
+        if not problem.is_large:
+            return np.ones(len(self.estimate), dtype=bool)
+        # The polynomial's own part of the leverage is greatest where the residuals count most.
+        is_thin = len(problem.exponents) > _NO_LEVERAGE * problem.effective_size
+        return is_thin | (self._mean_leverage > _SLIGHT_LEVERAGE)
 
     @cached_property
     def _leverage_form(self) -> Floats:
@@ -291,3 +365,8 @@ class LocalFit:
         left, right = np.triu_indices(self.inverse.shape[1])
         times_counted = np.where(left == right, 1, 2)
         return np.asarray(self.inverse[:, left, right] * times_counted).T
+
+
+def _one_minus(leverage: Floats) -> Floats:
+    np.clip(leverage, 0, MOST_LEVERAGE, out=leverage)
+    return np.subtract(1, leverage, out=leverage)

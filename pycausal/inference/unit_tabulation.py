@@ -1,0 +1,75 @@
+"""The covariance of tabulated influences when the rows are clustered or stratified.
+
+A unit's total influence is its sums by bin, and its sums of the dense sources, times one table. So
+the covariance is that table on either side of the sums' own covariance.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from pycausal._ext import binning
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats, Ints
+from pycausal.inference.design import SamplingDesign
+from pycausal.inference.influence import Influence, Lookup, side_by_side, width_of
+from pycausal.inference.tabulation import stacked_dense
+
+# Where more of the units' bins than this share are filled, dense products are the faster.
+_DENSE_ABOVE = 0.03
+_UNITS_AT_ONCE = 2_048
+
+
+def covariance_by_units(influences: Sequence[Influence], design: SamplingDesign) -> Floats:
+    edges = np.cumsum([0, *map(width_of, influences)])
+    columns = [slice(start, stop) for start, stop in pairwise(edges)]
+    unit = np.arange(design.n) if design.cluster is None else design.cluster
+    strata = design.strata
+    root = np.full(design.units, np.sqrt(design.allowance_for_mean))
+    if strata is not None:
+        root = np.sqrt(strata.factor)[strata.of_unit]
+    scale = root[unit]
+
+    by_bin, bin_table = _sums_by_bin(influences, columns, unit, scale)
+    sources, dense_table = stacked_dense(influences, columns)
+    by_source = np.zeros((design.units, len(dense_table)))
+    for rows in row_blocks(design.n, len(dense_table)) if sources else ():
+        binning.add_by_group(unit[rows], scale[rows], side_by_side(sources, rows), by_source)
+
+    across = by_bin.T @ by_source
+    gram = np.block([[_gram(by_bin), across], [across.T, by_source.T @ by_source]])
+    if strata is not None:
+        per_unit = 1 / np.sqrt(strata.sampled)[strata.of_unit]
+        members = sparse.csr_array((per_unit, (strata.of_unit, np.arange(design.units))))
+        centres = np.hstack([(members @ by_bin).toarray(), members @ by_source])
+        gram -= centres.T @ centres
+    table = np.vstack([bin_table, dense_table])
+    return np.asarray(table.T @ gram @ table)
+
+
+def _sums_by_bin(
+    influences: Sequence[Influence], columns: Sequence[slice], unit: Ints, scale: Floats
+) -> tuple[sparse.csr_array, Floats]:
+    """Units by the bins of every look-up, and those bins' rows of the table."""
+    sums, tables = [], []
+    for influence, own in zip(influences, columns, strict=True):
+        for block in (block for block in influence if isinstance(block, Lookup)):
+            rows = np.flatnonzero(block.coefficient)
+            values, places = block.coefficient[rows] * scale[rows], (unit[rows], block.index[rows])
+            sums.append(sparse.csr_array((values, places), (unit.max() + 1, len(block.table))))
+            tables.append(np.zeros((len(block.table), columns[-1].stop)))
+            tables[-1][:, own] = block.table
+    return sparse.csr_array(sparse.hstack(sums)), np.vstack(tables)
+
+
+def _gram(sums: sparse.csr_array) -> Floats:
+    units, bins = sums.shape
+    if sums.nnz < _DENSE_ABOVE * units * bins:
+        return np.asarray((sums.T @ sums).toarray())
+    gram = np.zeros((bins, bins))
+    for start in range(0, units, _UNITS_AT_ONCE):
+        part = sums[start : start + _UNITS_AT_ONCE].toarray()
+        gram += part.T @ part
+    return gram
