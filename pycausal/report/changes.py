@@ -21,8 +21,8 @@ _MOST_LISTED = 20
 _ALARM_COLUMNS = ["time", "change_time", "direction", "scope"]
 _SELECTED = (
     "A change that takes several periods to find is overstated by those that raised its alarm, "
-    "often by a third or more. The estimate from later periods is free of that. Brackets hold 95% "
-    "intervals."
+    "by a fifth to a half if it is small. The estimate from later periods is free of that. "
+    "Brackets hold 95% intervals."
 )
 
 
