@@ -9,14 +9,13 @@ from pycausal._errors import collect_notes, explained_by, raise_notes
 from pycausal._methods import find_method
 from pycausal._runtime import running
 from pycausal._settings import Keywords
-from pycausal.reading.frames import as_frame
 from pycausal.results.base import Result
 from pycausal.results.change import ChangeResult
 from pycausal.results.curves import CurveResult, DoseResult
 from pycausal.results.l1 import L1Result
 from pycausal.results.mean import MeanResult
 from pycausal.results.quantile import QuantileResult
-from pycausal.study.given_columns import columns_given_as_values, with_columns
+from pycausal.study.given_columns import columns_given_as_values, frame_with
 
 _Mean = Literal["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"]
 _L1 = Literal["rct_l1", "ipw_l1", "cb_l1", "dr_l1"]
@@ -88,7 +87,7 @@ def fit_with_names(
     settings = method.read(keywords)
     run = settings.run
     with running(run.n_jobs, run.progress), collect_notes() as notes, explained_by(notes):
-        frame = with_columns(as_frame(data), own_columns)
+        frame = frame_with(data, own_columns)
         plan = method.plan(formula, frame, settings, context)
         estimates = method.target.estimate(plan, frame, method.adjust(settings), settings)
     return method.target.result(estimates, method.call(formula, notes))

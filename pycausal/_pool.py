@@ -1,5 +1,6 @@
 """`pool`: one result from fits to multiply imputed data."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -23,10 +24,25 @@ _SHARED: dict[str, Callable[[Record], object]] = {
     "number of rows": lambda record: (
         record.sample.size + record.sample.trimmed + record.sample.outside
     ),
-    # A dose's default model follows its shape, which may differ between imputations.
-    "working models": lambda record: [m.kind for m in record.models or () if record.arms],
-    "sampling design": lambda record: record.cohort and record.cohort.sampling.whole.is_simple,
+    "working models": lambda record: _models(record),
+    "balancing": lambda record: _words(record, "Balance"),
+    "sampling design or errors": lambda record: _words(record, "Inference"),
 }
+
+
+def _models(record: Record) -> list[object]:
+    """Each one's kind and variables. A dose's follows its shape, which imputations may change."""
+    sources = {} if record.cohort is None else record.cohort.variables.sources
+    found: list[object] = []
+    for model in record.models or ():
+        terms = (term for fit in model.fits for term in fit.terms)
+        found += [model.kind, {name for term in terms for name in sources.get(term, ())}]
+    return found if record.arms else []
+
+
+def _words(record: Record, label: str) -> str:
+    """A line of the summary, up to its details and without its numbers."""
+    return re.sub(r"[\d,.]|;.*", "", dict(record.facts).get(label, ""))
 
 
 def pool(*results: Result | Sequence[Result]) -> PooledResult:

@@ -14,7 +14,8 @@ from tests.support import TABLE, assert_same, frame, noted, run
     [
         ("i.t + c.x", "C(t) + x"),
         ("interaction(group, z > 0)", "group * I(z > 0)"),
-        ("cut(x, c(-9, 0, 9))", "I(x > 0)"),
+        ("cut(x, c(-Inf, 0, Inf), include.lowest=TRUE)", "I(x > 0)"),
+        ("cut(x, c(-9, 0, 9), labels=FALSE)", "I(x > 0)"),
     ],
 )
 def test_terms_of_r_and_stata(terms, same):

@@ -63,7 +63,7 @@ def test_a_cell_of_several_lines_stays_one(opened):
         'income,picks\n"1,251","1,2"\n"2,304","2,3"\n',
         "income;picks\n1,250;1,2\n980;3\n",
         "a\tincome\n0\t1.250\n1\t980\n",
-        "a,income\n0,1.251\n1,980\n",
+        "a|income\n0|1.251\n1|980\n",
     ],
 )
 def test_thousands_are_never_read_as_decimals(opened, text):
@@ -101,6 +101,29 @@ def test_an_unnamed_index_does_not_hide_the_header(opened, columns, index):
     data = CLEAN.assign(arm=["t", "c"] * 20, sex=["F", "F", "M", "M"] * 10).set_axis(index)
     table, _ = opened(data[columns].to_csv())
     assert table[columns].to_numpy().tolist() == data[columns].to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "first", "rows"),
+    [
+        ("arm,y,x\nnone,1,5\nnone,2,6\ntotal,5,9\ntotal,6,1\n", "arm", 4),
+        ("dose,y,x\n25,1,5\ntotal,2,6\n25,5,9\n50,6,1\n", "dose", 4),
+        ("state,y,a\nAL,1,0\nOH,2,1\nSD,-,1\n", "state", 3),
+        ("Source,A bank,,,\nland,code,zone,2019,2020\nA,a,x,1,2\nB,b,y,3,4\n", "land", 2),
+        ("Study,ABC,,\ny,drug,x,z\n1,drug,2,3\n4,placebo,5,6\n", "y", 2),
+        ("# made by x, y, z\nid,wt,ht\n1,2,3\n4,5,6\n", "id", 2),
+        ("treated,smoker,y\ntreated,smoker,1\ncontrol,non,2\n", "treated", 2),
+        ('id,note\n1,ok\n2,"Seen today.\nTired, dizzy"\n3,ok\n', "id", 3),
+        ('id,note\n1,"a\nb; c\nd; e"\n2,"a\nb; c\nd; e"\n', "id", 2),
+        ("y,a\n1.250,1\n2.375,0\n2,1\n", "y", 3),
+        ("y,a\n12.125,1\n100,0\n3.125,1\n", "y", 3),
+        ("y,a\n1.5,1\n2.25,0\n1.50,1\n", "y", 3),
+        ('y,x\n"1,5","1,250"\n"2,25","2,375"\n', "y", 2),
+    ],
+)
+def test_sound_files_that_look_suspicious_are_read_in_silence(opened, text, first, rows):
+    table, said = opened(text)
+    assert (table.columns[0], len(table), said) == (first, rows, "")
 
 
 def test_a_file_with_no_header_is_refused(opened):
@@ -169,6 +192,8 @@ def test_merged_cells_give_each_row_their_value(tmp_path):
     rows = [["A title"], ["y", "a", "site"], *body]
     table, _ = workbook(tmp_path / "merged.xlsx", rows, ["A1:C1", "C3:C5", "C6:C8"])
     assert table.site.tolist() == list("AAABBB")
+    tall = [["y", "a"], [1, 0], [], [2, 1], [], [3, 1]]
+    assert len(workbook(tmp_path / "tall.xlsx", tall, ["A2:A3", "B2:B3", "A4:A5", "B4:B5"])[0]) == 3
 
 
 @pytest.mark.parametrize(

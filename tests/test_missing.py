@@ -149,6 +149,8 @@ def test_pool_refuses_fits_that_do_not_belong_together():
         "estimand": run("dr_mean", data, estimand="ATT"),
         "rows": run("dr_mean", data[5:]),
         "working models": run("dr_mean", data, propensity_model="probit"),
+        "design": run("dr_mean", data, cluster="unit"),
+        "their working models": run("dr_mean", data, outcome_formula="z"),
         "distance": run("dr_l1", data),
         "two or more": "a word",
     }
@@ -158,3 +160,13 @@ def test_pool_refuses_fits_that_do_not_belong_together():
     with pytest.raises(PycausalError, match="estimand"):
         pool(run("dr_cate", data), run("dr_cate", data, by="z"))
     assert noted(pool(first, first), "all the same")
+
+
+def test_pooling_keeps_lopsided_intervals():
+    copies = [frame(600).eval(f"z = z + {k} * dose / 20").eval("y = y // 1") for k in range(3)]
+    fits = [run("dr_quantile", copy) for copy in copies]
+    pooled, own = pool(fits).tidy(), pd.concat(each.tidy() for each in fits).groupby("probability")
+    assert (pooled.conf_low.to_numpy() <= own.conf_low.mean() + 1e-9).all()
+    assert (pooled.p_value.to_numpy() >= own.p_value.min()).all()
+    risks = pool([run("ipw_mean", copy.eval("y = 1 * (y > 4)")) for copy in copies]).means()
+    assert risks.conf_low.min() >= 0 and risks.conf_high[0] > 2.5 * risks.estimate[0]

@@ -50,6 +50,8 @@ def test_variables_outside_the_model_are_matched_to_its_rows(index):
     assert labels == {"x", "z"}
     with pytest.raises(PycausalError, match="cannot be matched"):
         result.balance(data[:50], "dose")
+    with pytest.raises(PycausalError, match="other rows"):
+        result.table_one(data[::-1].set_axis(index), "dose")
     with pytest.raises(PycausalError, match="data="):
         result.table_one(variables=["dose"])
 

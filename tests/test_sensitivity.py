@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from sklearn.tree import DecisionTreeRegressor
 
 from pycausal import PycausalError, datasets, fit
 from tests.support import METHODS, NHEFS, frame, least_coverage, numerical_error, run
@@ -154,3 +155,15 @@ def test_bad_requests_are_explained():
         result.sensitivity(benchmark=["dose"])
     with pytest.raises(PycausalError, match="sites"):
         run("rct_l1", frame(), site="group").sensitivity()
+
+
+def test_bounds_are_sound_with_negative_propensities_and_overfitted_learners(nhefs):
+    formula = "wt82_71 ~ qsmk | sex + race + age + C(education) + smokeintensity + smokeyrs + wt71"
+    tree = {"outcome_model": DecisionTreeRegressor(), "n_boot": 10}
+    fits = [
+        fit(formula, nhefs, method="cb_mean", balance="linear"),
+        fit(formula, nhefs, method="or_mean", **tree),
+    ]
+    for result in fits:
+        row = result.sensitivity(benchmark=np.array(["age"])).tidy().iloc[0]
+        assert row.bound_high - row.bound_low == pytest.approx(1.1, abs=0.15)

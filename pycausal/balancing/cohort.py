@@ -53,7 +53,11 @@ class Cohort:
 
 
 def outside_variables(
-    sample: Sample, data: object, names: str | Sequence[str] | None, inside: Sequence[Variable]
+    sample: Sample,
+    data: object,
+    names: str | Sequence[str] | None,
+    inside: Sequence[Variable],
+    treatment: Variable,
 ) -> list[Variable]:
     """The named columns of `data`, in the fit's rows. With no data, they must be `inside`."""
     if names is None:
@@ -71,6 +75,8 @@ def outside_variables(
         return [known[name] for name in names]
     frame = as_frame(data)
     rows, found = _positions(sample, frame.index), []
+    if treatment.name in frame:
+        _check_same_treatment(raw_column(frame, treatment.name).iloc[rows], treatment)
     for text in names:
         name, as_factor = (text, False) if text in frame else unwrap_factor(text)
         column = clean(raw_column(frame, name).iloc[rows].reset_index(drop=True))
@@ -78,6 +84,16 @@ def outside_variables(
             raise DataError(f"{name!r} is missing in every row of the fit. Leave it out.")
         found.append(Variable.of(column, as_factor))
     return found
+
+
+def _check_same_treatment(column: pd.Series, treatment: Variable) -> None:
+    """However it is coded, each of its values must go with one of the fit's."""
+    pairs = pd.DataFrame({"given": column.to_numpy(), "fitted": treatment.values})
+    if pairs.groupby("given", observed=True)["fitted"].nunique().max() > 1:
+        raise DataError(
+            f"In data=, the rows with the fit's index have other values of {treatment.name!r}, so "
+            "they are other rows. Pass the frame that was fitted, with its index as it was."
+        )
 
 
 def _positions(sample: Sample, index: pd.Index) -> Floats:

@@ -115,6 +115,11 @@ class PredictedMeans:
     fact: OutcomeFit
     is_fitted_to_own_rows: bool = False
 
+    @property
+    def has_honest_residuals(self) -> bool:
+        """A learner that predicts the rows it was trained on leaves them too small."""
+        return self.is_fitted_to_own_rows or self.fact.model.folds > 1 or self.fact.model == KNOWN
+
 
 def predict_means(study: Study, setup: ModelSetup) -> PredictedMeans:
     if study.known_predictions is not None:

@@ -51,7 +51,8 @@ def _in_the_past(dates: pd.Series | None, texts: pd.Series) -> pd.Series | None:
     if dates is None or dates.dtype.kind != "M":
         return dates
     is_late = dates.dt.year > pd.Timestamp.now().year + 1
-    is_late &= ~texts.where(is_late, "").astype(str).str.contains(r"\d{4}")
+    late = zip(dates[is_late].dt.year, texts[is_late], strict=True)
+    is_late[is_late] = np.array([str(year) not in text for year, text in late], dtype=bool)
     if not is_late.any():
         return dates
     dates = dates.mask(is_late, dates - pd.DateOffset(years=100))

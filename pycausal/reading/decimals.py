@@ -34,27 +34,33 @@ class DecimalMarks:
             return None
         own, shown = "," if "," in marked[0] else ".", self._shown
         mark = shown[0] if len(set(shown)) == 1 else None
-        if mark == "," == self._reading.sep and len(shown) == 1:
-            mark = None  # such a file seldom has decimal commas, and one column may hold lists
         if mark in (None, own) and _look_like_thousands(marked, values):
+            if own == "." and self._reading.sep == ",":  # such a file seldom has points for those
+                if not any(text.endswith("0") for text in marked):
+                    return "."
+                mark = "."
             if mark != ".":
                 raise DataError(two_readings(name, marked))
             warn(
-                f"In {name!r}, the point in {some(marked, 3)} was read as a decimal one, as in the "
-                "other columns. If it sets off thousands, take it out of the file."
+                f"In {name!r}, the point in {some(marked, 3)} was read as a decimal one. If it "
+                "sets off thousands, take it out of the file."
             )
         return mark
 
     @cached_property
     def _shown(self) -> list[str]:
-        """The mark of each column that can be read with one alone."""
-        marks = (decimal_mark_of(column.unique()) for column in self._columns)
+        """The mark of each column that can be read with one alone, unless it may hold lists."""
+        distinct = (column.unique() for column in self._columns)
+        marks = (decimal_mark_of(values) for values in distinct if not self._may_be_lists(values))
         return [mark for mark in marks if mark is not None]
 
-    def _warn_of_lists(self, name: str, values: Sequence[object]) -> None:
+    def _may_be_lists(self, values: Sequence[object]) -> bool:
+        """Such as "1,2", in a file whose commas otherwise part the fields."""
         are_pairs = all(_TWO_ANSWERS.fullmatch(text) for text in _marked(values))
-        is_open = self._reading.sep == "," and are_pairs and decimal_mark_of(values) == ","
-        if is_open and self._shown.count(",") == 1:
+        return self._reading.sep == "," and are_pairs and decimal_mark_of(values) == ","
+
+    def _warn_of_lists(self, name: str, values: Sequence[object]) -> None:
+        if self._may_be_lists(values) and "," not in self._shown:
             warn(
                 f"In {name!r}, {some(_marked(values), 3)} was read as a number with a decimal "
                 'comma. If it is a list of answers, pass decimal="." to pycausal.read.'
@@ -66,9 +72,8 @@ def _marked(values: Iterable[object]) -> Iterable[str]:
 
 
 def _look_like_thousands(marked: Sequence[str], values: Sequence[object]) -> bool:
-    """Whole numbers beside them show that a decimal 1.250 would have lost its last zero."""
+    """Do they go on from whole numbers in the hundreds, as 1.250 does from 980?"""
     whole = [abs(int(str(value))) for value in values if _WHOLE.fullmatch(str(value))]
-    if not whole or max(whole) >= 1000:
-        return False
     largest = max(abs(float(text.replace(",", "."))) for text in marked)
-    return any(text.endswith("0") for text in marked) or max(whole) >= max(100, largest)
+    has_last_zero = any(text.endswith("0") for text in marked)  # which a decimal would have lost
+    return 100 <= max(whole, default=0) < 1000 and (has_last_zero or max(whole) > largest)

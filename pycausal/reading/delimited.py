@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import csv
 import gzip
 import lzma
 import re
@@ -158,9 +159,19 @@ def _find_separator(text: str) -> str:
 
 
 def _evenness(text: str, sep: str) -> float:
-    """The share of the first lines that have the commonest width of two fields or more."""
+    """The better of that with quotations that run over lines, and with each line by itself."""
     lines = [line for line in lines_of(text, sep) if line.strip("\r\n")][:_SAMPLE_LINES]
-    widths = [len(split_alone(line, sep)) for line in lines]
+    try:
+        joined = [len(cells) for cells in csv.reader(lines, delimiter=sep, skipinitialspace=True)]
+    except csv.Error:
+        joined = []
+    return max(
+        _commonest_share(joined), _commonest_share([len(split_alone(k, sep)) for k in lines])
+    )
+
+
+def _commonest_share(widths: list[int]) -> float:
+    """The share of the lines that have the commonest width of two fields or more."""
     lines_by_width = Counter(width for width in widths if width > 1)
     if not lines_by_width:
         return 0

@@ -95,7 +95,7 @@ def _read(file: Path, reading: Reading) -> pd.DataFrame:
     if suffixes[-1:] == [".zip"]:
         return _read_zipped(file, reading)
     file_format = packages.FORMATS.get(file.suffix.casefold())
-    if suffixes[-2:-1] == [".jsonl"] and file_format is None:  # a compressed one
+    if suffixes[-2:-1] in ([".jsonl"], [".ndjson"]) and file_format is None:  # a compressed one
         file_format = packages.FORMATS[".jsonl"]
     if file_format is None:
         _check_options(reading, delimited.OPTIONS, file)

@@ -1,6 +1,7 @@
 """Where a table starts and ends among rows of raw cells, judged by what its columns hold."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from pycausal._errors import DataError, some, warn
 from pycausal._types import Mask
-from pycausal.reading.text import MISSING_IN_FILES
+from pycausal.reading.text import MISSING_NUMBERS
 
 _ROWS_FOR_PROFILE = 1_000  # spread over the whole file
 _ROWS_ABOVE_HEADER = 50
@@ -23,10 +24,12 @@ _MOST_DATA_IN_HEADER = 0.6
 _NARROW_WIDTH = 2
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_TOTALS = frozenset({"total", "totals", "sum", "subtotal", "grand total", "mean", "average", "avg"})
+_TOTALS = frozenset(
+    {"total", "totals", "sum", "subtotal", "grand total", "mean", "average", "avg", "overall"}
+)
 # These may also be names or codes, so they mark a summary only among numbers or beside a total.
 _STATISTICS = re.compile(
-    r"n|count|median|mode|min(imum)?|max(imum)?|range|iqr|var(iance)?|s\.?[de]\.?|sem|"
+    r"n|count|median|mode|min(imum)?|max(imum)?|range|iqr|var(iance)?|s\.?[de]\.?|sem|cv|all|"
     r"(std?|standard)\.? ?(dev|deviation|err|error)?\.?|\d\d%|q[13]"
 )
 
@@ -42,12 +45,12 @@ class Row(NamedTuple):
     cells: Sequence[object]
 
 
-def _is_number(cell: object) -> bool:
+def is_number(cell: object) -> bool:
     return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell))
 
 
-def _is_word(cell: object) -> bool:
-    return not _is_number(cell) and str(cell).casefold() not in MISSING_IN_FILES
+def is_word(cell: object) -> bool:
+    return not is_number(cell) and str(cell).casefold() not in MISSING_NUMBERS
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,8 @@ class Profile:
         filled, numbers, words = np.zeros((3, width))
         for row in rows:
             filled[: len(row.cells)] += [cell != "" for cell in row.cells]
-            numbers[: len(row.cells)] += [_is_number(cell) for cell in row.cells]
-            words[: len(row.cells)] += [_is_word(cell) for cell in row.cells]
+            numbers[: len(row.cells)] += [is_number(cell) for cell in row.cells]
+            words[: len(row.cells)] += [is_word(cell) for cell in row.cells]
         return cls(
             rows, filled >= _LEAST_FILLED_IN_COLUMN * filled.max(), numbers >= np.maximum(words, 1)
         )
@@ -81,16 +84,16 @@ class Profile:
         )
 
     def has_numbers(self, row: Row) -> bool:
-        return any(map(_is_number, self._in_numeric_columns(row)))
+        return any(map(is_number, self._in_numeric_columns(row)))
 
     def has_words_for_numbers(self, row: Row) -> bool:
-        return any(map(_is_word, self._in_numeric_columns(row)))
+        return any(map(is_word, self._in_numeric_columns(row)))
 
     def cells_like_data(self, row: Row) -> int:
         """Numbers, and labels that occur again in their column. A repeated header has none."""
         others = [other.cells for other in self.rows if other.cells != row.cells]
         return sum(
-            _is_number(cell) or any(place < len(each) and each[place] == cell for each in others)
+            is_number(cell) or any(place < len(each) and each[place] == cell for each in others)
             for place, cell in enumerate(row.cells)
             if cell != ""
         )
@@ -106,7 +109,7 @@ def find_header(rows: Sequence[Row], profile: Profile, file_name: str) -> int:
     filled = [profile.filled(row) for row in rows[:_ROWS_ABOVE_HEADER]]
     position = next((k for k, count in enumerate(filled) if count >= min(needed, max(filled))))
 
-    if position and profile.cells_like_data(rows[position]):
+    if position and _looks_like_data(rows[position], profile, 0.5 * width):
         # A header may lack some names, such as that of an index, and then looks like a title.
         above = next((k for k in range(position)[::-1] if not profile.has_numbers(rows[k])), None)
         if above is not None and _could_be_header(rows[above], profile):
@@ -115,18 +118,26 @@ def find_header(rows: Sequence[Row], profile: Profile, file_name: str) -> int:
         # Notes at the top may fill most of a row. Only words where numbers belong rule out data.
         if profile.has_numbers(rows[later]) or not profile.is_numeric.any():
             break
-        if filled[later] > filled[position] and profile.has_words_for_numbers(rows[later]):
+        is_comment = str(rows[position].cells[0]).startswith("#")
+        if filled[later] + is_comment > filled[position] and profile.has_words_for_numbers(
+            rows[later]
+        ):
             position = later
 
     cells = rows[position].cells
-    numbers, like_data = sum(map(_is_number, cells)), profile.cells_like_data(rows[position])
-    if max(numbers, like_data if width > 1 else 0) > _MOST_DATA_IN_HEADER * width:
-        what = "numbers" if numbers == like_data else "data"
+    most = _MOST_DATA_IN_HEADER * width
+    has_numbers = sum(map(is_number, cells)) > most
+    if has_numbers or (width > 1 and _looks_like_data(rows[position], profile, most)):
+        what = "numbers" if has_numbers else "data"
         raise DataError(
             f"The first row of {file_name!r} holds {what} ({some(cells, 3)}), not column names. "
             "Add a row of names or, if these are the names, give its line as header=."
         )
     return position
+
+
+def _looks_like_data(row: Row, profile: Profile, cells: float) -> bool:
+    return not profile.has_words_for_numbers(row) and profile.cells_like_data(row) >= cells
 
 
 def _could_be_header(row: Row, profile: Profile) -> bool:
@@ -140,11 +151,12 @@ def without_summaries(body: list[Row], profile: Profile, file_name: str) -> list
     end = len(body)
     while end > 0 and _may_be_footer(body[end - 1], profile):
         end -= 1
-    labels_above = {_first_filled(row) for row in body[:end]} if end < len(body) else set()
-    # Text that also begins an earlier row is a value of its column.
-    while any(_first_filled(row) in labels_above for row in body[end:]):
+    labels = Counter(map(_first_filled, body)) if end < len(body) else Counter()
+    # Text that also begins another row is a value of its column.
+    while any(labels[_first_filled(row)] > 1 for row in body[end:]):
         end += 1
-    if not any(_is_clearly_footer(row, profile) for row in body[end:]):
+    statistics = sum(bool(_STATISTICS.fullmatch(_word(row))) for row in body[end:])
+    if statistics < 2 and not any(_is_clearly_footer(row, profile) for row in body[end:]):
         end = len(body)
     kept, left_out = body[:end], body[end:]
     if left_out:
@@ -155,8 +167,10 @@ def without_summaries(body: list[Row], profile: Profile, file_name: str) -> list
     if not profile.is_numeric[0]:
         return kept
     subtotals = {row.line for row in kept if str(row.cells[0]).casefold() in _TOTALS}
-    if subtotals:
-        warn(f"Left out line {some(sorted(subtotals))} of {file_name!r}, as totals of other rows.")
+    others = [row.cells[0] for row in kept if row.line not in subtotals] if subtotals else []
+    if not subtotals or len(set(others)) < len(others):  # among doses, "total" is one more
+        return kept
+    warn(f"Left out line {some(sorted(subtotals))} of {file_name!r}, as totals of other rows.")
     return [row for row in kept if row.line not in subtotals]
 
 
@@ -170,7 +184,7 @@ def _word(row: Row) -> str:
 
 def _may_be_footer(row: Row, profile: Profile) -> bool:
     place, label = _first_filled(row)
-    if not _is_word(label):
+    if not is_word(label):
         return False
     if _word(row) in _TOTALS or _STATISTICS.fullmatch(_word(row)):
         return profile.width > _NARROW_WIDTH or bool(profile.is_numeric[place])
@@ -181,4 +195,4 @@ def _may_be_footer(row: Row, profile: Profile) -> bool:
 def _is_clearly_footer(row: Row, profile: Profile) -> bool:
     label = str(_first_filled(row)[1])
     is_remark = profile.filled(row) <= 1 and (" " in label or label.startswith("#"))
-    return is_remark or _word(row) in _TOTALS or profile.has_words_for_numbers(row)
+    return is_remark or _word(row) in (*_TOTALS, "median") or profile.has_words_for_numbers(row)

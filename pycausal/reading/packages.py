@@ -82,12 +82,14 @@ def _read_excel(file: Path, reading: Reading) -> pd.DataFrame:
         sheets = {name: sheet for name, sheet in sheets.items() if len(sheet)}
     name = _choose_table({name: name for name in sheets}, file, reading.sheet, "sheets")
     cells = sheets[name].to_numpy(copy=True)
+    is_empty = [all(_excel_cell(value) == "" for value in values) for values in cells]
     for top, bottom, column in _merged_down(file, name):
         if top < len(cells) and column < cells.shape[1]:
             cells[top:bottom, column] = cells[top, column]
     rows = [
         Row(line, [_excel_cell(value) for value in values])
         for line, values in enumerate(cells, start=1)
+        if not is_empty[line - 1]  # a record that is merged in every column is one row
     ]
     return typed_frame(rows, file.name, reading)
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from pycausal._errors import DataError, some, warn
-from pycausal.reading.layout import Row
+from pycausal.reading.layout import Row, is_number, is_word
 
 _LINES_FOR_WIDTH = 200
 
@@ -84,4 +84,12 @@ def _is_stray(lines: Sequence[str], sep: str, width: int) -> bool:
         list(csv.reader([record], delimiter=sep, skipinitialspace=True, strict=True))
     except csv.Error:
         return True
-    return width > 1 and all(len(split_alone(line, sep)) == width for line in lines if line.strip())
+    rows = [split_alone(line, sep) for line in lines if line.strip()]
+    if width < 2 or any(len(cells) != width for cells in rows):
+        return False
+    # Rows of one table have their numbers in the same columns.
+    columns = list(zip(*rows, strict=True))
+    numbers = [sum(is_number(cell.strip()) for cell in column) for column in columns]
+    words = [sum(is_word(cell.strip()) for cell in column) for column in columns]
+    agree = all(4 * min(pair) < len(rows) for pair in zip(numbers, words, strict=True))
+    return agree and (any(numbers) or width > 2)

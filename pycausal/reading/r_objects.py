@@ -1,5 +1,6 @@
 """The data frames of an R file. rdata parses it, and nothing but those frames is converted."""
 
+import re
 from collections.abc import Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
@@ -131,10 +132,7 @@ def _typed(name: str, values: Any, classes: list[str], attributes: Mapping[str, 
     if "Date" in classes:
         return _time_since_1970(_floats(values) * _SECONDS["days"])
     if "POSIXct" in classes:
-        times, zone = _time_since_1970(_floats(values)), attributes.get("tzone", [""])[0]
-        return (
-            times if zone in (None, "", "UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)
-        )
+        return _in_zone(name, _time_since_1970(_floats(values)), attributes.get("tzone", [""])[0])
     unknown = [each for each in classes if each not in _PLAIN]
     if unknown:
         units = f", in {attributes['units'][0]}" if "difftime" in classes else ""
@@ -156,6 +154,18 @@ def _time_since_1970(seconds: Any) -> pd.DatetimeIndex:
     times = np.round(np.where(gaps, 0, seconds) * 1e6).astype("datetime64[us]")
     times[gaps] = np.datetime64("NaT")
     return pd.DatetimeIndex(times)
+
+
+def _in_zone(name: str, times: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
+    if zone in (None, "", "UTC", "GMT"):
+        return times
+    try:
+        if not re.search(r"^[A-Z]{3}[-+]", zone or ""):  # R and pandas give these opposite signs
+            return times.tz_localize("UTC").tz_convert(zone)
+    except (KeyError, ValueError):
+        pass
+    warn(f"Column {name!r} has the time zone {zone!r}, which is not understood. It is in UTC.")
+    return times
 
 
 def _factor(codes: Any, levels: list[str | None], ordered: bool) -> pd.Categorical:

@@ -28,7 +28,7 @@ _WORDS_FOR_NO_NUMBER = {
     "?",
 }
 _SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#num!"}
-_MISSING_NUMBERS = MISSING_IN_FILES | _WORDS_FOR_NO_NUMBER | _SPREADSHEET_ERRORS
+MISSING_NUMBERS = MISSING_IN_FILES | _WORDS_FOR_NO_NUMBER | _SPREADSHEET_ERRORS
 
 # The key in a frame's `attrs` under which `read` lists each column's words that became gaps.
 GAPS_READ = "read_as_missing"
@@ -92,7 +92,7 @@ def _number(value: object, decimal: str) -> float | None:
         except (TypeError, ValueError):
             return None
     text = _folded(value)
-    if text in _MISSING_NUMBERS:
+    if text in MISSING_NUMBERS:
         return np.nan
     if _NUMBER_PATTERNS[decimal].fullmatch(text):
         return float(text.translate(_RESPELLINGS[decimal]))

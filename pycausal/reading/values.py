@@ -23,7 +23,9 @@ from pycausal.reading.text import (
 _EXACT_BELOW = 2**53
 _EXACT_DIGITS = 15
 
-_NUMBERED_CODES = (re.compile(r"\d+\.[1-9]\d*"), re.compile(r"\d+"))
+_MOST_ARMS = 5
+_NUMBERED_CODE = re.compile(r"\d+(\.\d+)?")
+_NAME_OF_AN_ID = re.compile(r"(?i:(^|[\W_])(id|no|code|item|unit|site|cluster)($|[\W_]))|I[Dd]$")
 _TRUTH_VALUES = {"true": True, "false": False}
 # A code is a few capitals, such as a country's. These answers only look like one.
 _CODE = re.compile(r"[A-Z]{2,5}")
@@ -58,25 +60,29 @@ def _typed(column: pd.Series, marks: DecimalMarks, reading: Reading) -> pd.Serie
     dates = read_dates(column, values, reading.dayfirst)
     if dates is not None:
         return dates
-    if _are_long_identifiers(values) or _are_codes_that_would_merge(values, name):
+    if _are_long_identifiers(values) or _are_codes_that_would_merge(values, name, len(column)):
         return column
     numbers = _as_numbers(column, marks.of(name, values), reading)
     return _with_one_spelling(column, values) if numbers is None else numbers
 
 
-def _are_codes_that_would_merge(values: Sequence[object], name: str) -> bool:
-    """Such as 1.1 and 1.10, or 7 and 007. Among measurements there would be a 1.05 or a 2 too."""
-    for pattern in _NUMBERED_CODES:
-        if all(isinstance(value, str) and pattern.fullmatch(value) for value in values):
-            texts = pd.Series(values, dtype=object)
-            equal = texts[texts.astype(float).duplicated(keep=False)]
-            if len(equal):
-                warn(
-                    f"Column {name!r} was left as text, since {some(equal)} would not all differ "
-                    "as numbers. A fit takes it as labels for cluster=, and else as numbers."
-                )
-                return True
-    return False
+def _are_codes_that_would_merge(values: Sequence[object], name: str, rows: int) -> bool:
+    """Such as 1.1 and 1.10, or 7 and 007. A measurement typed as 1.5 and 1.50 is neither."""
+    if not all(isinstance(value, str) and _NUMBERED_CODE.fullmatch(value) for value in values):
+        return False
+    texts = pd.Series(values, dtype=object)
+    equal = texts[texts.astype(float).duplicated(keep=False)].tolist()
+    counts_on = any(text.endswith(".10") and f"{text[:-2]}9" in values for text in equal)
+    counts_on &= not any(re.search(r"\.0\d", text) for text in texts)
+    is_padded = any(re.fullmatch(r"0\d+", text) for text in equal)
+    are_arms = len(values) <= min(_MOST_ARMS, rows / 5) and any(float(k) % 1 for k in equal)
+    if not (equal and (counts_on or is_padded or are_arms or _NAME_OF_AN_ID.search(name))):
+        return False
+    warn(
+        f"Column {name!r} was left as text, since {some(equal)} would not all differ as numbers. "
+        "A fit takes it as labels for cluster=, and else as numbers."
+    )
+    return True
 
 
 def _with_one_spelling(column: pd.Series, values: Sequence[object]) -> pd.Series:

@@ -21,6 +21,12 @@ def table_one(record: Record, profile: Profile) -> Summary:
         notes.append("All but the counts use the sampling weights.")
     if profile.after is not None:
         notes.append("After weighting there are no counts, and each size is an effective one.")
+    if record.sample.observed is not None:
+        alone = record.diagnostics is None
+        notes.append(
+            "The table is of the rows with an outcome, and the weights "
+            f"{'are only' if alone else 'include'} those for missing outcomes."
+        )
     if profile.rows and record.arms:
         largest = "the largest" if len(record.arms) > 2 else "the"
         reference = record.arms.describe(record.arms.reference)

@@ -159,7 +159,7 @@ class Result(ABC):
             Columns to show after the model's. "C(name)" shows a numeric one as a factor.
         """
         diagnostics = self._diagnostics()
-        more = outside_variables(self._record.sample, data, variables, self._variables())
+        more = self._named_variables(diagnostics, data, variables)
         if more:
             diagnostics = diagnostics.of_columns(diagnostics.covariates | columns_of(more))
         table = diagnostics.table()
@@ -177,7 +177,7 @@ class Result(ABC):
         diagnostics = record.diagnostics
         if diagnostics is None:
             diagnostics = Diagnostics.with_no_weights(self._cohort("table_one()"), record.arms)
-        named = outside_variables(record.sample, data, variables, shown)
+        named = self._named_variables(diagnostics, data, variables)
         if variables is not None and data is None:
             shown = []
         by_name = {variable.name: variable for variable in (*shown, *named)}
@@ -288,6 +288,12 @@ class Result(ABC):
         if self._record.cohort is None:
             raise self._lacks(member)
         return self._record.cohort
+
+    def _named_variables(
+        self, diagnostics: Diagnostics, data: object, names: str | Sequence[str] | None
+    ) -> list[Variable]:
+        treatment = Variable(diagnostics.arms.name, diagnostics.treatment)
+        return outside_variables(self._record.sample, data, names, self._variables(), treatment)
 
     def _variables(self) -> list[Variable]:
         """A result of 0.1.0 has only the terms."""

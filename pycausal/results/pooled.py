@@ -7,6 +7,7 @@ import pandas as pd
 
 from pycausal._errors import PycausalError
 from pycausal._types import Floats
+from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.report import pooled
 from pycausal.report.estimates import Cell, cells_of
 from pycausal.report.record import Body
@@ -30,7 +31,9 @@ class PooledResult(Result):
         fits = [each._imputed_means() for each in self._fits if isinstance(each, MeanResult)]
         if not fits:
             raise PycausalError(f"{self.method} has no means of arms. See tidy().")
-        return rubin(fits, self._record.level, is_ratio=False, rows=self.nobs)
+        table = rubin(fits, self._record.level, is_ratio=False, rows=self.nobs)
+        is_risk = np.isin(self._fits[0]._cohort("means()").outcome, (0, 1)).all()
+        return _within(table, 0, 1) if is_risk else table
 
     def balance(self, data: object = None, variables: object = None) -> pd.DataFrame:
         """Return the mean of the fits' balance tables."""
@@ -52,6 +55,9 @@ class PooledResult(Result):
     def _lacks(self, member: str) -> PycausalError:
         return PycausalError(f"Pooled fits have no one {member}. Take it from one of the fits.")
 
+    def _diagnostics(self) -> Diagnostics:
+        raise self._lacks("set of weights")
+
     @property
     def _quantity(self) -> str:
         return self._fits[0]._quantity
@@ -72,6 +78,9 @@ def pooled_table(fits: tuple[Result, ...], level: float) -> pd.DataFrame:
     first = fits[0]
     parts: list[Imputed] = [each._imputed(first.tidy()) for each in fits]
     table = rubin(parts, level, first._is_ratio, first.nobs)
-    low, high = first._possible
+    return _within(table, *first._possible)
+
+
+def _within(table: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
     limits = [name for name in table if name.endswith(("_low", "_high"))]
     return table.assign(**{name: np.clip(table[name], low, high) for name in limits})

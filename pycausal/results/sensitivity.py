@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pycausal._checks import is_number
+from pycausal._checks import is_number, is_sequence
 from pycausal._errors import PycausalError
 from pycausal._runtime import running
+from pycausal._types import Unchecked
 from pycausal.report.canvas import retitled
 from pycausal.report.sensitivity import SensitivityReport
 from pycausal.report.summary import Summary
@@ -64,6 +65,10 @@ class Sensitivity:
         return self.summary().to_html()
 
 
+def _as_list(names: Unchecked) -> list[Unchecked]:
+    return list(names) if is_sequence(names) else [names]
+
+
 class BoundedResult(Result):
     """A result whose estimates can be bounded for hidden confounding."""
 
@@ -88,9 +93,7 @@ class BoundedResult(Result):
         for name, share in {"outcome": outcome_share, "treatment": treatment_share}.items():
             if not (is_number(share) and 0 <= share < 1):
                 raise PycausalError(f"{name}_share must be from 0 up to 1, such as 0.03.")
-        if isinstance(benchmark, str):
-            benchmark = [benchmark]
-        groups = [[each] if isinstance(each, str) else list(each) for each in benchmark or ()]
+        groups = [_as_list(each) for each in _as_list(() if benchmark is None else benchmark)]
         record = self._record
         scales = Scales.of(self._cohort("sensitivity()"), record.arms, record.diagnostics)
         with running():

@@ -259,7 +259,8 @@ def _recoded(column: pd.Series, levels: list[Label]) -> pd.Categorical:
             f"do not. Recode to one of {some(levels)}."
         )
     new_codes = np.array([code_of[_caseless(label)] for label in labels])
-    return pd.Categorical.from_codes(new_codes[codes], levels)
+    ordered = is_categorical(column) and column.cat.ordered
+    return pd.Categorical.from_codes(new_codes[codes], levels, ordered)
 
 
 def _caseless(label: Label) -> Label:

@@ -306,7 +306,9 @@ class _Translator:
             return self._sum_of(self.rest)
         is_argument_name = after.text == "="  # as df in ns(x, df=3)
         follows_bracket = before.text == ")"  # as .abs in I((x - z).abs())
-        if self.in_call and (is_argument_name or follows_bracket):
+        if self.in_call and is_argument_name:
+            return name.replace(".", "_")
+        if self.in_call and follows_bracket:
             return name
         is_called = after.text == "("
         prefix, _, column = name.partition(".")
@@ -319,6 +321,8 @@ class _Translator:
         # A term must be a column. Inside a call, a column hides anything else of its name.
         if not is_called and (name in self.names or not self.in_call):
             return self._alias(name, _is_first_argument(before, after))
+        if name == "Inf" and name not in self.context:
+            return "1e999"
         if name in _R_CONSTANTS:
             return _R_CONSTANTS[name]
         if keyword.iskeyword(name):

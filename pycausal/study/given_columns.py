@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from pycausal._checks import is_sequence
+from pycausal.reading.frames import as_frame
 from pycausal.study.conditions import aligned
 
 _OPTIONS = ("sampling_weights", "cluster", "strata")
@@ -26,11 +27,15 @@ def columns_given_as_values(
     return keywords, columns
 
 
-def with_columns(frame: pd.DataFrame, columns: Mapping[str, object]) -> pd.DataFrame:
-    """A Series is aligned on the frame's index, and anything else is taken in order."""
+def frame_with(data: object, columns: Mapping[str, object]) -> pd.DataFrame:
+    """A Series is matched to a pandas frame by its index. All else is taken in order."""
+    frame = as_frame(data)
     if not columns:
         return frame
+    has_index = isinstance(data, pd.DataFrame) or not isinstance(frame.index, pd.RangeIndex)
     frame = frame.copy(deep=False)
     for name, values in columns.items():
-        frame[name] = aligned(values, frame.index, what=repr(name)).array
+        if isinstance(values, pd.Series) and not has_index:
+            values = values.array
+        frame[name] = aligned(values, frame.index, what=name).array
     return frame

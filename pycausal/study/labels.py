@@ -56,7 +56,10 @@ def refuse_identifiers(plan: Plan, frame: pd.DataFrame) -> None:
 def check_comparisons(plan: Plan, frame: pd.DataFrame) -> None:
     """A comparison with a value that a column cannot hold would be false in every row."""
     for terms in (*plan.parts, *plan.by_expressions.values()):
+        by_column: dict[str, list[object]] = {}
         for name, values in _comparisons(terms):
+            by_column.setdefault(name, []).extend(values)
+        for name, values in by_column.items():
             with collect_notes():
                 column = clean(raw_column(frame, name))
             _check_values(column, values, terms.text)

@@ -197,6 +197,8 @@ def _read_by(
         name, as_groups = text, False
         if text not in reader.names:
             name, as_groups = unwrap_factor(text)
+            if name.startswith("i.") and name[2:] in reader.names:
+                name, as_groups = name[2:], True
         if name not in reader.names and re.fullmatch("`[^`]*`", name):
             name = name[1:-1]
         if name not in reader.names and has_outer_mark(name, "+"):

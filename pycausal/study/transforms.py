@@ -90,9 +90,10 @@ def _levels_with_reference_first(x: ArrayLike, reference: Label, state: _State) 
 def _cut(
     x: ArrayLike,
     breaks: ArrayLike,
-    labels: list[Label] | None = None,
+    labels: list[Label] | bool | None = None,
     right: bool = True,
     *,
+    include_lowest: bool = True,
     _state: _State,
 ) -> pd.Series:
     """R's cut(): a number of equally wide intervals, or those between some breaks.
@@ -106,17 +107,23 @@ def _cut(
     outside = values[(values < edges[0]) | (values > edges[-1])]
     if len(outside):
         raise DataError(f"the values {some(np.unique(outside))} lie outside the breaks")
-    if labels is None:
+    if not include_lowest:
+        raise FormulaError("a value on an outer break is always kept, so leave out include.lowest")
+    codes = np.searchsorted(edges[1:-1], values, "left" if right else "right")
+    if labels is False:
+        return pd.Series(codes + 1.0)
+    if labels is None or labels is True:
         labels = _interval_labels(edges, right)
     if len(set(labels)) != len(edges) - 1:
         raise FormulaError(f"it needs {len(edges) - 1} different labels, one for each interval")
-    codes = np.searchsorted(edges[1:-1], values, "left" if right else "right")
     column = _as_factor(pd.Categorical.from_codes(codes, labels), None, _state)
     return column.cat.as_ordered()
 
 
-def _interaction(*columns: ArrayLike, sep: str = ".", _state: _State) -> pd.Series:
-    """R's interaction(), with only the combinations that occur."""
+def _interaction(
+    *columns: ArrayLike, sep: str = ".", drop: bool = True, _state: _State
+) -> pd.Series:
+    """R's interaction(), with only the combinations that occur: no model can use others."""
     if not columns:
         raise FormulaError("it needs some columns")
     coded = [levels_of(pd.Series(column)) for column in columns]

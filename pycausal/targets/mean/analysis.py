@@ -63,7 +63,9 @@ def estimate_means(
         diagnostics = diagnose(study, rows.weighting, rows.population, rows.outcome is not None)
     tidy, influence = comparison.of_pairs(pairs), np.asarray(means.influence)
     _warn_of_deciding_row(study, tidy, comparison.influence_on_effects(influence))
-    predictions = () if rows.outcome is None else tuple(m.values for m in rows.outcome.by_arm)
+    predictions: tuple[Floats, ...] = ()
+    if rows.outcome is not None and rows.outcome.has_honest_residuals:
+        predictions = tuple(arm.values for arm in rows.outcome.by_arm)
     return MeanEstimates(
         account=Account.of(study, inference.level, facts, diagnostics, rows.population),
         tidy=tidy,

@@ -98,7 +98,9 @@ class Scales:
         if diagnostics is None:
             model = glm.fit_classes(self._design, treatment, len(self.arms), self.share)
             return np.maximum(model.predict(self._design), _SMALLEST_PROPENSITY)
-        if diagnostics.propensity is None:
+        if (
+            diagnostics.propensity is None or diagnostics.propensity.min() < 0
+        ):  # a linear one may be
             return None
         propensity = np.maximum(diagnostics.propensity, _SMALLEST_PROPENSITY)
         own = propensity[np.arange(len(treatment)), treatment]
