@@ -21,8 +21,9 @@ result = fit(formula, lighter, method="cb_dose")
 print(result)
 
 # %% [markdown]
-# The weights remove the correlation between the dose and each covariate, and the curve is clearly
-# not flat. We lay the book's weighted quadratic over it.
+# A quarter of the smokers did not change at all, so 0 is estimated by itself. The weights remove
+# the correlation between the dose and each covariate. We lay the book's weighted quadratic over the
+# curve.
 
 # %%
 axes = result.plot().axes[0]
@@ -34,7 +35,8 @@ result.support().iloc[::12].round()
 # %% [markdown]
 # The band holds the quadratic, without having assumed it. It fans out on the left, where few rows
 # support it. There is a deeper trouble at that end: someone who smoked ten a day cannot cut down
-# by twenty. For such people the curve is an extrapolation, so trust its middle.
+# by twenty. For such people the curve is an extrapolation, so trust its middle. The band
+# is wide enough to hold a flat line too.
 #
 # `dr_dose` rests on different models. Agreement is some comfort.
 
@@ -46,5 +48,5 @@ result.predict(doses).iloc[:, 1:6].round(2)
 fit(formula, lighter, method="dr_dose").predict(doses).iloc[:, 1:6].round(2)
 
 # %% [markdown]
-# Cutting down by ten a day goes with about 1.3 kg more gain than no change. Smoking ten more
+# Cutting down by ten a day goes with a little over 1 kg more gain than no change. Smoking ten more
 # makes little difference that these data can show.

@@ -20,7 +20,7 @@ print(curve)
 # The inner band holds at each age taken alone. The outer one holds at all ages at once, so use it
 # for any claim about the shape. A horizontal line fits inside it, and the test agrees.
 #
-# The intervals are not centred on the estimate, because they allow for the bias of smoothing. To
+# The intervals are a little wider than two errors, because they allow for the bias of smoothing. To
 # compare two ages, ask for the contrast: overlap of two intervals is no test.
 
 # %%

@@ -49,6 +49,6 @@ print(result)
 # season raised none, because it moves both arms alike. After the alarm the detector takes the new
 # effect as normal, and watches for the next change.
 #
-# An alarm says that the effect changed, and its date and place are best guesses. To measure the
-# new effect, fit `dr_cate` with `by="phone"` on later days: the days that set off the alarm
-# overstate the change.
+# An alarm says that the effect changed, and its date and place are best guesses. The true change in
+# the mean effect is -2/3. The days that set off the alarm overstate it, and the later ones do not.
+# For the effect on phones alone, fit `dr_cate` with `by="phone"` on those later days.
