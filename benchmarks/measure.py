@@ -34,7 +34,7 @@ def _peak_mb() -> float:
 def _measure(job: Job, n: int, settings: dict[str, Any], traced: bool) -> Measured:
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
-        job(min(n, WARM_UP_ROWS), **settings)()
+        job(min(n, WARM_UP_ROWS + 40 * settings.get("covariates", 0)), **settings)()
         work, times, allocated, value = job(n, **settings), [], 0.0, None
         while sum(times) < ENOUGH_SECONDS and len(times) < MOST_RUNS:
             value, began = None, time.perf_counter()

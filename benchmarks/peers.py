@@ -72,10 +72,11 @@ def cv_ls(n):
 
 
 def double_ml_quantiles(n):
+    """In a warm-up of few rows, a fold can have none beyond an outer quantile."""
     import doubleml
     from sklearn.linear_model import LogisticRegression
 
-    data, x = _columns("l1_shift", n)
+    data, x = _columns("l1_shift", max(n, 2_000))
     arrays = doubleml.DoubleMLData.from_arrays(x.to_numpy(), data.y.to_numpy(), data.a.to_numpy())
 
     def work():
