@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pycausal._errors import warn
+from pycausal._errors import some, warn
 from pycausal._types import Floats, Ints
 from pycausal.models import glm
 from pycausal.study.study import Study
@@ -27,7 +27,8 @@ def warn_of_outliers(study: Study, outcome_matters: bool) -> None:
         is_indicator = np.isin(values, (0, 1)).all()
         if study.n >= _FEWEST_ROWS and squares[row] > squares.sum() / 2 and not is_indicator:
             warn(
-                f"The baseline's row {study.sample.index[row]!r} has {name} = {values[row]:.6g}, "
+                f"The baseline's row {some([study.sample.index[row]])} has "
+                f"{name} = {values[row]:.6g}, "
                 f"which is {squares[row] / squares.sum():.0%} of that column's variation. It can "
                 "blind the detector to a change. Correct it or leave it out, or use a logarithm."
             )
