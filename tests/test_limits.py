@@ -27,7 +27,7 @@ calls = {
     "LEVELS": lambda: fit("y ~ a | id", d, method="dr_mean"),
     "TERMS": lambda: fit("y ~ a | C(g):C(h)", d, method="dr_mean"),
     "PARAMETERS": lambda: fit("y ~ many | C(g)", d.head(5000), method="dr_mean"),
-    "DESIGN_CELLS": lambda: fit("y ~ a | C(g) + C(h)", tall, method="dr_mean"),
+    "DESIGN_CELLS": lambda: fit("y ~ a | C(g, contr.helmert) + C(h, contr.helmert)", tall, method="dr_mean"),
     "KERNEL_PAIRS": lambda: KernelRegressor(1.0).fit(big, big[:, 0]).predict(big),
     "LATTICE_NODES": lambda: fit("y + u + v ~ a", d, method="rct_l1", bandwidth=0.001),
     "OUTCOME_DIMENSIONS": lambda: fit("y + u + v + w ~ a", d, method="rct_l1"),
@@ -45,7 +45,7 @@ calls |= {
     "product": lambda: fit(f"u ~ a | {product}", d, method="dr_mean"),
     "draws_by_points": lambda: fit("y ~ a", d, method="rct_l1", n_boot=100_000, grid=4096),
     "text_factor": lambda: fit("y ~ a | id", many, method="dr_mean"),
-    "cells": lambda: fit("y ~ a | C(g)", many.head(300_000), method="dr_mean"),
+    "cells": lambda: fit("y ~ a | C(g, contr.helmert)", many.head(300_000), method="dr_mean"),
 }
 for name, call in calls.items():
     try:

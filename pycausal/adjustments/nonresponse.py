@@ -8,15 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pycausal._errors import OverlapError, collect_notes, warn
+from pycausal._errors import OverlapError, warn
 from pycausal._types import Fact, Floats
 from pycausal.inference.first_stage import Parametric
 from pycausal.inference.influence import Product
+from pycausal.inference.matrices import subset
 from pycausal.inference.nonresponse import Response, seen_from_study
 from pycausal.inference.resampling import Origin
 from pycausal.models import glm
 from pycausal.models.facts import ModelFit, ModelUsed
-from pycausal.study.design import Design, take_rows
+from pycausal.study.design import Design
+from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Study
 
 # A row with a smaller chance of an outcome is one of 20 or more that a single row stands for.
@@ -38,13 +40,13 @@ def respondents(everyone: Study) -> Study:
     if observed is None or observed.all():
         return everyone
     design, codes = _design(everyone), observed.astype(np.intp)
-    model = glm.fit_classes(design.white, codes, 2, everyone.share)
-    fitted = model.predict(design.white)
+    model = glm.fit_classes(design.matrix, codes, 2, everyone.share)
+    fitted = model.predict(design.matrix)
     chance, rows = fitted[:, 1], np.flatnonzero(observed)
     _check_chances(everyone, chance)
 
-    stage = seen_from_study(model.stage(design.white, codes, everyone.share, fitted), len(rows))
-    slope = Product(chance[rows] - 1, take_rows(design.white, rows))  # of -log(chance)
+    stage = seen_from_study(model.stage(design.matrix, codes, everyone.share, fitted), len(rows))
+    slope = Product(chance[rows] - 1, subset(design.matrix, rows))  # of -log(chance)
     response = Response(observed, (Parametric(stage, slope),), everyone.treatment)
     fit = ModelFit.linear("response", None, design.names, design.whitener, model.coefficients[0])
     used = ModelUsed.of("glm", "logit", None, [fit])
@@ -63,12 +65,11 @@ def respondents(everyone: Study) -> Study:
 
 def _design(study: Study) -> Design:
     arms = study.arms
-    columns = {arms.name: study.treatment}
+    columns: dict[str, Column] = {arms.name: study.treatment}
     if arms:
         columns = {f"{arms.name}[{arms.labels[a]}]": study.treatment == a for a in arms.others}
     columns |= study.terms
-    with collect_notes():  # two models' terms may well repeat each other
-        return Design.of(np.array(list(columns.values()), dtype=float).T, list(columns))
+    return Design.of_terms(columns, study.n)
 
 
 def _check_chances(everyone: Study, chance: Floats) -> None:

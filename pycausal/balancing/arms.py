@@ -14,9 +14,9 @@ from pycausal.balancing.facts import ExactBalance
 from pycausal.balancing.weighting import Weighting
 from pycausal.inference.first_stage import Parametric, Tracked, as_stage, first_stage
 from pycausal.inference.influence import Dense, Product
+from pycausal.inference.matrices import quadratic_forms, subset
 from pycausal.models.newton import gram, pseudo_inverse
 from pycausal.smoothing.descriptive import effective_size
-from pycausal.study.design import take_rows
 from pycausal.study.population import Population
 from pycausal.study.study import Study
 
@@ -49,7 +49,7 @@ def linear_weights(study: Study) -> Weighting:
     start = Weighting(values=np.ones(study.n), dependences=(), target=everyone, propensity=None)
     balanced = [_balance_arm(study, start, arm, linear=True) for arm in range(len(study.arms))]
     propensity = [
-        design.white @ arm.coefficients
+        design.matrix @ arm.coefficients
         for design, arm in zip(study.outcome_designs, balanced, strict=True)
     ]
     weighting = _combined(study, start, balanced, linear=True)
@@ -75,9 +75,9 @@ def _combined(
 
 
 def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _BalancedArm:
-    basis = study.outcome_designs[arm].white
+    basis = study.outcome_designs[arm].matrix
     rows = np.flatnonzero(study.treatment == arm)
-    arm_basis = take_rows(basis, rows)
+    arm_basis = subset(basis, rows)
     mass = (study.share * start.values)[rows]
     target = study.share * start.target.values
     calibrate = linear_propensity if linear else tilt
@@ -91,7 +91,7 @@ def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _Bal
     slope[rows] = found.factor if linear else 1.0
     curvature = (weight * slope)[rows]
     inverse = pseudo_inverse(gram(arm_basis, curvature))
-    leverage = curvature * ((arm_basis @ inverse) * arm_basis).sum(axis=1)
+    leverage = curvature * quadratic_forms(arm_basis, inverse)
     inflation = np.ones(study.n)
     inflation[rows] = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
 
@@ -119,15 +119,17 @@ def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _Bal
 
 def _out_of_reach(study: Study, arm: int, target: Floats, coefficients: Floats) -> PycausalError:
     design = study.outcome_designs[arm]
-    wanted = target @ design.raw / target.sum()
-    own = design.raw[study.treatment == arm]
-    scale = design.raw.std(axis=0)
-    slack = 1e-9 * scale
+    in_arm = study.treatment == arm
+    scale, outside = np.empty(len(design.names)), np.empty(len(design.names), dtype=bool)
+    for place, column in enumerate(map(np.asarray, design.terms.values())):
+        scale[place] = column.std()
+        wanted, own, slack = target @ column / target.sum(), column[in_arm], 1e-9 * scale[place]
+        outside[place] = not own.min() - slack <= wanted <= own.max() + slack
     return unreachable(
-        who=f"the {len(own):,} rows with {study.arms.describe(arm)}",
+        who=f"the {in_arm.sum():,} rows with {study.arms.describe(arm)}",
         names=design.names,
         pull=design.whitener.transform @ coefficients[1:] * scale,
-        outside=(wanted < own.min(axis=0) - slack) | (wanted > own.max(axis=0) + slack),
+        outside=outside,
     )
 
 

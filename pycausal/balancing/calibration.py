@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from pycausal._errors import OverlapError, some
-from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Mask
+from pycausal.inference.matrices import Matrix, blocks, gram
 from pycausal.models.newton import maximise
 
 _EXACT = 1e-9  # the largest imbalance, in standard deviations, that counts as none
@@ -26,7 +26,7 @@ class Calibration:
     is_exact: bool
 
 
-def tilt(basis: Floats, mass: Floats, wanted: Floats) -> Calibration:
+def tilt(basis: Matrix, mass: Floats, wanted: Floats) -> Calibration:
     """f = exp(basis @ λ), where λ maximises wanted @ λ - the sum of mass * f."""
     start = np.zeros(len(wanted))
     start[0] = np.log(wanted[0] / mass.sum())
@@ -38,7 +38,7 @@ def tilt(basis: Floats, mass: Floats, wanted: Floats) -> Calibration:
         return Calibration(factor, coefficients, _balances(basis, mass, factor, wanted))
 
 
-def linear_propensity(basis: Floats, mass: Floats, wanted: Floats) -> Calibration:
+def linear_propensity(basis: Matrix, mass: Floats, wanted: Floats) -> Calibration:
     """f = 1 / (basis @ λ), where λ maximises the sum of mass * log(basis @ λ) - wanted @ λ.
 
     This is equation 7 of Lee, Ma and de Luna.
@@ -54,33 +54,33 @@ def linear_propensity(basis: Floats, mass: Floats, wanted: Floats) -> Calibratio
 
 
 def _tilting_objective(
-    basis: Floats, mass: Floats, wanted: Floats, coefficients: Floats
+    basis: Matrix, mass: Floats, wanted: Floats, coefficients: Floats
 ) -> tuple[float, Floats, Floats]:
     total_weight, reached = 0.0, np.zeros(len(wanted))
     curvature = np.zeros((len(wanted), len(wanted)))
-    for rows in row_blocks(len(basis), len(wanted)):
-        weight = mass[rows] * np.exp(basis[rows] @ coefficients)
+    for rows, x in blocks(basis):
+        weight = mass[rows] * np.exp(x @ coefficients)
         total_weight += weight.sum()
-        reached += weight @ basis[rows]
-        curvature += (basis[rows].T * weight) @ basis[rows]
+        reached += weight @ x
+        curvature += gram(x, weight)
     return wanted @ coefficients - total_weight, wanted - reached, curvature
 
 
 def _linear_objective(
-    basis: Floats, mass: Floats, wanted: Floats, coefficients: Floats
+    basis: Matrix, mass: Floats, wanted: Floats, coefficients: Floats
 ) -> tuple[float, Floats, Floats]:
     log_sum, reached = 0.0, np.zeros(len(wanted))
     curvature = np.zeros((len(wanted), len(wanted)))
-    for rows in row_blocks(len(basis), len(wanted)):
-        propensity = basis[rows] @ coefficients
+    for rows, x in blocks(basis):
+        propensity = x @ coefficients
         weight = mass[rows] / propensity
         log_sum += mass[rows] @ np.log(propensity)
-        reached += weight @ basis[rows]
-        curvature += (basis[rows].T * (weight / propensity)) @ basis[rows]
+        reached += weight @ x
+        curvature += gram(x, weight / propensity)
     return log_sum - wanted @ coefficients, reached - wanted, curvature
 
 
-def _balances(basis: Floats, mass: Floats, factor: Floats, wanted: Floats) -> bool:
+def _balances(basis: Matrix, mass: Floats, factor: Floats, wanted: Floats) -> bool:
     imbalance = np.abs((mass * factor) @ basis - wanted).max()
     return bool(imbalance < _EXACT and factor.min() >= 0)
 

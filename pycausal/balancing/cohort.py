@@ -14,6 +14,7 @@ from pycausal.reading.frames import as_frame
 from pycausal.study.formula import unwrap_factor
 from pycausal.study.population import Population
 from pycausal.study.sample import Sample
+from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Study
 from pycausal.study.variables import Variable, Variables
 
@@ -28,7 +29,7 @@ class Cohort:
     response_weight: Floats | None
     sampling: SamplingDesign
     population: Population
-    terms: Mapping[str, Floats]
+    terms: Mapping[str, Column]
     variables: Variables
 
     @classmethod

@@ -1,5 +1,6 @@
 """How alike the arms, or the doses, are before and after weighting."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,11 +9,12 @@ import pandas as pd
 from scipy import special
 
 from pycausal._errors import warn
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Rows
 from pycausal.balancing.cohort import Cohort
 from pycausal.balancing.moments import Moments, correlations
 from pycausal.balancing.weighting import Weighting
 from pycausal.smoothing.descriptive import effective_size
+from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Arms, Study
 
 _WHEN = ("before", "after")
@@ -34,7 +36,7 @@ class Diagnostics:
 
     arms: Arms
     treatment: Floats
-    covariates: dict[str, Floats]
+    covariates: dict[str, Column]
     before: Floats
     after: Floats
     propensity: Floats | None
@@ -87,8 +89,8 @@ class Diagnostics:
             binomial=True,
         )
 
-    def of_columns(self, columns: dict[str, Floats]) -> "Diagnostics":
-        return replace(self, covariates=columns)
+    def of_columns(self, columns: Mapping[str, Column]) -> "Diagnostics":
+        return replace(self, covariates=dict(columns))
 
     def effective_sizes(self) -> list[float]:
         """Of each arm or, for a dose, of all the rows."""
@@ -110,7 +112,7 @@ class Diagnostics:
     def moments(self) -> Moments:
         """Under each arm's weights before, and then under each arm's after."""
 
-        def weights(rows: slice) -> Floats:
+        def weights(rows: Rows) -> Floats:
             in_arm = self.treatment[rows] == np.arange(len(self.arms))[:, None]
             return np.vstack([in_arm * self.before[rows], in_arm * self.after[rows]])
 
@@ -156,7 +158,9 @@ class Diagnostics:
             ratios = np.where((own == 0) & (versus == 0), 1.0, own / versus)
         measures = {"smd": self.imbalance, "variance_ratio": ratios}
         if distances:
-            by_covariate = [self._kolmogorov_smirnov(x) for x in self.covariates.values()]
+            by_covariate = [
+                self._kolmogorov_smirnov(np.asarray(x)) for x in self.covariates.values()
+            ]
             measures["ks"] = np.stack(by_covariate, axis=-1)
         return measures | {"mean": means[:, others], "reference_mean": means[:, reference]}
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Mask
+from pycausal._types import Floats, Mask, Rows
+from pycausal.study.sparse_terms import Column, ThinColumn
 
 _ROWS_FOR_ORIGIN = 1_000
 _ROUNDING = 1e-14  # of a mean square, within which a variance is 0
@@ -26,16 +27,20 @@ class Moments:
     is_binary: Mask
 
     @classmethod
-    def of(cls, columns: Sequence[Floats], weights: Callable[[slice], Floats]) -> "Moments":
+    def of(cls, columns: Sequence[Column], weights: Callable[[Rows], Floats]) -> "Moments":
         """`weights` gives some rows' weights, with a row for each set."""
         origin = _origins(columns)
-        sums, is_binary = np.zeros(()), np.ones(len(columns), dtype=bool)
-        for rows, x, known in _blocks(columns, origin):
-            w = weights(rows)
-            if is_binary.any():
-                is_binary &= ((x == -origin) | (x == 1 - origin) | (x == 0)).all(axis=0)
-            totals = _totals(np.array([w, w * w]), known, len(columns))
-            sums = sums + np.array([*totals, w @ x, w @ np.square(x, out=x)])
+        is_thin = np.array([isinstance(column, ThinColumn) for column in columns])
+        # The last column is a constant, whose totals are those of any thin one.
+        full = [column for column in columns if not isinstance(column, ThinColumn)]
+        full.append(np.broadcast_to(0.0, len(columns[0])))
+        sums, is_binary = _sums(full, np.r_[origin[~is_thin], 0], weights)
+        place = np.where(is_thin, -1, np.cumsum(~is_thin) - 1)
+        sums, is_binary = sums[..., place], is_binary[place]
+        for j, column in enumerate(columns):
+            if isinstance(column, ThinColumn):
+                w, x = weights(column.rows), column.values
+                sums[2:, :, j], is_binary[j] = (w @ x, w @ x**2), np.isin(x, (0, 1)).all()
         total, squared_weights, first, second = sums
         with np.errstate(divide="ignore", invalid="ignore"):
             mean, mean_square = first / total, second / total
@@ -54,7 +59,24 @@ class Moments:
         return self.variance / np.maximum(1 - self.inverse_size, 1e-300)
 
 
-def correlations(columns: Sequence[Floats], dose: Floats, weights: Sequence[Floats]) -> Floats:
+def _sums(
+    columns: Sequence[Column], origin: Floats, weights: Callable[[Rows], Floats]
+) -> tuple[Floats, Mask]:
+    """Σ w, Σ w², Σ w x and Σ w x² about the origin, and which columns hold only 0 and 1."""
+    sums, is_binary = np.zeros(()), np.ones(len(columns), dtype=bool)
+    for rows, x, known in _blocks(columns, origin):
+        w = weights(rows)
+        for j in np.flatnonzero(is_binary):
+            values = x[:, j]
+            is_binary[j] = (
+                (values == -origin[j]) | (values == 1 - origin[j]) | (values == 0)
+            ).all()
+        totals = _totals(np.array([w, w * w]), known, len(columns))
+        sums = sums + np.array([*totals, w @ x, w @ np.square(x, out=x)])
+    return sums, is_binary
+
+
+def correlations(columns: Sequence[Column], dose: Floats, weights: Sequence[Floats]) -> Floats:
     """Each column's correlation with the dose, as sets of weights by columns."""
     sums, centre = np.zeros(()), dose.mean()
     for rows, x, known in _blocks(columns, _origins(columns)):
@@ -66,14 +88,15 @@ def correlations(columns: Sequence[Floats], dose: Floats, weights: Sequence[Floa
         return np.asarray((dx - d * x) / np.sqrt((dd - d**2) * (xx - x**2)))
 
 
-def _origins(columns: Sequence[Floats]) -> Floats:
+def _origins(columns: Sequence[Column]) -> Floats:
     """A middling value of each column, since a far origin would cost digits."""
-    firsts = [np.sort(np.nan_to_num(column[:_ROWS_FOR_ORIGIN])) for column in columns]
-    return np.array([values[len(values) // 2] for values in firsts])
+    firsts = np.nan_to_num([column[:_ROWS_FOR_ORIGIN] for column in columns])
+    middle = np.sort(firsts, axis=1)[:, firsts.shape[1] // 2]
+    return np.where([isinstance(column, ThinColumn) for column in columns], 0.0, middle)
 
 
 def _blocks(
-    columns: Sequence[Floats], origin: Floats
+    columns: Sequence[Column], origin: Floats
 ) -> Iterator[tuple[slice, Floats, Mask | None]]:
     """Some rows, their centred values with 0 for a gap, and which are known unless all are."""
     for rows in row_blocks(len(columns[0]), len(columns)):

@@ -51,7 +51,7 @@ def profile(diagnostics: Diagnostics, variables: Sequence[Variable]) -> Profile:
     largest = np.abs(np.nan_to_num(diagnostics.imbalance)).argmax(axis=1, keepdims=True)
     imbalance = np.take_along_axis(diagnostics.imbalance, largest, axis=1)[:, 0]
     deviations = np.sqrt(moments.sample_variance)
-    counts = [np.bincount(group, x == 1, count) for x in diagnostics.covariates.values()]
+    counts = [np.bincount(group, np.equal(x, 1), count) for x in diagnostics.covariates.values()]
     before = Stage(
         sizes=np.bincount(group).tolist(),
         means=moments.mean[:count],

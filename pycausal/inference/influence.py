@@ -7,6 +7,7 @@ list of blocks whose sum it is, and only a few hundred of its rows exist at a ti
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
+from pycausal.inference.matrices import Matrix, Sparse, cross, subset, sums_by_group
 
 
 class Block(Protocol):
@@ -32,7 +34,7 @@ class Product:
     """
 
     factor: Floats
-    design: Floats | None = None
+    design: Matrix | None = None
 
     @property
     def width(self) -> int:
@@ -56,6 +58,36 @@ class Product:
         """Multiply each row by its scale."""
         return Product((self.factor.T * scale).T, self.design)
 
+    def on(self, rows: Rows) -> "Product":
+        """The product of these rows alone."""
+        if self.design is None:
+            return Product(self.factor[rows])
+        return Product(self.factor[rows], subset(self.design, rows))
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.design, Sparse)
+
+    def parts(self) -> list[tuple[Floats, Matrix]]:
+        """The matrix from left to right, as some matrices with a weight on each of their rows."""
+        factor = self.factor.reshape(len(self.factor), -1)
+        if self.design is None:
+            return [(np.broadcast_to(1.0, len(factor)), factor)]
+        return [(column, self.design) for column in factor.T]
+
+    def cross(self, other: "Product") -> Floats:
+        """This matrix, transposed, times the other."""
+        return np.block(
+            [
+                [cross(left, weight * scale, right) for scale, right in other.parts()]
+                for weight, left in self.parts()
+            ]
+        )
+
+    def sums_by_group(self, weight: Floats, group: Ints, groups: int) -> Floats:
+        parts = self.parts()
+        return np.hstack([sums_by_group(x, weight * scale, group, groups) for scale, x in parts])
+
 
 @dataclass(frozen=True)
 class Dense:
@@ -65,7 +97,21 @@ class Dense:
     table: Floats
 
     def take(self, rows: Rows) -> Floats:
-        return np.asarray(self.source.take(rows) @ self.table)
+        source = self.source
+        if source.is_sparse:
+            return np.asarray(sum(scale[rows, None] * x[rows] for scale, x in self._mapped_parts))
+        return np.asarray(source.take(rows) @ self.table)
+
+    @cached_property
+    def _mapped_parts(self) -> list[tuple[Floats, Sparse]]:
+        """A sparse source's parts times their rows of the table, so that it is never filled in."""
+        parts = self.source.parts()
+        tables = np.split(self.table, len(parts))
+        return [
+            (scale, x.mapped(table))
+            for (scale, x), table in zip(parts, tables, strict=True)
+            if isinstance(x, Sparse)
+        ]
 
 
 @dataclass(frozen=True)
@@ -157,6 +203,9 @@ def project(sources: Sequence[Product], influence: Influence) -> list[Floats]:
 
     A block's table is the same for every row, so it multiplies the sums once, at the end.
     """
+    beside = [block.source for block in influence if isinstance(block, Dense)]
+    if any(source.is_sparse for source in (*sources, *beside)):
+        return [np.sum([_projected(x, block) for block in influence], axis=0) for x in sources]
     n = len(sources[0].factor)
     widths = [source.width for source in sources]
     estimates = width_of(influence)
@@ -180,3 +229,14 @@ def project(sources: Sequence[Product], influence: Influence) -> list[Floats]:
     total += sum(sums.T @ block.table for block, sums in zip(lookups, by_bin, strict=True))
     total += sum(sums @ block.table for block, sums in zip(dense, by_column, strict=True))
     return np.split(total, np.cumsum(widths)[:-1])
+
+
+def _projected(source: Product, block: Block) -> Floats:
+    """source' @ block, by sums that keep a sparse design sparse."""
+    if isinstance(block, Dense):
+        return source.cross(block.source) @ block.table
+    if isinstance(block, Lookup):
+        sums = source.sums_by_group(block.coefficient, block.index, len(block.table))
+        return sums.T @ block.table
+    batches = row_blocks(len(source.factor), width_of([block]))
+    return np.sum([source.on(rows).cross(Product(block.take(rows))) for rows in batches], axis=0)

@@ -18,13 +18,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from pycausal._ext import binning
-from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.design import SamplingDesign
+from pycausal.inference.matrices import Matrix, as_array, gram, quadratic_forms, sums_by_group
 
 # A term is inflated at most tenfold, so that a residual's rounding or curvature is not blown up.
 _LEAST_KEPT = 0.01
@@ -41,7 +41,7 @@ class LinearFit:
     """
 
     rows: Ints
-    design: Floats
+    design: Matrix
     weight: Floats
     outcome_weights: Floats
     estimates: Ints
@@ -81,6 +81,13 @@ class _Terms:
         return float(on_diagonal + 2 * low_rank)
 
 
+class _Diagonal(NamedTuple):
+    """Each unit's d, and its entry on the diagonal of P."""
+
+    d: Floats
+    diagonal: Floats
+
+
 class Leverage:
     """One regression's corrections. `contrasts` has a column for each comparison of interest."""
 
@@ -96,14 +103,27 @@ class Leverage:
 
         # The regression absorbs a unit if its weighted residuals must add up to 0: a row that is
         # alone in a factor's level, or a cluster with a term of its own.
-        of_totals = self._terms(self._weight)
+        of_totals = self._diagonal_of_totals()
         self._total_squares = np.where(of_totals.d > 0, of_totals.d, 1)
         self._absorbed = (of_totals.diagonal <= _ROUNDING * of_totals.d) & (of_totals.d > 0)
         if self._cluster is None:
             self._unit_inflation = _inflation([of_totals])
         else:
             directions = {_key(each): each for each in contrasts[fit.estimates].T if each.any()}
-            self._unit_inflation = _inflation(list(map(self._seen_terms, directions.values())))
+            terms = map(self._seen_terms, directions.values())
+            self._unit_inflation = _inflation([_Diagonal(each.d, each.diagonal) for each in terms])
+
+    def _diagonal_of_totals(self) -> _Diagonal:
+        """For c = W. A row loses w² Z (2 w I - Z'W²Z) Z', for which z and u need not be held."""
+        weight, design, whitening = self._weight, self.fit.design, self._whitening
+        if self._cluster is not None:
+            terms = self._terms(weight)
+            return _Diagonal(terms.d, terms.diagonal)
+        lost = leverage = quadratic_forms(design, whitening @ whitening.T)
+        if self._is_weighted:
+            spread = quadratic_forms(design, whitening @ self._second_moments @ whitening.T)
+            lost = 2 * weight * leverage - spread
+        return _Diagonal(weight**2, weight**2 * (1 - lost))
 
     @property
     def rank(self) -> int:
@@ -125,7 +145,7 @@ class Leverage:
         return np.zeros(len(self.fit.rows), dtype=bool)
 
     def coefficients(self, response: Floats) -> Floats:
-        totals = self.fit.design.T @ (self._weight * response)
+        totals = (self._weight * response) @ self.fit.design
         return self._whitening @ (self._whitening.T @ totals)
 
     def residuals(self, response: Floats) -> Floats:
@@ -181,10 +201,8 @@ class Leverage:
 
     def _sum_of_design(self, weight: Floats) -> Floats:
         if self._cluster is None:
-            return self.fit.design * weight[:, None]
-        total = np.zeros((len(self._units), self.fit.design.shape[1]))
-        binning.add_by_group(self._cluster, weight, self.fit.design, total)
-        return total
+            return as_array(self.fit.design) * weight[:, None]
+        return sums_by_group(self.fit.design, weight, self._cluster, len(self._units))
 
     def _at_rows(self, by_unit: Floats) -> Floats:
         if self._cluster is None:
@@ -198,20 +216,19 @@ def _key(direction: Floats) -> bytes:
     return (direction * sign + 0.0).tobytes()  # adding 0 turns -0 into 0
 
 
-def _whitening(design: Floats, weight: Floats) -> tuple[Floats, Floats]:
+def _whitening(design: Matrix, weight: Floats) -> tuple[Floats, Floats]:
     """The matrix T for which Z = design @ T has Z'WZ = I and full rank, and then Z'W²Z."""
-    first = second = np.zeros((design.shape[1], design.shape[1]))
-    for rows in row_blocks(*design.shape):
-        weighted = design[rows].T * weight[rows]
-        first = first + weighted @ design[rows]
-        second = second + weighted @ weighted.T
+    first = gram(design, weight)
+    second = first * weight[0]
+    if np.ptp(weight):
+        second = gram(design, weight**2)
     values, vectors = np.linalg.eigh(first)
     kept = values > _ROUNDING * values.max()
     whitening = vectors[:, kept] / np.sqrt(values[kept])
     return whitening, whitening.T @ second @ whitening
 
 
-def _inflation(terms: Sequence[_Terms]) -> Floats:
+def _inflation(terms: Sequence[_Diagonal]) -> Floats:
     """For each unit, the root of what its terms should average over what they do.
 
     Where the unit serves several estimates, each counts by the unit's share in its variance.

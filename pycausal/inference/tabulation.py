@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
@@ -18,6 +18,8 @@ TABULATE_FROM_ROWS = 1_000
 LARGEST_TABLE = 4_000
 # Units need the bins' whole covariance, which pays only with this many rows to a bin.
 _ROWS_A_BIN = 10
+# The units' sums of the dense blocks are held at once, up to this many numbers (800 MB).
+_MOST_UNIT_SUMS = 100_000_000
 # With more rows than this, the cross-tabulations run on threads.
 _THREADED_ABOVE_ROWS = 100_000
 
@@ -30,6 +32,9 @@ def can_tabulate(influences: Sequence[Influence], design: SamplingDesign) -> boo
         return False
     bins = sum(len(lookup.table) for lookup in lookups)
     if not design.is_simple and bins > min(LARGEST_TABLE, design.n / _ROWS_A_BIN):
+        return False
+    sources = {block.source for block in blocks if isinstance(block, Dense)}
+    if not design.is_simple and design.units * sum(x.width for x in sources) > _MOST_UNIT_SUMS:
         return False
     return (
         len(lookups) > 0
@@ -104,6 +109,8 @@ def _source_sums(
     sources: Sequence[Product], lookups: Sequence[Lookup], n: int
 ) -> tuple[Floats, list[Floats]]:
     """With S the sources side by side: S'S, and each look-up's sums of coefficient * S by bin."""
+    if any(source.is_sparse for source in sources):
+        return _sparse_source_sums(sources, lookups)
     width = sum(source.width for source in sources)
     gram = np.zeros((width, width))
     by_bin = [np.zeros((len(lookup.table), width)) for lookup in lookups]
@@ -114,6 +121,23 @@ def _source_sums(
         gram += values.T @ values
         for lookup, sums in zip(lookups, by_bin, strict=True):
             binning.add_by_group(lookup.index[rows], lookup.coefficient[rows], values, sums)
+    return gram, by_bin
+
+
+def _sparse_source_sums(
+    sources: Sequence[Product], lookups: Sequence[Lookup]
+) -> tuple[Floats, list[Floats]]:
+    """The same, a pair of sources at a time, so that none is filled in."""
+    pairs = {
+        (left, right): left.cross(right)
+        for left, right in combinations_with_replacement(sources, 2)
+    }
+    pairs |= {(right, left): sums.T for (left, right), sums in pairs.items()}
+    gram = np.block([[pairs[left, right] for right in sources] for left in sources])
+    by_bin = [
+        np.hstack([x.sums_by_group(each.coefficient, each.index, len(each.table)) for x in sources])
+        for each in lookups
+    ]
     return gram, by_bin
 
 

@@ -10,11 +10,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from pycausal._ext import binning
-from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.inference.design import SamplingDesign
-from pycausal.inference.influence import Influence, Lookup, side_by_side, width_of
+from pycausal.inference.influence import Influence, Lookup, width_of
 from pycausal.inference.tabulation import stacked_dense
 
 # Where more of the units' bins than this share are filled, dense products are the faster.
@@ -34,9 +32,10 @@ def covariance_by_units(influences: Sequence[Influence], design: SamplingDesign)
 
     by_bin, bin_table = _sums_by_bin(influences, columns, unit, scale)
     sources, dense_table = stacked_dense(influences, columns)
-    by_source = np.zeros((design.units, len(dense_table)))
-    for rows in row_blocks(design.n, len(dense_table)) if sources else ():
-        binning.add_by_group(unit[rows], scale[rows], side_by_side(sources, rows), by_source)
+    by_source = np.empty((design.units, len(dense_table)))
+    stops = np.cumsum([source.width for source in sources], dtype=int)
+    for source, stop in zip(sources, stops, strict=True):
+        by_source[:, stop - source.width : stop] = source.sums_by_group(scale, unit, design.units)
 
     across = by_bin.T @ by_source
     gram = np.block([[_gram(by_bin), across], [across.T, by_source.T @ by_source]])

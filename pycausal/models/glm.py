@@ -16,11 +16,11 @@ import numpy as np
 from scipy import special
 
 from pycausal._errors import ConvergenceError
-from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.inference.first_stage import Stage
 from pycausal.inference.influence import Dense, Product
-from pycausal.models.newton import Evaluation, gram, maximise, pseudo_inverse
+from pycausal.inference.matrices import Matrix, blocks, gram, subset
+from pycausal.models.newton import Evaluation, maximise, pseudo_inverse
 
 # A large sample starts from the fit to about this many of its rows, to save passes over them all.
 _WARM_START_ROWS = 20_000
@@ -31,10 +31,10 @@ _LARGEST_EXPONENT = 700  # exp overflows a little past 709
 _TINY = 1e-300  # stands in for 0 under a logarithm or a division
 
 # A log likelihood, as a function of the design, the codes, the shares and the coefficients.
-_Likelihood = Callable[[Floats, Ints, Floats, Floats], Evaluation]
+_Likelihood = Callable[[Matrix, Ints, Floats, Floats], Evaluation]
 
 
-def fit_linear(design: Floats, response: Floats, share: Floats) -> tuple[Floats, Floats]:
+def fit_linear(design: Matrix, response: Floats, share: Floats) -> tuple[Floats, Floats]:
     """Return the least-squares coefficients (X'WX)⁻¹ X'Wy, and (X'WX)⁻¹.
 
     The design's first column is the intercept. `response` is a vector, or has a column for each
@@ -43,24 +43,28 @@ def fit_linear(design: Floats, response: Floats, share: Floats) -> tuple[Floats,
     inverse = pseudo_inverse(gram(design, share))
     # Centred, so that the shortest solution does not depend on the response's origin.
     mean = share @ response / share.sum()
-    weighted_response = ((response - mean).T * share).T
-    coefficients = inverse @ (design.T @ weighted_response)
+    totals = sum(((response[rows] - mean).T * share[rows]) @ x for rows, x in blocks(design))
+    coefficients = inverse @ np.transpose(totals)
     coefficients[0] += mean
     return coefficients, inverse
 
 
-def linear_stage(design: Floats, weighted_residual: Floats, inverse: Floats) -> Stage:
+def linear_stage(design: Matrix, weighted_residual: Floats, inverse: Floats) -> Stage:
     """Each row's influence on least-squares coefficients: (X'WX)⁻¹ x_i w_i e_i."""
     score = Product(weighted_residual, design)
     return (Dense(score, inverse),)
 
 
-def class_probabilities(design: Floats, coefficients: Floats, probit: bool = False) -> Floats:
+def class_probabilities(design: Matrix, coefficients: Floats, probit: bool = False) -> Floats:
     """An n-by-classes matrix. The first class has no coefficients."""
-    index = coefficients @ design.T
-    if probit:
-        return _probit_probabilities(index[0]).T
-    return _logit_probabilities(index).T
+    values = np.empty((1 + len(coefficients), len(design)))
+    for rows, x in blocks(design):
+        index = (x @ coefficients.T).T
+        if probit:
+            values[:, rows] = _probit_probabilities(index[0])
+        else:
+            values[:, rows] = _logit_probabilities(index)
+    return values.T
 
 
 def _probit_probabilities(index: Floats) -> Floats:
@@ -72,7 +76,7 @@ def _probit_probabilities(index: Floats) -> Floats:
 
 
 def _logit_probabilities(index: Floats) -> Floats:
-    """exp(η_k) / Σ_j exp(η_j), with η_0 = 0. It works in place, since n may be large."""
+    """exp(η_k) / Σ_j exp(η_j), with η_0 = 0."""
     others, n = index.shape
     values = np.empty((1 + others, n))
     largest = index.max(axis=0, initial=0)  # taken off, so that exp cannot overflow
@@ -91,10 +95,10 @@ class ClassModel:
     inverse: Floats  # of the information matrix
     probit: bool
 
-    def predict(self, design: Floats) -> Floats:
+    def predict(self, design: Matrix) -> Floats:
         return class_probabilities(design, self.coefficients, self.probit)
 
-    def stage(self, design: Floats, codes: Ints, share: Floats, fitted: Floats) -> Stage:
+    def stage(self, design: Matrix, codes: Ints, share: Floats, fitted: Floats) -> Stage:
         """Each row's influence on the coefficients: the inverse information times its score."""
         if self.probit:
             residual = _probit_residual(design @ self.coefficients[0], codes)[None]
@@ -103,7 +107,7 @@ class ClassModel:
         score = Product((residual * share).T, design)
         return (Dense(score, self.inverse),)
 
-    def slope(self, design: Floats, fitted: Floats, direction: Floats) -> Product:
+    def slope(self, design: Matrix, fitted: Floats, direction: Floats) -> Product:
         """The derivative in the coefficients of each row's Σ_k d_k p_k, where d is `direction`.
 
         For a probit it is φ(η) (d_1 - d_0) x. For class k of a logit it is
@@ -118,7 +122,7 @@ class ClassModel:
 
 
 def fit_classes(
-    design: Floats, codes: Ints, classes: int, share: Floats, probit: bool = False
+    design: Matrix, codes: Ints, classes: int, share: Floats, probit: bool = False
 ) -> ClassModel:
     """Maximum likelihood. Separated rows end with probabilities near 1e-11, not with an error."""
     likelihood = likelihood_of(classes, probit)
@@ -149,12 +153,11 @@ def likelihood_of(classes: int, probit: bool) -> _Likelihood:
 
 
 def _warm_start(
-    likelihood: _Likelihood, design: Floats, codes: Ints, share: Floats, cold_start: Floats
+    likelihood: _Likelihood, design: Matrix, codes: Ints, share: Floats, cold_start: Floats
 ) -> Floats:
     """The fit to evenly spaced rows, or `cold_start` if that fit is slow to converge."""
-    rows = slice(None, None, len(design) // _WARM_START_ROWS)
-    # Copied into contiguous columns, like the whole design's, because every step reads it.
-    few_design = np.asfortranarray(design[rows])
+    rows = np.arange(0, len(design), len(design) // _WARM_START_ROWS)
+    few_design = subset(design, rows)
     few_share = share[rows] / max(share[rows].sum(), _TINY)
     rough = maximise(partial(likelihood, few_design, codes[rows], few_share), cold_start)
     if rough.steps < _SLOW_STEPS:
@@ -183,7 +186,7 @@ def _probit_residual(index: Floats, codes: Ints) -> Floats:
     return np.asarray(sign * np.sqrt(2 / np.pi) / special.erfcx(-sign * index / np.sqrt(2)))
 
 
-def _logit_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
+def _logit_likelihood(design: Matrix, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
     """Σ w log q, where q = 1 / (1 + exp(-sη)) is the probability of the row's own class.
 
     The gradient is Σ w s (1 - q) x, and the curvature Σ w q (1 - q) x x'. All three are taken from
@@ -192,8 +195,7 @@ def _logit_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) 
     value = 0.0
     gradient = np.zeros(len(beta))
     curvature = np.zeros((len(beta), len(beta)))
-    for rows in row_blocks(len(design), 2 * len(beta)):
-        x = design[rows]
+    for rows, x in blocks(design, 2 * len(beta)):
         sign = _signs(codes[rows])
         log_odds = sign * (x @ beta)
         odds_against = np.exp(-np.maximum(log_odds, -_LARGEST_EXPONENT))
@@ -201,11 +203,11 @@ def _logit_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) 
         weighted_miss = share[rows] * odds_against * own  # w (1 - q), with no cancellation
         value += share[rows] @ np.log(own)
         gradient += (sign * weighted_miss) @ x
-        curvature += (x.T * (weighted_miss * own)) @ x
+        curvature += gram(x, weighted_miss * own)
     return Evaluation(value=value, gradient=gradient, curvature=curvature)
 
 
-def _probit_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
+def _probit_likelihood(design: Matrix, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
     """Σ w log Φ(sη).
 
     With λ the generalised residual, the gradient is Σ w λ x and the curvature Σ w λ (λ + η) x x'.
@@ -219,7 +221,7 @@ def _probit_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats)
     )
 
 
-def _multinomial_likelihood(design: Floats, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
+def _multinomial_likelihood(design: Matrix, codes: Ints, share: Floats, beta: Floats) -> Evaluation:
     """Σ w log p of the row's own class. `beta` holds one class's coefficients after another's.
 
     Class k's gradient is Σ w (1(class = k) - p_k) x, and block (k, l) of the curvature is
@@ -231,19 +233,32 @@ def _multinomial_likelihood(design: Floats, codes: Ints, share: Floats, beta: Fl
     value = 0.0
     gradient = np.zeros(len(beta))
     curvature = np.zeros((len(beta), len(beta)))
-    for rows in row_blocks(len(design), len(beta)):
-        x = design[rows]
+    for rows, x in blocks(design, len(beta)):
         weight = share[rows]
         probabilities = class_probabilities(x, coefficients).T
         own = probabilities[codes[rows], np.arange(len(x))]
         value += weight @ np.log(np.maximum(own, _TINY))
         gradient += ((_logit_residuals(probabilities, codes[rows]) * weight) @ x).ravel()
-
-        p_times_x = (probabilities[1:, None, :] * x.T).reshape(len(beta), -1)
-        weighted = p_times_x * weight
-        curvature -= weighted @ p_times_x.T
-        diagonal_blocks = weighted @ x
-        for start in range(0, len(beta), size):
-            block = slice(start, start + size)
-            curvature[block, block] += diagonal_blocks[block]
+        curvature += _multinomial_curvature(x, weight, probabilities[1:])
     return Evaluation(value=value, gradient=gradient, curvature=curvature)
+
+
+def _multinomial_curvature(x: Matrix, weight: Floats, chances: Floats) -> Floats:
+    """`chances` has a row for each class but the first."""
+    if not isinstance(x, np.ndarray):
+        identity = np.eye(len(chances))
+        return np.block(
+            [
+                [gram(x, weight * p * (identity[k, j] - q)) for j, q in enumerate(chances)]
+                for k, p in enumerate(chances)
+            ]
+        )
+    size = x.shape[1]
+    p_times_x = (chances[:, None, :] * x.T).reshape(size * len(chances), -1)
+    weighted = p_times_x * weight
+    curvature = -weighted @ p_times_x.T
+    diagonal_blocks = weighted @ x
+    for start in range(0, len(curvature), size):
+        block = slice(start, start + size)
+        curvature[block, block] += diagonal_blocks[block]
+    return curvature

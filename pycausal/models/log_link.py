@@ -17,9 +17,10 @@ from pycausal._errors import ConvergenceError, warn
 from pycausal._types import Floats
 from pycausal.inference.first_stage import Parametric, Stage, Tracked
 from pycausal.inference.influence import Dense, Product
+from pycausal.inference.matrices import Matrix, subset
 from pycausal.models.newton import Evaluation, gram, maximise, pseudo_inverse
 from pycausal.models.samples import Split
-from pycausal.study.design import Design, take_rows
+from pycausal.study.design import Design
 from pycausal.study.study import Study
 
 # A mean is capped at the exponential of this, so that its square is still finite.
@@ -66,11 +67,11 @@ class LogLinkFit:
     coefficients: Floats
     stage: Stage
 
-    def predict(self, x: Floats, offset: Floats) -> Floats:
+    def predict(self, x: Matrix, offset: Floats) -> Floats:
         return mean_at(x @ self.coefficients + offset)
 
 
-def fit(family: str, x: Floats, offset: Floats, y: Floats, share: Floats) -> LogLinkFit:
+def fit(family: str, x: Matrix, offset: Floats, y: Floats, share: Floats) -> LogLinkFit:
     """Fit on the rows that have a `share`. The first column of `x` is the intercept.
 
     The outcome is divided by its mean, and the offset is moved so that β = 0 is the fit without
@@ -86,7 +87,7 @@ def fit(family: str, x: Floats, offset: Floats, y: Floats, share: Floats) -> Log
         stage = Dense(Product(weighted_score, x), np.zeros((size, size)))
         return LogLinkFit(coefficients, (stage,))
 
-    row_terms, own_x, own_y = _FAMILIES[family], take_rows(x, rows), y[rows] / unit
+    row_terms, own_x, own_y = _FAMILIES[family], subset(x, rows), y[rows] / unit
     intercept = _intercept_alone(family, offset[rows], own_y, weight)
     own_offset = offset[rows] + intercept
     objective = partial(_quasi_likelihood, row_terms, own_x, own_offset, own_y, weight)
@@ -112,7 +113,7 @@ def _intercept_alone(family: str, offset: Floats, y: Floats, weight: Floats) -> 
 
 
 def _quasi_likelihood(
-    row_terms: _Family, x: Floats, offset: Floats, y: Floats, weight: Floats, beta: Floats
+    row_terms: _Family, x: Matrix, offset: Floats, y: Floats, weight: Floats, beta: Floats
 ) -> Evaluation:
     terms = row_terms(y, x @ beta + offset)
     return Evaluation(
@@ -123,7 +124,7 @@ def _quasi_likelihood(
 
 
 def fit_design(family: str, design: Design, y: Floats, share: Floats) -> LogLinkFit:
-    return fit(family, design.white, design.offset_or_zeros(), y, share)
+    return fit(family, design.matrix, design.offset_or_zeros(), y, share)
 
 
 def predictions(
@@ -136,14 +137,14 @@ def predictions(
     splits: Sequence[Split],
 ) -> list[Tracked]:
     """The mean μ at each query, out of fold if there are `splits`. Its slope in β is μ x."""
-    slopes = [whole.predict(query.white, query.offset_or_zeros()) for query in queries]
+    slopes = [whole.predict(query.matrix, query.offset_or_zeros()) for query in queries]
     means = [slope.copy() for slope in slopes]
     for train, test in splits:
         held_out = fit_design(family, design.take(train), y[train], share[train])
         for query, values in zip(queries, means, strict=True):
-            values[test] = held_out.predict(query.white[test], query.offset_or_zeros()[test])
+            values[test] = held_out.predict(query.take(test).matrix, query.offset_or_zeros()[test])
     return [
-        Tracked(values, (Parametric(whole.stage, slope=Product(slope, query.white)),))
+        Tracked(values, (Parametric(whole.stage, slope=Product(slope, query.matrix)),))
         for query, values, slope in zip(queries, means, slopes, strict=True)
     ]
 

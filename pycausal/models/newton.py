@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pycausal._runtime import row_blocks
 from pycausal._types import Floats
+from pycausal.inference.matrices import gram as gram
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 60
@@ -48,13 +48,6 @@ def pseudo_inverse(symmetric: Floats, floor: float = 1e-13) -> Floats:
     size = np.abs(values)
     kept = size > floor * size.max(initial=0)
     return np.asarray((vectors[:, kept] / size[kept]) @ vectors[:, kept].T)
-
-
-def gram(design: Floats, weight: Floats) -> Floats:
-    """X' diag(weight) X, in blocks of rows so that no weighted copy of all of X is made."""
-    n, size = design.shape
-    blocks = row_blocks(n, size)
-    return np.asarray(sum((design[rows].T * weight[rows]) @ design[rows] for rows in blocks))
 
 
 def maximise(objective: Objective, start: Floats, tolerance: float = 1e-11) -> Solution:

@@ -90,14 +90,14 @@ class ArmRegressions:
 
 
 def _check_arm(design: Design, share: Floats, arm: str, extrapolates: bool) -> None:
-    count, terms = np.count_nonzero(share), design.white.shape[1]
+    count, terms = np.count_nonzero(share), design.width
     if count <= terms:
         raise DataError(
             f"{arm} has {count:,} rows, and its outcome model has {terms:,} terms with the "
             "intercept. Use fewer terms, or pool the arms by naming the treatment in "
             "outcome_formula."
         )
-    kept = independent_columns(gram(design.white, share), np.full(terms, share.sum()))
+    kept = independent_columns(gram(design.matrix, share), np.full(terms, share.sum()))
     lost = [name for position, name in enumerate(design.names, start=1) if position not in kept]
     if lost and extrapolates:
         warn(

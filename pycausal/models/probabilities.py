@@ -6,6 +6,7 @@ import numpy as np
 
 from pycausal._types import Floats
 from pycausal.inference.first_stage import Dependences, Parametric, Stage, Tracked, scaled
+from pycausal.inference.matrices import Matrix
 from pycausal.models import glm
 
 
@@ -18,7 +19,7 @@ class Probabilities:
     """
 
     values: Floats
-    parametric: tuple[glm.ClassModel, Stage, Floats] | None = None
+    parametric: tuple[glm.ClassModel, Stage, Matrix] | None = None
     by_class: tuple[Dependences, ...] = ()
     clipping: tuple[Floats, Floats] | None = None
 

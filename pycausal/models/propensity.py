@@ -7,6 +7,7 @@ import numpy as np
 from pycausal._errors import PycausalError
 from pycausal._options import ModelOptions
 from pycausal._types import Floats
+from pycausal.inference.matrices import subset
 from pycausal.inference.nonresponse import seen_from_study
 from pycausal.models import learners
 from pycausal.models.crossfit import assign_folds
@@ -15,7 +16,6 @@ from pycausal.models.overlap import check_overlap, propensity_range
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
-from pycausal.study.design import take_rows
 from pycausal.study.population import Population
 from pycausal.study.study import Study
 
@@ -58,7 +58,7 @@ def _from_everyone(everyone: Study, setup: ModelSetup) -> tuple[Probabilities, M
     chances, used = unclipped_propensity(everyone, setup)
     assert chances.parametric is not None and everyone.observed is not None
     (model, stage, design), rows = chances.parametric, np.flatnonzero(everyone.observed)
-    parametric = (model, seen_from_study(stage, len(rows)), take_rows(design, rows))
+    parametric = (model, seen_from_study(stage, len(rows)), subset(design, rows))
     return Probabilities(chances.values[rows], parametric), used
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Dependences, Parametric, Tracked
 from pycausal.inference.influence import Product
+from pycausal.inference.matrices import Matrix, subset
 from pycausal.models import glm, learners, log_link, predictors
 from pycausal.models.crossfit import Learned, Task, cross_fit, judge_learner
 from pycausal.models.facts import ModelFit, ModelUsed, Subject
@@ -15,7 +16,7 @@ from pycausal.models.kernel_error import KernelFit
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.samples import Split, Training, indicators, splits
 from pycausal.models.setup import ModelSetup
-from pycausal.study.design import Design, take_rows
+from pycausal.study.design import Design
 from pycausal.study.log_links import has_log_link
 
 
@@ -89,9 +90,9 @@ class Regression:
             fitted = log_link.fit_design(self.model, self.design, response, self.share)
             return predictors.LogLinear.of(self.design, fitted.coefficients)
         if binary:
-            model = self._fit_classes(self.design.white, response.astype(np.intp), 2, self.share)
+            model = self._fit_classes(self.design.matrix, response.astype(np.intp), 2, self.share)
             return predictors.Linear.of(self.design, model.coefficients[0], self._link(2))
-        coefficients, _ = glm.fit_linear(self.design.white, response, self.share)
+        coefficients, _ = glm.fit_linear(self.design.matrix, response, self.share)
         return predictors.Linear.of(self.design, coefficients, self._link(0))
 
     def _report(self, equations: Floats) -> None:
@@ -123,41 +124,46 @@ class Regression:
         return splits(self.folds, self.share > 0)
 
     def _least_squares(self, response: Floats) -> list[Tracked]:
-        x = self.design.white
+        x = self.design.matrix
         coefficients, inverse = glm.fit_linear(x, response, self.share)
         self._report(coefficients[None])
-        stage = glm.linear_stage(x, self.share * (response - x @ coefficients), inverse)
-        predictions = [query.white @ coefficients for query in self.queries]
+        fitted = x @ coefficients
+        weighted_residual = response - fitted
+        weighted_residual *= self.share
+        stage = glm.linear_stage(x, weighted_residual, inverse)
+        predictions = [
+            fitted if query is self.design else query.matrix @ coefficients
+            for query in self.queries
+        ]
         for train, test in self._splits():
-            held_out, _ = glm.fit_linear(take_rows(x, train), response[train], self.share[train])
+            held_out, _ = glm.fit_linear(subset(x, train), response[train], self.share[train])
             for query, values in zip(self.queries, predictions, strict=True):
-                values[test] = query.white[test] @ held_out
+                values[test] = query.take(test).matrix @ held_out
         ones = np.broadcast_to(1.0, len(x))
         return [
-            Tracked(values, (Parametric(stage, slope=Product(ones, query.white)),))
+            Tracked(values, (Parametric(stage, slope=Product(ones, query.matrix)),))
             for query, values in zip(self.queries, predictions, strict=True)
         ]
 
-    def _fit_classes(self, x: Floats, codes: Ints, count: int, share: Floats) -> glm.ClassModel:
+    def _fit_classes(self, x: Matrix, codes: Ints, count: int, share: Floats) -> glm.ClassModel:
         return glm.fit_classes(x, codes, count, share, self._is_probit)
 
     def _maximum_likelihood(self, codes: Ints, count: int) -> list[Probabilities]:
-        x = self.design.white
+        x = self.design.matrix
         model = self._fit_classes(x, codes, count, self.share)
         self._report(model.coefficients)
         fitted = model.predict(x)
         stage = model.stage(x, codes, self.share, fitted)
         predictions = [
-            fitted if query is self.design else model.predict(query.white) for query in self.queries
+            fitted if query is self.design else model.predict(query.matrix)
+            for query in self.queries
         ]
         for train, test in self._splits():
-            held_out = self._fit_classes(
-                take_rows(x, train), codes[train], count, self.share[train]
-            )
+            held_out = self._fit_classes(subset(x, train), codes[train], count, self.share[train])
             for query, values in zip(self.queries, predictions, strict=True):
-                values[test] = held_out.predict(query.white[test])
+                values[test] = held_out.predict(query.take(test).matrix)
         return [
-            Probabilities(values, parametric=(model, stage, query.white))
+            Probabilities(values, parametric=(model, stage, query.matrix))
             for query, values in zip(self.queries, predictions, strict=True)
         ]
 

@@ -301,7 +301,7 @@ class Result(ABC):
         if cohort is not None:
             return list(cohort.variables.each)
         terms = {} if diagnostics is None else diagnostics.covariates
-        return [Variable(name, values) for name, values in terms.items()]
+        return [Variable(name, np.asarray(values)) for name, values in terms.items()]
 
     def _diagnostics(self) -> Diagnostics:
         if self._record.diagnostics is None:

@@ -14,7 +14,7 @@ from pycausal._types import Floats, Label, Mask
 from pycausal.reading.columns import Columns, levels_of, numbers_of
 from pycausal.study import cautions, encoding, labels, log_links, missing, roles, survey
 from pycausal.study.by import with_by
-from pycausal.study.design import Design
+from pycausal.study.design import Design, Stored
 from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
 from pycausal.study.formula import Terms
 from pycausal.study.later_rows import TermEncoders
@@ -90,7 +90,7 @@ def build_study(
     factors = [name for part in plan.model_terms for name in part.factors]
     each = find_variables(variables, factors, study.terms)
     study = replace(study, variables=Variables(each, encoders.sources, encoders.base_levels))
-    widest = max(covariates.white.shape[1], propensity_design.white.shape[1])
+    widest = max(covariates.width, propensity_design.width)
     _limits.check(widest * len(arms), _limits.PARAMETERS, "Terms times arms", "Use fewer terms.")
     log_links.warn_of_offsets(study, plan)
     if with_cautions:
@@ -269,11 +269,18 @@ def _with_pooled_design(
     for arm in range(len(study.arms)):
         own = study.treatment == arm
         everyone_in_arm = columns[name].iloc[np.full(study.n, own.argmax())].reset_index(drop=True)
-        values = encoder.encode({**columns, name: everyone_in_arm})
-        if not np.allclose(values[own], raw[own]):
+        values = encoder.encode_as_stored({**columns, name: everyone_in_arm})
+        if not _are_close(values[np.flatnonzero(own)], raw[np.flatnonzero(own)]):
             raise FormulaError(
                 f"A term of {terms.text!r} depends on other rows' treatment, so it cannot be "
                 "predicted under each arm. Use center() or scale() for such terms."
             )
         designs.append(pooled.like(values, encoder.names))
     return replace(study, pooled_design=pooled, outcome_designs=tuple(designs))
+
+
+def _are_close(values: Stored, others: Stored) -> bool:
+    """NumPy's `allclose`, which does not take sparse matrices."""
+    if not values.shape[1]:
+        return True
+    return bool((abs(values - others) - 1e-5 * abs(others)).max() <= 1e-8)

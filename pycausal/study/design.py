@@ -1,21 +1,31 @@
 """Design matrices of full rank, whitened so that no solver depends on a column's units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from pycausal._errors import some, warn
+from pycausal._errors import collect_notes, some, warn
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
+from pycausal.inference.matrices import Computed, Matrix, Sparse, as_array, check_array
+from pycausal.inference.matrices import take_rows as take_rows
+from pycausal.study import sparse_terms
+from pycausal.study.sparse_terms import Column
 
 # A column is redundant if the columns before it leave no more than this share of its variance.
 _REDUNDANT = 1e-11
 # A column is constant if its standard deviation is no more than this share of its mean, which is
 # a few rounding errors of a float64.
 _CONSTANT = 1e-15
+# Past this many numbers (134 MB), rows are whitened as they are used, and no copy is held.
+_LARGEST_COPY = 2**24
+
+# Terms in the user's units: an array, or a sparse matrix by columns.
+Stored: TypeAlias = Floats | sparse.csc_array
 
 # Gives the raw columns for some rows, so that a tall matrix never has to be held whole.
 TakeRows: TypeAlias = Callable[[Rows], Floats]
@@ -85,7 +95,10 @@ class Whitener:
     def fit(cls, n: int, take: TakeRows, weight: Floats | None = None) -> "Whitener":
         share = _shares(n, weight)
         centre = _weighted_mean(take, share)
-        covariance = _weighted_covariance(take, share, centre)
+        return cls.of_moments(centre, _weighted_covariance(take, share, centre))
+
+    @classmethod
+    def of_moments(cls, centre: Floats, covariance: Floats) -> "Whitener":
         variance = np.diag(covariance)
         varies = variance > (_CONSTANT * centre) ** 2
         kept = independent_columns(covariance, size=np.where(varies, variance, 0.0))
@@ -100,7 +113,7 @@ class Whitener:
         for rows in row_blocks(n, len(self.centre)):
             centred = take(rows) - self.centre
             # This is centred @ transform, computed so that it has the layout of `white`.
-            white[rows, 1:] = (self.transform.T @ centred.T).T
+            np.matmul(self.transform.T, centred.T, out=white.T[1:, rows])
         return white
 
     def __call__(self, raw: Floats) -> Floats:
@@ -108,26 +121,60 @@ class Whitener:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """`raw` has the user's units and no intercept; `white` spans the same space, with one.
+class _Whitened(Computed):
+    raw: Floats
+    whitener: Whitener
 
-    The design of a log-link model keeps its offsets out of both. `offset` is their sum.
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.raw), 1 + len(self.whitener.kept)
+
+    def __getitem__(self, rows: Rows) -> Floats:
+        return self.whitener(take_rows(self.raw, rows))
+
+
+def _whitened_sparse(terms: sparse.csc_array, whitener: Whitener) -> Sparse:
+    """The full columns are whitened among themselves, so that their units cost no digits."""
+    is_full = sparse_terms.is_full(terms)
+    full, thin = np.flatnonzero(is_full), np.flatnonzero(~is_full)
+    transform, centre = whitener.transform, whitener.centre
+    # R'R is the full columns' covariance, so their centred values are (their whitened ones) @ R.
+    root = np.linalg.qr(linalg.solve_triangular(transform, np.eye(len(centre)))[:, full], "r")
+    among_full = Whitener(centre[full], np.linalg.inv(root), np.arange(len(full)))
+    mapping = np.zeros((1 + len(centre), 1 + len(centre)))
+    mapping[0] = np.r_[1, -centre[thin] @ transform[thin]]
+    mapping[1:, 1:] = np.vstack([root @ transform[full], transform[thin]])
+    return Sparse(
+        full=among_full(terms[:, full].toarray()),
+        thin=sparse.csr_array(terms[:, thin]),
+        mapping=mapping,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`stored` has the user's units and no intercept; `matrix` spans the same space, with one.
+
+    `raw` and `white` are those two as arrays, which a large design makes only on demand.
+    The design of a log-link model keeps its offsets out of them all. `offset` is their sum.
     """
 
-    raw: Floats
-    white: Floats
+    stored: Stored
     names: tuple[str, ...]
     whitener: Whitener
     offset: Floats | None = None
     offset_names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, raw: Floats, names: Sequence[str], weight: Floats | None = None) -> "Design":
+    def of(cls, raw: Stored, names: Sequence[str]) -> "Design":
         """Whiten the columns, and drop the redundant ones."""
-        whitener = Whitener.fit(len(raw), lambda rows: raw[rows], weight)
+        if isinstance(raw, np.ndarray):
+            whitener = Whitener.fit(len(raw), lambda rows: raw[rows])
+        else:
+            whitener = Whitener.of_moments(*sparse_terms.mean_and_covariance(raw))
         kept = whitener.kept
         if len(kept) < len(names):
-            note_redundant(names, kept, np.ptp(raw, axis=0) <= _CONSTANT * np.abs(raw[0]))
+            note_redundant(names, kept, np.array([_is_constant(x) for x in _columns(raw)]))
             raw = raw[:, kept]
             names = [names[j] for j in kept]
             whitener = Whitener(
@@ -135,15 +182,16 @@ class Design:
                 transform=whitener.transform[kept],
                 kept=np.arange(len(kept)),
             )
-        return cls(
-            raw=raw,
-            white=whitener(raw),
-            names=tuple(names),
-            whitener=whitener,
-        )
+        return cls(stored=raw, names=tuple(names), whitener=whitener)
 
     @classmethod
-    def with_offsets(cls, raw: Floats, names: Sequence[str], offsets: Sequence[int]) -> "Design":
+    def of_terms(cls, terms: Mapping[str, Column], n: int) -> "Design":
+        """Terms of several models may well repeat each other, so they are dropped in silence."""
+        with collect_notes():
+            return cls.of(sparse_terms.side_by_side(list(terms.values()), n), list(terms))
+
+    @classmethod
+    def with_offsets(cls, raw: Stored, names: Sequence[str], offsets: Sequence[int]) -> "Design":
         """The columns at the positions `offsets` are to have a coefficient of 1."""
         if not offsets:
             return cls.of(raw, names)
@@ -154,33 +202,65 @@ class Design:
             offset_names=tuple(names[j] for j in offsets),
         )
 
+    @property
+    def width(self) -> int:
+        """The number of terms, with the intercept."""
+        return 1 + len(self.names)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        if not isinstance(self.stored, np.ndarray):
+            return _whitened_sparse(self.stored, self.whitener)
+        if self.stored.size > _LARGEST_COPY:
+            return _Whitened(self.stored, self.whitener)
+        return self.whitener(self.stored)
+
+    @cached_property
+    def white(self) -> Floats:
+        return as_array(self.matrix)
+
+    @cached_property
+    def raw(self) -> Floats:
+        if isinstance(self.stored, np.ndarray):
+            return self.stored
+        check_array(*self.stored.shape)
+        return self.stored.toarray(order="F")
+
+    @cached_property
+    def terms(self) -> dict[str, Column]:
+        return dict(zip(self.names, _columns(self.stored), strict=True))
+
     def offset_or_zeros(self) -> Floats:
         if self.offset is None:
-            return np.zeros(len(self.raw))
+            return np.zeros(self.stored.shape[0])
         return self.offset
 
-    def like(self, raw: Floats, names: Sequence[str]) -> "Design":
+    def like(self, raw: Stored, names: Sequence[str]) -> "Design":
         """The same columns, for other values of the terms."""
         offset = None
         if self.offset_names:
             offset = raw[:, [names.index(name) for name in self.offset_names]].sum(axis=1)
-        raw = raw[:, [names.index(name) for name in self.names]]
-        return replace(self, raw=raw, white=self.whitener(raw), offset=offset)
+        stored = raw[:, [names.index(name) for name in self.names]]
+        return replace(self, stored=stored, offset=offset)
 
     def take(self, rows: Rows) -> "Design":
-        return replace(
-            self,
-            raw=take_rows(self.raw, rows),
-            white=take_rows(self.white, rows),
-            offset=None if self.offset is None else self.offset[rows],
-        )
+        if isinstance(self.stored, np.ndarray):
+            stored = take_rows(self.stored, rows)
+        else:
+            stored = sparse.csc_array(sparse.csr_array(self.stored)[rows])
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, stored=stored, offset=offset)
 
 
-def take_rows(matrix: Floats, rows: Rows) -> Floats:
-    """Select rows, and keep each column contiguous, which indexing by an array would not."""
-    if isinstance(rows, slice):
-        return matrix[rows]
-    return matrix.T.take(rows, axis=1).T
+def _columns(stored: Stored) -> list[Column]:
+    if isinstance(stored, np.ndarray):
+        return list(stored.T)
+    return sparse_terms.columns_of(stored)
+
+
+def _is_constant(column: Column) -> bool:
+    values = np.asarray(column)
+    return bool(np.ptp(values) <= _CONSTANT * np.abs(values[0]))
 
 
 def note_redundant(names: Sequence[str], kept: Ints, is_constant: Mask | None = None) -> None:

@@ -5,16 +5,18 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, PycausalError, some, warn
 from pycausal._types import Floats, Label, Unchecked
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
-from pycausal.study import transforms
+from pycausal.study import sparse_terms, transforms
+from pycausal.study.design import Stored
 from pycausal.study.formula import ALIAS, AS_VALUE, Terms, is_offset
 from pycausal.study.formula_size import count_terms
 from pycausal.study.labels import check_level_count
@@ -81,6 +83,13 @@ class Encoder:
 
     def encode(self, columns: Columns) -> Floats:
         """Encode other rows in the same way."""
+        values = self.encode_as_stored(columns)
+        if isinstance(values, np.ndarray):
+            return values
+        return values.toarray(order="F")
+
+    def encode_as_stored(self, columns: Columns) -> Stored:
+        """The same, but sparse if the first rows were."""
         n = len(next(iter(columns.values())))
         if self.spec is None:
             return _stack(self.terms, columns, n)
@@ -96,11 +105,13 @@ def build(
     n: int,
     treatment: str | None = None,
     arms: Sequence[Label] = (),
-) -> tuple[Floats, Encoder]:
+    may_be_sparse: bool = False,
+) -> tuple[Stored, Encoder]:
     """Expand the terms, less the intercept. `treatment` is a factor with the levels `arms`."""
     labelled = [name for name in terms.columns if is_categorical(columns[name])]
     if terms.is_plain and not labelled and treatment not in terms.columns:
-        _check_size(len(terms.columns), n, terms, copies=2)  # as it stands, and whitened
+        size = _Size(len(terms.columns), filled=len(terms.columns))
+        _check_size(size, n, terms, copies=2)  # as it stands, and whitened
         return _stack(terms, columns, n), Encoder(terms=terms, names=terms.columns, levels={})
 
     levels = {name: columns[name].cat.categories.tolist() for name in labelled}
@@ -114,10 +125,15 @@ def build(
         return np.empty((n, 0)), Encoder(terms=no_terms, names=(), levels={})
 
     frame = _aliased_frame(terms, columns, levels, treatment)
-    _check_size(_expanded_width(formula, terms, frame), n, terms, copies=3)
+    size = _expanded_size(formula, terms, frame)
+    if may_be_sparse and sparse_terms.is_worth_it(n, size.width, size.filled):
+        output = "sparse"
+    else:
+        output, size = "numpy", _Size(size.width, filled=size.width)
+    _check_size(size, n, terms, copies=3)
     with _blamed_on(terms):
         matrix = formula.get_model_matrix(
-            frame, context=_context(terms), output="numpy", na_action="ignore"
+            frame, context=_context(terms), output=output, na_action="ignore"
         )
     _intercept, *aliased_names = matrix.model_spec.column_names
     encoder = Encoder(
@@ -175,20 +191,31 @@ def _formula_with_intercept(terms: Terms) -> "SimpleFormula":
     return Formula(f"{terms.code} + 1")
 
 
-def _expanded_width(formula: "SimpleFormula", terms: Terms, frame: pd.DataFrame) -> int:
-    """Bound the number of columns before any is made.
+class _Size(NamedTuple):
+    """A number of columns, and the most of them that are not 0 in any one row."""
+
+    width: int
+    filled: int
+
+
+def _expanded_size(formula: "SimpleFormula", terms: Terms, frame: pd.DataFrame) -> _Size:
+    """Bound the size before any column is made.
 
     An interaction such as x:g is as wide as the product of the widths of its parts.
     """
-    parts = {part.expr: part for term in formula for part in term.factors}
-    widths = {
-        code: _width_of_part(code, terms, frame) if ALIAS.search(code) else 1 for code in parts
-    }
-    return sum(math.prod(widths[part.expr] for part in term.factors) for term in formula)
+    codes = dict.fromkeys(part.expr for term in formula for part in term.factors)
+    sizes = {code: _size_of_part(code, terms, frame) for code in codes}
+    by_term = [[sizes[part.expr] for part in term.factors] for term in formula]
+    return _Size(
+        width=sum(math.prod(part.width for part in parts) for parts in by_term),
+        filled=sum(math.prod(part.filled for part in parts) for parts in by_term),
+    )
 
 
-def _width_of_part(code: str, terms: Terms, frame: pd.DataFrame) -> int:
+def _size_of_part(code: str, terms: Terms, frame: pd.DataFrame) -> _Size:
     """A basis shows its columns in a few rows. A factor's levels are counted in them all."""
+    if not ALIAS.search(code):
+        return _Size(1, filled=1)
     factor = re.fullmatch(r"(?:C|relevel)\((.*)\)", code, re.DOTALL)
     if factor:
         code = split(factor[1], ",")[0]
@@ -198,23 +225,25 @@ def _width_of_part(code: str, terms: Terms, frame: pd.DataFrame) -> int:
         except PycausalError:  # a user's function may need every row
             value = _value(code, terms, frame, None)
         if isinstance(value, dict):
-            return len(value)
+            return _Size(len(value), filled=len(value))
         if np.ndim(value) != 1 or pd.Series(value).dtype.kind != "O":
-            return math.prod(np.shape(value)[1:])
+            width = math.prod(np.shape(value)[1:])
+            return _Size(width, filled=width)
     value = frame[code] if ALIAS.fullmatch(code) else _value(code, terms, frame, None)
     if np.ndim(value) != 1 or not (factor or pd.Series(value).dtype.kind == "O"):
-        return 1
+        return _Size(1, filled=1)
     levels = pd.Index(pd.Series(value).unique())
     check_level_count(levels, terms.readable(code), len(frame))
-    return len(levels)
+    has_full_contrasts = factor and re.search(r"contr\.(helmert|poly|diff)", factor[1])
+    return _Size(len(levels), filled=len(levels) if has_full_contrasts else 1)
 
 
-def _check_size(width: int, n: int, terms: Terms, copies: int) -> None:
-    remedy = "Use fewer terms, or merge levels."
-    _limits.check(width, _limits.TERMS, f"Columns that {terms.text!r:.80} expands to", remedy)
-    _limits.check(width * n, _limits.DESIGN_CELLS, "Rows times expanded columns", remedy)
+def _check_size(size: _Size, n: int, terms: Terms, copies: int) -> None:
+    remedy, cells = "Use fewer terms, or merge levels.", size.filled * n
+    _limits.check(size.width, _limits.TERMS, f"Columns that {terms.text!r:.80} expands to", remedy)
+    _limits.check(cells, _limits.DESIGN_CELLS, "Rows times expanded columns", remedy)
     _limits.check_memory(
-        8 * copies * width * n, f"A model of {width:,} columns and {n:,} rows", remedy
+        8 * copies * cells, f"A model of {size.width:,} columns and {n:,} rows", remedy
     )
 
 
@@ -269,8 +298,14 @@ def _caseless(label: Label) -> Label:
     return label
 
 
-def _without_intercept(matrix: "ModelMatrix", names: tuple[str, ...]) -> Floats:
+def _without_intercept(matrix: "ModelMatrix", names: tuple[str, ...]) -> Stored:
     """The columns after formulaic's first, each contiguous and checked to be finite numbers."""
+    if sparse.issparse(matrix.__wrapped__):
+        stored = sparse.csc_array(matrix.__wrapped__[:, 1:], dtype=np.float64)
+        stored.sum_duplicates()  # which also puts each column's rows in order
+        for name, column in zip(names, np.split(stored.data, stored.indptr[1:-1]), strict=True):
+            check_finite(column, name)
+        return stored
     try:
         values = np.array(np.asarray(matrix)[:, 1:], dtype=np.float64, order="F")
     except (TypeError, ValueError):

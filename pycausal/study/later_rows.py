@@ -11,6 +11,7 @@ from pycausal._errors import FormulaError
 from pycausal._types import Floats, Ints, Label
 from pycausal.reading.columns import Columns, find_label, is_categorical, levels_of, numbers_of
 from pycausal.study import encoding, roles
+from pycausal.study.design import Stored
 from pycausal.study.formula import Terms
 from pycausal.study.plan import Plan
 from pycausal.study.sample import Sample, complete_rows
@@ -35,16 +36,18 @@ class TermEncoders:
     base_levels: dict[str, Variable] = field(default_factory=dict)
     _fitted: dict[str, encoding.Encoder] = field(default_factory=dict)
 
-    def fit(self, terms: Terms, columns: Columns, n: int) -> tuple[Floats, encoding.Encoder]:
+    def fit(self, terms: Terms, columns: Columns, n: int) -> tuple[Stored, encoding.Encoder]:
         """Expand the terms. Where they name the treatment, its levels are the arms."""
+        treatment = None
         if self.arms and self.arms.name in terms.columns:
-            raw, encoder = encoding.build(terms, columns, n, self.arms.name, self.arms.labels)
-        else:
-            raw, encoder = encoding.build(terms, columns, n)
+            treatment = self.arms.name
+        raw, encoder = encoding.build(
+            terms, columns, n, treatment, self.arms.labels, may_be_sparse=True
+        )
         self._fitted[terms.text] = encoder
         self.sources |= encoder.sources()
         for name, others in encoder.base_levels().items():
-            column = np.asarray(1 - sum(raw[:, place] for place in others))
+            column = 1 - raw @ np.isin(np.arange(raw.shape[1]), others).astype(float)
             self.base_levels[encoder.names[others[0]]] = Variable(name, column)
         return raw, encoder
 

@@ -15,6 +15,7 @@ from pycausal.study.dose_basis import DoseBasis
 from pycausal.study.dose_values import DoseValues
 from pycausal.study.expression import Expression
 from pycausal.study.sample import Sample
+from pycausal.study.sparse_terms import Column
 from pycausal.study.variables import Variables
 
 
@@ -108,16 +109,12 @@ class Study:
     missing_facts: tuple[Fact, ...] = ()
 
     @property
-    def terms(self) -> dict[str, Floats]:
+    def terms(self) -> dict[str, Column]:
         """Every term of any model, except those of a pooled one, which hold the treatment."""
         designs = [self.covariates, self.propensity_design]
         if self.pooled_design is None:
             designs += self.outcome_designs
-        return {
-            name: values
-            for design in designs
-            for name, values in zip(design.names, design.raw.T, strict=True)
-        }
+        return {name: values for design in designs for name, values in design.terms.items()}
 
     @property
     def given_weight(self) -> Floats:

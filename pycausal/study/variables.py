@@ -10,6 +10,7 @@ from pycausal import _limits
 from pycausal._errors import DataError
 from pycausal._types import Floats, Ints, Label, Mask
 from pycausal.reading.columns import check_finite, is_categorical, levels_of
+from pycausal.study.sparse_terms import Column, ThinColumn, is_worth_it
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,18 @@ class Variable:
             return self.values >= 0
         return ~np.isnan(self.values)
 
-    def columns(self) -> dict[str, Floats]:
+    def columns(self) -> dict[str, Column]:
         """Itself or, for a factor, a column of 0 and 1 for each level."""
         if not self.labels:
             return {self.name: self.values}
-        return {f"{self.name}[{label}]": self.level(code) for code, label in enumerate(self.labels)}
+        names = [f"{self.name}[{label}]" for label in self.labels]
+        if is_worth_it(len(self.values), len(names), filled=1) and self.is_known.all():
+            return {name: self._thin_level(code) for code, name in enumerate(names)}
+        return {name: self.level(code) for code, name in enumerate(names)}
+
+    def _thin_level(self, code: int) -> ThinColumn:
+        rows = np.flatnonzero(self.values == code)
+        return ThinColumn(len(self.values), rows, np.ones(len(rows)))
 
     def level(self, code: int) -> Floats:
         return np.where(self.is_known, self.values == code, np.nan)
@@ -72,9 +80,9 @@ class Variables:
             base_levels={term: level.take(rows) for term, level in self.base_levels.items()},
         )
 
-    def around(self, terms: Mapping[str, Floats]) -> dict[str, Floats]:
+    def around(self, terms: Mapping[str, Column]) -> dict[str, Column]:
         """The terms, with the levels that they leave out."""
-        columns: dict[str, Floats] = {}
+        columns: dict[str, Column] = {}
         for term, values in terms.items():
             if term in self.base_levels:
                 columns |= self.base_levels[term].columns()
@@ -82,20 +90,20 @@ class Variables:
         return columns
 
 
-def columns_of(variables: Iterable[Variable]) -> dict[str, Floats]:
+def columns_of(variables: Iterable[Variable]) -> dict[str, Column]:
     return {name: values for each in variables for name, values in each.columns().items()}
 
 
 def find_variables(
     columns: Mapping[str, pd.Series],
     factors: Sequence[str],
-    terms: Mapping[str, Floats],
+    terms: Mapping[str, Column],
 ) -> tuple[Variable, ...]:
     """A complete column that is a term as it stands is not copied."""
     found = []
     for name, column in columns.items():
         if name in terms and name not in factors and not column.hasnans:
-            found.append(Variable(name, terms[name]))
+            found.append(Variable(name, np.asarray(terms[name])))
         else:
             found.append(Variable.of(column, as_factor=name in factors))
     return tuple(found)

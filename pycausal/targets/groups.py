@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pycausal._ext import binning
 from pycausal._types import Floats, Ints
 from pycausal.inference.influence import Block, Dense, Explicit, Lookup, Product
+from pycausal.inference.matrices import Matrix, sums_by_group
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,11 @@ class Groups:
             return np.array([weight @ values])
         return self.total(weight * values)
 
-    def sums_of(self, matrix: Floats, weight: Floats) -> Floats:
+    def sums_of(self, matrix: Matrix, weight: Floats) -> Floats:
         """The weighted sum of a matrix's rows in each group."""
         if self.codes is None:
             return (weight @ matrix)[None]
-        sums = np.zeros((self.count, matrix.shape[1]))
-        binning.add_by_group(self.codes, weight, matrix, sums)
-        return sums
+        return sums_by_group(matrix, weight, self.codes, self.count)
 
     def at_rows(self, by_group: Floats) -> Floats:
         """Each row's own group's value. For one group it is left to broadcast."""

@@ -16,8 +16,8 @@ from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.first_stage import Parametric
 from pycausal.inference.leverage import LinearFit
+from pycausal.inference.matrices import Matrix, beside, subset
 from pycausal.models.newton import gram, pseudo_inverse
-from pycausal.study.design import take_rows
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
 
@@ -50,12 +50,12 @@ class LinearForms:
     def __iter__(self) -> Iterator[LinearFit]:
         study = self._study
         if self._has_linear_model and study.pooled_design is not None:
-            yield self._regression(np.arange(study.n), study.pooled_design.white, self._all_arms)
+            yield self._regression(np.arange(study.n), study.pooled_design.matrix, self._all_arms)
             return
         for arm in self._all_arms:
             members = np.flatnonzero(study.treatment == arm)
             if self._has_linear_model:
-                design = take_rows(study.outcome_designs[arm].white, members)
+                design = subset(study.outcome_designs[arm].matrix, members)
                 yield self._regression(members, design, [arm])
             else:
                 yield self._weighted_mean(members, arm)
@@ -71,7 +71,7 @@ class LinearForms:
         if study.n <= _LARGE_STUDY:
             return False
         designs = [study.propensity_design, *study.outcome_designs]
-        terms = max(design.white.shape[1] for design in designs) / self._groups.count
+        terms = max(design.width for design in designs) / self._groups.count
         needed = _UNITS_PER_TERM * max(terms, 1)
         if study.sampling.units < needed:
             return False
@@ -112,17 +112,17 @@ class LinearForms:
             c = weight / groups.at_rows(groups.total(weight))
         else:
             c = (self.weight * self._per_unit_of_target())[members]
-        design = groups.columns(np.ones(len(members)))
-        balanced = [take_rows(each, members) for each in self.designs_behind_weights(arm)]
+        design: Matrix = groups.columns(np.ones(len(members)))
+        balanced = [subset(each, members) for each in self.designs_behind_weights(arm)]
         if balanced:
-            design = np.vstack([design.T, *(each.T for each in balanced)]).T
+            design = beside([design, *balanced])
         return LinearFit(members, design, weight, groups.columns(c), self._estimates([arm]))
 
-    def imbalance(self, fit: LinearFit, design: Floats) -> Floats:
+    def imbalance(self, fit: LinearFit, design: Matrix) -> Floats:
         """Groups by columns: an arm's weighted means of a design, less the target's."""
         c = fit.outcome_weights
         target = self._study.weight * self._rows.target.values * self._per_unit_of_target()
-        in_arm = c.T @ take_rows(design, fit.rows) / c.sum(axis=0)[:, None]
+        in_arm = c.T @ subset(design, fit.rows) / c.sum(axis=0)[:, None]
         return in_arm - self._groups.sums_of(design, target)
 
     def weights_df(self, arm: int) -> Floats:
@@ -139,7 +139,7 @@ class LinearForms:
         expected = propensity[:, arm] * squared_weight
         return self._groups.total(expected) ** 2 / self._groups.dot(expected, squared_weight)
 
-    def designs_behind_weights(self, arm: int) -> list[Floats]:
+    def designs_behind_weights(self, arm: int) -> list[Matrix]:
         """Fitted weights balance these, which takes from the residuals as a regression does."""
         rows = self._rows
         if not self._regressions or rows.weighting is None or rows.outcome is not None:
@@ -150,7 +150,7 @@ class LinearForms:
         designs = {id(slope.design): slope.design for slope in slopes if slope.design is not None}
         return list(designs.values())
 
-    def _regression(self, members: Ints, design: Floats, arms: list[int]) -> LinearFit:
+    def _regression(self, members: Ints, design: Matrix, arms: list[int]) -> LinearFit:
         study, groups = self._study, self._groups
         weight, scale = study.weight[members], self._per_unit_of_target()
         target = study.weight * self._rows.target.values * scale
@@ -160,7 +160,7 @@ class LinearForms:
             direct = np.zeros(study.n)
             if self._rows.weighting is not None:
                 direct = self.weight * scale * (study.treatment == arm)
-            unmet = groups.sums_of(study.outcome_designs[arm].white, target - direct)
+            unmet = groups.sums_of(study.outcome_designs[arm].matrix, target - direct)
             c = design @ (inverse @ unmet.T)
             c *= weight[:, None]
             columns.append(c + groups.take(members).columns(direct[members]))
@@ -169,4 +169,4 @@ class LinearForms:
             return fit
         # Each group's weighted residuals are centred on their own mean.
         indicators = groups.take(members).columns(np.ones(len(members)))
-        return replace(fit, design=np.hstack([design, indicators]))
+        return replace(fit, design=beside([design, indicators]))

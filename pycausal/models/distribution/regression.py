@@ -20,10 +20,10 @@ from pycausal.inference.design_effect import design_effect
 from pycausal.inference.first_stage import Parametric, first_stage, through
 from pycausal.inference.influence import Block, Dense, Influence, Product, project
 from pycausal.inference.leverage import LinearFit
+from pycausal.inference.matrices import Matrix, subset
 from pycausal.models.distribution.scores import Aspect, ScoreFit, Scores
 from pycausal.models.distribution.terms import Basis, choose_basis
 from pycausal.smoothing.descriptive import effective_size
-from pycausal.study.design import take_rows
 from pycausal.study.study import Arms, Study
 
 # With fewer effective rows to a term, the covariates would add over a quarter to the variance.
@@ -35,7 +35,7 @@ class DistributionRegression:
     """`design` is the basis in every row, Z. `weight` is w, and `calibrated` is c."""
 
     basis: Basis
-    design: Floats
+    design: Matrix
     inverse: Floats
     rows: Ints
     weight: Floats
@@ -70,17 +70,18 @@ class DistributionRegression:
     def _derivative(self, score: int, change: Product, unmet: Floats) -> Floats:
         """Of Σ unmet Z in a score's parameters, less what standardising the score takes back."""
         bounded, columns = self.basis.scores[score], len(self.basis.columns_with(score))
-        direct, by_centre_and_scale = np.zeros((change.width, columns)), np.zeros((2, columns))
-        for rows in row_blocks(len(unmet), self.basis.width):
-            slopes, own = self.basis.slopes(score, rows), unmet[rows]
-            direct += (change.take(rows).T * own) @ slopes
-            by_centre_and_scale += np.array([own, own * bounded.standardised(rows)]) @ slopes
-        return direct - bounded.carried(change).T @ by_centre_and_scale
+        sums, by_centre_and_scale = np.zeros((change.width, columns + 2)), np.zeros((2, columns))
+        for rows in row_blocks(len(unmet), columns + 2):
+            moved = self.basis.slopes(score, rows).T * unmet[rows]
+            by_centre_and_scale += [moved.sum(axis=1), moved @ bounded.standardised(rows)]
+            sums += change.on(rows).cross(Product(np.vstack([moved, bounded.pulls(rows)]).T))
+        direct, of_centre_and_scale = np.hsplit(sums, [columns])
+        return direct - of_centre_and_scale @ by_centre_and_scale
 
     def linear_fit(self, arm: int) -> LinearFit:
         return LinearFit(
             rows=self.rows,
-            design=take_rows(self.design, self.rows),
+            design=subset(self.design, self.rows),
             weight=np.abs(self.weight[self.rows]),
             outcome_weights=self.calibrated[self.rows, None],
             estimates=np.array([arm]),
@@ -93,24 +94,28 @@ def regress_distribution(
     """`weight` is 0 outside the arm. A focal arm is its own target, and needs no terms."""
     rows = np.flatnonzero(study.treatment == arm)
     if is_focal:
-        basis = Basis(np.broadcast_to(1.0, (study.n, 1)), scores=(), terms=())
+        basis = Basis(_intercept(study.n), scores=(), terms=())
         inverse = np.array([[1 / weight.sum()]])
     else:
         basis, inverse = _basis(study, scores, arm, rows, weight[rows], target)
-    design = basis.take(slice(None))
+    design = basis.matrix()
     calibrated = weight * (1 + design @ (inverse @ ((target - weight) @ design)))
     return DistributionRegression(basis, design, inverse, rows, weight, calibrated)
+
+
+def _intercept(n: int) -> Floats:
+    return np.broadcast_to(1.0, (n, 1))
 
 
 def _basis(
     study: Study, scores: Scores, arm: int, rows: Ints, weight: Floats, target: Floats
 ) -> tuple[Basis, Floats]:
-    linear, offered = study.outcome_designs[arm].white, scores.by_arm[arm]
+    linear, offered = study.outcome_designs[arm].matrix, scores.by_arm[arm]
     is_too_wide = _FEWEST_ROWS_PER_TERM * linear.shape[1] > effective_size(weight)
     if is_too_wide or study.known_predictions is not None:
         # The location stands in for the covariates. The spread's own regression would be noise.
         offered = [score for score in offered if score.aspect is not Aspect.SPREAD]
-        linear = linear[:, :1]
+        linear = _intercept(study.n)
     tenth = scores.tenth[rows]
     cluster = None if study.cluster is None else study.cluster[rows]
     effect = max(design_effect(column, weight, cluster) for column in tenth.T)

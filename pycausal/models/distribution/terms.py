@@ -1,25 +1,35 @@
 """Curves in the scores, and the choice of how many an arm's rows can support."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pycausal._ext import binning, polynomials
-from pycausal._runtime import row_blocks
+from pycausal._ext import polynomials
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.design_effect import TENTHS
-from pycausal.inference.influence import Product
+from pycausal.inference.matrices import (
+    Computed,
+    Matrix,
+    Sparse,
+    as_array,
+    beside,
+    blocks,
+    gram,
+    subset,
+    sums_by_group,
+)
 from pycausal.models.distribution.scores import Aspect, Score
 from pycausal.models.newton import pseudo_inverse
-from pycausal.study.design import take_rows
 
 # Limits on the work. The degrees that are used are chosen from the data.
 _HIGHEST_DEGREE = {Aspect.LOCATION: 8, Aspect.POINT_MASS: 3, Aspect.SPREAD: 4}
 _ROUNDING = 1e-9
+# Past this many numbers (32 MB), making a block of the basis is as quick as reading it from memory.
+_LARGEST_COPY = 2**22
 _NORMAL_RATIO = np.sqrt(np.pi / 2)  # of the standard deviation to the mean absolute deviation
 # Plain generalised cross-validation now and then takes far too many terms. This factor on the
 # leverage is from Kim and Gu, "Smoothing spline Gaussian regression: more scalable computation via
@@ -61,14 +71,16 @@ class Bounded:
     def standardised(self, rows: Rows) -> Floats:
         return (self.score.fitted.values[rows] - self.centre) / self.scale
 
-    def carried(self, change: Product) -> Floats:
-        """How the centre and the scale move, when each row's score moves by its row of `change`."""
-        moved, signs = np.zeros((2, change.width)), 0.0
-        for rows in row_blocks(len(self.share), change.width):
-            signed = self.share[rows] * np.sign(self.standardised(rows))
-            moved += np.array([self.share[rows], signed]) @ change.take(rows)
-            signs += signed.sum()
-        return np.array([moved[0], _NORMAL_RATIO * (moved[1] - signs * moved[0])])
+    def pulls(self, rows: Rows) -> Floats:
+        """The derivatives of the centre, and of the scale, in each of these rows' scores."""
+        signs = np.sign(self.standardised(rows))
+        return self.share[rows] * np.array(
+            [np.ones(len(signs)), _NORMAL_RATIO * (signs - self._mean_sign)]
+        )
+
+    @cached_property
+    def _mean_sign(self) -> float:
+        return float(self.share @ np.sign(self.score.fitted.values - self.centre))
 
     def at(self, rows: Rows) -> Floats:
         z = self.standardised(rows)
@@ -83,17 +95,30 @@ class Bounded:
         return room * np.sqrt(room) / self.scale
 
 
-@dataclass(frozen=True)
-class Basis:
+@dataclass(frozen=True, eq=False)
+class Basis(Computed):
     """The columns of a regression: `linear`, whose first is the intercept, and then the `terms`."""
 
-    linear: Floats
+    linear: Matrix
     scores: Sequence[Bounded]
     terms: Sequence[Term]
 
     @property
     def width(self) -> int:
         return self.linear.shape[1] + len(self.terms)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.linear), self.width
+
+    def matrix(self) -> Matrix:
+        """The columns, held in the way that suits their size."""
+        if isinstance(self.linear, Sparse):
+            no_columns = np.empty((len(self), 0))
+            return beside([self.linear, replace(self, linear=no_columns)])
+        if len(self) * self.width > _LARGEST_COPY:
+            return self
+        return as_array(self)
 
     @cached_property
     def _degrees(self) -> Ints:
@@ -107,7 +132,7 @@ class Basis:
     def degree(self, score: int) -> int:
         return int(self._degrees[:, score].max(initial=0))
 
-    def take(self, rows: Rows) -> Floats:
+    def __getitem__(self, rows: Rows) -> Floats:
         linear = self.linear[rows]
         matrix = np.empty((len(linear), self.width), order="F")
         matrix[:, : linear.shape[1]] = linear
@@ -164,17 +189,14 @@ class _Candidates:
         self._gram, self._squared = np.zeros((2, width, width))
         by_tenth = np.zeros((tenth.shape[1], TENTHS + 1, width))
         self._target = np.zeros(width)
-        for everyone in row_blocks(len(target), width):
-            columns = basis.take(everyone)
+        for everyone, columns in blocks(basis.matrix()):
             self._target += target[everyone] @ columns
             block = slice(*np.searchsorted(rows, [everyone.start, everyone.stop]))
-            columns = take_rows(columns, rows[block] - everyone.start)
-            weighted = columns.T * weight[block]
-            self._gram += weighted @ columns
-            self._squared += weighted @ weighted.T
+            columns = subset(columns, rows[block] - everyone.start)
+            self._gram += gram(columns, weight[block])
+            self._squared += gram(columns, weight[block] ** 2)
             for outcome, sums in enumerate(by_tenth):
-                codes = np.ascontiguousarray(tenth[block, outcome])
-                binning.add_by_group(codes, weight[block], columns, sums)
+                sums += sums_by_group(columns, weight[block], tenth[block, outcome], TENTHS + 1)
         self._below = np.vstack(list(by_tenth.cumsum(axis=1)[:, :-1]))
 
     def _columns(self, terms: Sequence[Term]) -> list[int]:
@@ -187,10 +209,10 @@ class _Candidates:
         It is taken about the arm's means, so that the intercept is kept whole even if the arm
         lacks a level of a factor.
         """
-        gram = self._gram[np.ix_(self._columns(terms), self._columns(terms))]
-        centring = np.eye(len(gram))
-        centring[0, 1:] = -gram[0, 1:]
-        return centring @ pseudo_inverse(centring.T @ gram @ centring, _ROUNDING) @ centring.T
+        kept = self._columns(terms)
+        sums, centring = self._gram[kept][:, kept], np.eye(len(kept))
+        centring[0, 1:] = -sums[0, 1:]
+        return centring @ pseudo_inverse(centring.T @ sums @ centring, _ROUNDING) @ centring.T
 
     def judge(self, terms: Sequence[Term]) -> Judged:
         """Generalised cross-validation: the mean squared residual over (1 - mean leverage)²."""
@@ -206,7 +228,7 @@ class _Candidates:
 
 
 def choose_basis(
-    linear: Floats,
+    linear: Matrix,
     scores: Sequence[Score],
     rows: Ints,
     weight: Floats,

@@ -7,6 +7,7 @@ import numpy as np
 from pycausal._errors import OverlapError, warn
 from pycausal._types import Floats
 from pycausal.study.overlap import terms
+from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Study
 
 # With this share of the dose's variance left, rows alike span a thirtieth of the doses. It is not
@@ -46,7 +47,7 @@ def check_doses(study: Study) -> None:
         )
 
 
-def _terms_of(study: Study) -> dict[str, Floats]:
+def _terms_of(study: Study) -> dict[str, Column]:
     """The covariates, and the terms of an outcome_formula that are free of the dose."""
     columns, basis = terms.terms_of(study), study.dose_basis
     if basis is not None and basis.table is not None:

@@ -15,6 +15,7 @@ from pycausal._numbers import significant
 from pycausal._types import Floats, Ints, Mask
 from pycausal.study.overlap import terms
 from pycausal.study.overlap.scope import MANY, NEARLY_ALL, Scope, log_chance_of_none, log_choose
+from pycausal.study.sparse_terms import Column
 
 # With many arms, each still needs enough rows for a gap in it to mean a propensity below 0.01.
 _FEWEST_ROWS_OF_AN_ARM = 500
@@ -122,7 +123,7 @@ def _draw(scope: Scope) -> _Rows:
     return _Rows(positions=position, arm=study.treatment[position], share=weight / weight.sum())
 
 
-def _scores(scope: Scope, rows: _Rows, columns: dict[str, Floats]) -> Iterator[_Score]:
+def _scores(scope: Scope, rows: _Rows, columns: dict[str, Column]) -> Iterator[_Score]:
     values = np.array([column[rows.positions] for column in columns.values()]).T
     for name, column in zip(columns, values.T, strict=True):
         has_two_values = ((column == column.min()) | (column == column.max())).all()

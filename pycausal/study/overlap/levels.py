@@ -86,6 +86,7 @@ def _two_valued_terms(study: Study) -> Iterator[Factor]:
             continue
         if np.bincount(2 * arm_of_few + is_high, minlength=2 * arms).all():
             continue
+        column = np.asarray(column)
         low, high = column.min(), column.max()
         is_high = column == high
         if (is_high | (column == low)).all():
@@ -156,7 +157,7 @@ def _is_modelled_apart(study: Study, rows: Mask) -> bool:
     """Do the terms span these rows' indicator? They do not if the formula merges the levels."""
     count = np.count_nonzero(rows)
     for design in designs_of(study):
-        projection = rows @ design.white
+        projection = rows.astype(float) @ design.matrix
         if np.isclose(projection @ projection / study.n, count):
             return True
     return False

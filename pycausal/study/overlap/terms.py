@@ -4,6 +4,7 @@ import numpy as np
 
 from pycausal._types import Floats, Ints
 from pycausal.study.design import Design, Whitener
+from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Study
 
 # With this many rows, a region that holds a twentieth of them still has 200, and a search takes
@@ -30,16 +31,14 @@ def designs_of(study: Study) -> list[Design]:
     return list(dict.fromkeys(designs))
 
 
-def terms_of(study: Study) -> dict[str, Floats]:
+def terms_of(study: Study) -> dict[str, Column]:
     """Every term that is free of the treatment, by name. The columns are not copied."""
-    terms: dict[str, Floats] = {}
-    for design in designs_of(study):
-        terms.update(zip(design.names, design.raw.T, strict=True))
+    terms = study.terms
     if study.pooled_design is not None:
         first, *others = study.outcome_designs
-        for j, name in enumerate(first.names):
-            if all(np.array_equal(first.raw[:, j], other.raw[:, j]) for other in others):
-                terms[name] = first.raw[:, j]
+        for name, column in first.terms.items():
+            if all(np.array_equal(column, other.terms[name]) for other in others):
+                terms[name] = column
     return terms
 
 

@@ -18,6 +18,7 @@ from scipy import linalg
 
 from pycausal._types import Floats, Ints
 from pycausal.inference.influence import take
+from pycausal.inference.matrices import as_array
 from pycausal.smoothing.descriptive import mid_ranks
 from pycausal.targets.distribution.arms import Fitted
 from pycausal.targets.l1.errors import Errors
@@ -74,7 +75,7 @@ def permuted_distances(errors: Errors, arm: int, versus: int, estimate: float) -
 def _balanced(fit: Fitted, arms: tuple[int, int]) -> Floats:
     """The terms that the weights were fitted to: the propensity's, and any outcome model's."""
     regressions = [fit.arms[arm].conditional.regression for arm in arms]
-    designs = [each.design for each in regressions if each is not None]
+    designs = [as_array(each.design) for each in regressions if each is not None]
     return np.hstack([np.asarray(fit.covariates), *designs])
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pycausal._errors import collect_notes
 from pycausal._types import Floats
 from pycausal.balancing.cohort import Cohort
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.inference.covariance import variances
 from pycausal.inference.influence import Explicit
+from pycausal.inference.matrices import Matrix
 from pycausal.models import glm
 from pycausal.study.design import Design
 from pycausal.study.study import Arms
@@ -51,10 +51,9 @@ class Scales:
         return self.cohort.share
 
     @cached_property
-    def _design(self) -> Floats:
-        raw = np.array([self.cohort.terms[term] for term in self.terms], dtype=float)
-        with collect_notes():  # two models' terms may well repeat each other
-            return Design.of(raw.reshape(len(raw), len(self.share)).T, self.terms).white
+    def _design(self) -> Matrix:
+        terms = {term: self.cohort.terms[term] for term in self.terms}
+        return Design.of_terms(terms, len(self.share)).matrix
 
     def residuals(self, response: Floats, arm: int) -> Floats:
         """From the arm's linear regression, and 0 outside it. Each response has a column."""

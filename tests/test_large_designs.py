@@ -1,0 +1,131 @@
+"""A design that is sparse, or made a block at a time, gives what the plain array gives."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pycausal.inference import matrices
+from pycausal.models.distribution import terms
+from pycausal.study import design, sparse_terms
+from tests.support import assert_same, frame, run
+
+TERMS = "x + I(z + 2000) + C(unit) + group"
+
+
+@pytest.fixture(params=["sparse", "computed"])
+def held_otherwise(request, monkeypatch):
+    """Call it, and every design from then on is held as a large one would be."""
+
+    made = []
+
+    def switch():
+        if request.param == "sparse":
+            monkeypatch.setattr(sparse_terms, "_LARGEST_ARRAY", 0)
+            monkeypatch.setattr(sparse_terms, "_MOST_FILLED", 0.3)
+        else:
+            monkeypatch.setattr(design, "_LARGEST_COPY", 0)
+            monkeypatch.setattr(terms, "_LARGEST_COPY", 0)
+        make = design.Design.matrix.func
+        monkeypatch.setattr(
+            design.Design.matrix, "func", lambda x: made.append(make(x)) or made[-1]
+        )
+        return made
+
+    return switch
+
+
+def study(n=1200):
+    data = frame(n).assign(unit=lambda rows: rows.index % 24, block=lambda rows: rows.index // 9)
+    return data.assign(
+        w=1 + data.t,
+        three=data.a + (data.index % 5 == 0),
+        event=(data.y > 1).astype(int),
+        cost=np.exp(data.y / 3),
+        lost=data.y.where(np.arange(n) % 7 != 0),
+        half=data.unit // 12,
+        size=np.sqrt(data.unit),
+    )
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "ipw_mean",
+        "cb_mean",
+        "dr_mean",
+        "cb_l1",
+        "dr_l1",
+        "or_quantile",
+        "dr_cate",
+        "cb_dose",
+        "or_changepoint",
+    ],
+)
+def test_every_target_gives_the_same_numbers(method, held_otherwise):
+    data = study()
+    if method.endswith("changepoint"):
+        data = study(3600)
+    plain = run(method, data, TERMS)
+    made = held_otherwise()
+    assert_same(run(method, data, TERMS), plain)
+    assert any(isinstance(each, matrices.Computed) for each in made)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("dr_mean", {"cluster": "block", "sampling_weights": "w"}),
+        ("dr_mean", {"y": "event", "a": "three"}),
+        ("dr_mean", {"y": "cost", "outcome_model": "gamma", "folds": 3}),
+        ("dr_mean", {"y": "lost", "missing": "weight"}),
+        ("dr_mean", {"terms": "x + C(half) + size + C(unit)"}),
+        ("dr_mean", {"bootstrap": "refit", "n_boot": 50}),
+        ("or_mean", {"outcome_formula": "a * C(unit) + ns(x, 3)"}),
+        ("ipw_mean", {"sampling_weights": "w", "propensity_model": "probit", "estimand": "ATO"}),
+        ("dr_cate", {"by": "group"}),
+        ("dr_l1", {"y": "I(y * (z > 0))", "sampling_weights": "w"}),
+        ("dr_quantile", {"cluster": "block", "estimand": "ATT"}),
+    ],
+)
+def test_options_give_the_same_numbers_and_notes(method, options, held_otherwise):
+    data, options = study(), {"terms": TERMS} | options
+    plain = run(method, data, **options)
+    held_otherwise()
+    other = run(method, data, **options)
+    assert_same(other, plain)
+    assert other.notes == plain.notes
+
+
+@pytest.mark.parametrize("absent", [0, 5])
+@pytest.mark.parametrize("method", ["dr_mean", "dr_quantile"])
+def test_an_arm_may_lack_a_level(method, absent, held_otherwise):
+    data = study().query("a == 0 or unit != @absent")
+    plain = run(method, data, TERMS)
+    held_otherwise()
+    assert_same(run(method, data, TERMS), plain, tolerance=1e-5)
+
+
+def test_tables_of_a_result_are_the_same(held_otherwise):
+    def tables():
+        result = run("dr_mean", study(), TERMS)
+        return result.balance(), result.sensitivity(benchmark="x").tidy(), str(result.table_one())
+
+    plain = tables()
+    held_otherwise()
+    other = tables()
+    pd.testing.assert_frame_equal(other[0], plain[0])
+    pd.testing.assert_frame_equal(other[1], plain[1])
+    assert other[2] == plain[2]
+
+
+@pytest.mark.parametrize("method", ["dr_mean", "cb_mean", "dr_quantile"])
+def test_a_large_factor_is_never_filled_in(method):
+    n, levels = 100_000, 150
+    data = frame(n).assign(unit=np.arange(n) % levels, block=np.arange(n) // 200)
+    tracemalloc.start()
+    str(run(method, data, "x + C(unit)", cluster="block"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * n * levels
