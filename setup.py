@@ -9,6 +9,8 @@ from setuptools import Extension, setup
 
 CHECKED = os.environ.get("PYCAUSAL_BOUNDSCHECK") == "1"
 FOLDER = Path("pycausal/_ext")
+# Nothing reads errno, and a square root that need not set it can be taken in vectors.
+FLAGS = ["-O3", "-g0", "-fno-math-errno"]
 
 extensions = [
     Extension(
@@ -16,7 +18,7 @@ extensions = [
         [source.as_posix()],
         include_dirs=[FOLDER.as_posix()],
         depends=[header.as_posix() for header in sorted(FOLDER.glob("*.h"))],
-        extra_compile_args=["/O2"] if sys.platform == "win32" else ["-O3", "-g0"],
+        extra_compile_args=["/O2"] if sys.platform == "win32" else FLAGS,
     )
     for source in sorted(FOLDER.glob("*.pyx"))
 ]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pycausal._ext import balancing, binning, kernel_sums, polynomials
+from pycausal._ext import balancing, binning, cross_products, kernel_sums, polynomials
 from pycausal._methods import METHODS
 from pycausal._runtime import running
 from pycausal.balancing.dose_gmm import DoseObjective
@@ -209,3 +209,25 @@ def test_products_of_chebyshev_polynomials_match_numpys(rows, slope_in):
     out = np.empty((len(degree), rows))
     polynomials.chebyshev_products(u, degree, slope_in, out)
     assert out == pytest.approx(twins.chebyshev_products(u, degree, slope_in))
+
+
+def test_bounded_scores_match_numpys():
+    values, out = np.random.default_rng(0).normal(size=600)[::2], np.empty(300)
+    polynomials.bound(values, 0.3, 2.0, out)
+    assert out == pytest.approx(twins.bound(values, 0.3, 2.0))
+
+
+@pytest.mark.parametrize("path", range(3))
+@pytest.mark.parametrize(
+    ("rows", "columns", "order"), [(0, 2, "F"), (1, 1, "C"), (203, 7, "F"), (64, 6, "C")]
+)
+def test_weighted_cross_products_match_numpys(path, rows, columns, order):
+    rng = np.random.default_rng(0)
+    left = np.asarray(rng.normal(size=(rows, columns)), order=order)
+    right, weight = rng.normal(size=(rows, 8))[::-1, ::2], rng.normal(size=2 * rows)[::2]
+    found = cross_products.weighted_cross(left, weight, right, path)
+    assert found == pytest.approx(twins.weighted_cross(left, weight, right))
+    found = cross_products.weighted_cross(left, weight, path=path)
+    assert found == pytest.approx(twins.weighted_cross(left, weight, left))
+    with pytest.raises(ValueError, match="differ in length"):
+        cross_products.weighted_cross(left, np.ones(rows + 1))

@@ -19,6 +19,7 @@ d = pd.DataFrame(rng.normal(size=(n, 5)), columns=list("yuvwx"))
 d = d.assign(a=d.index % 2, many=d.index % 25, id=d.index.astype(str).map("p{}".format))
 d = d.assign(g=d.index % 400, h=d.index // 250, text=(d.index % 200).map("t{}".format))
 tall = pd.concat([d[["y", "a", "g", "h"]]] * 8)
+full = "C(g, contr.helmert) + C(h, contr.helmert)"
 big = rng.normal(size=(500_000, 4))
 calls = {
     "ARMS": lambda: fit("y ~ g", d, method="dr_mean"),
@@ -27,7 +28,7 @@ calls = {
     "LEVELS": lambda: fit("y ~ a | id", d, method="dr_mean"),
     "TERMS": lambda: fit("y ~ a | C(g):C(h)", d, method="dr_mean"),
     "PARAMETERS": lambda: fit("y ~ many | C(g)", d.head(5000), method="dr_mean"),
-    "DESIGN_CELLS": lambda: fit("y ~ a | C(g, contr.helmert) + C(h, contr.helmert)", tall, method="dr_mean"),
+    "DESIGN_CELLS": lambda: fit(f"y ~ a | {full}", tall, method="dr_mean"),
     "KERNEL_PAIRS": lambda: KernelRegressor(1.0).fit(big, big[:, 0]).predict(big),
     "LATTICE_NODES": lambda: fit("y + u + v ~ a", d, method="rct_l1", bandwidth=0.001),
     "OUTCOME_DIMENSIONS": lambda: fit("y + u + v + w ~ a", d, method="rct_l1"),

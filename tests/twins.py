@@ -90,3 +90,12 @@ def chebyshev_products(u, degree, slope_in):
         return np.polynomial.Chebyshev.basis(order).deriv(int(score == slope_in))(u[score])
 
     return np.array([np.prod([factor(*each) for each in enumerate(term)], 0) for term in degree])
+
+
+def bound(values, centre, scale):
+    z = (values - centre) / scale
+    return z / np.sqrt(z * z + 1)
+
+
+def weighted_cross(left, weight, right):
+    return np.einsum("ij,i,ik->jk", left, weight, right)

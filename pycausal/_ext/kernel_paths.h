@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "compilers.h"
+
 #define SOURCE_BLOCK 64 /* sources that are weighed, or skipped, together */
 #define WIDEST_SPAN 32  /* queries in a tile of the widest loop, AVX-512 */
 
@@ -40,20 +42,6 @@ static int apart(const double *a, const double *b, ptrdiff_t dim) {
         if (a[axis] - b[dim + axis] >= 1.0 || b[axis] - a[dim + axis] >= 1.0) return 1;
     return 0;
 }
-
-#if defined(__GNUC__)
-#define INLINE inline __attribute__((always_inline))
-#elif defined(_MSC_VER)
-#define INLINE __forceinline
-#else
-#define INLINE inline
-#endif
-
-#if defined(__GNUC__)
-#define UNROLLED _Pragma("GCC unroll 4")
-#else
-#define UNROLLED
-#endif
 
 #define LANES 1
 #define NAME(x) x##_portable

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from libc.math cimport sqrt
+from libc.string cimport memcpy
+
 # Rows are taken this many at a time, so that all their polynomials stay in the fastest cache.
 cdef enum:
     CHUNK = 128
@@ -16,13 +19,16 @@ cdef void recur(
     """
     cdef Py_ssize_t i, degree
     cdef double* row
+    cdef const double* last
+    cdef const double* before
     for i in range(count):
         table[i] = 0 if slopes else 1
         table[CHUNK + i] = 1 if slopes else u[i]
     for degree in range(2, highest + 1):
         row = table + degree * CHUNK
+        last, before = row - CHUNK, row - 2 * CHUNK
         for i in range(count):
-            row[i] = 2 * u[i] * row[i - CHUNK] - row[i - 2 * CHUNK]
+            row[i] = 2 * u[i] * last[i] - before[i]
     if slopes:
         for degree in range(2, highest + 1):
             for i in range(count):
@@ -41,13 +47,20 @@ def chebyshev_products(
         raise ValueError("u, degree and out do not agree")
     if not (n and terms):
         return
-    if not scores or np.min(degree) < 0 or (n > 1 and out.strides[1] != sizeof(double)):
-        raise ValueError("a degree is negative or missing, or the rows of out are not contiguous")
-    cdef const Py_ssize_t[::1] highest = np.max(degree, axis=0)
-    cdef double[:, :, ::1] table = np.empty((scores, np.max(degree) + 2, CHUNK))
-    cdef Py_ssize_t chunk, start, count, score, term, i
+    if not scores or (n > 1 and out.strides[1] != sizeof(double)):
+        raise ValueError("there are no scores, or the rows of out are not contiguous")
+    cdef Py_ssize_t chunk, start, count, score, term, i, highest_of_all = 0
+    cdef Py_ssize_t[::1] highest = np.zeros(scores, np.intp)
+    for term in range(terms):
+        for score in range(scores):
+            if degree[term, score] < 0:
+                raise ValueError("a degree is negative")
+            highest[score] = max(highest[score], degree[term, score])
+            highest_of_all = max(highest_of_all, degree[term, score])
+    cdef double[:, :, ::1] table = np.empty((scores, highest_of_all + 2, CHUNK))
     cdef const double* factor
     cdef double* product
+    cdef bint is_first, is_one
     with nogil:
         for chunk in range((n + CHUNK - 1) // CHUNK):
             start = chunk * CHUNK
@@ -58,11 +71,28 @@ def chebyshev_products(
                 )
             for term in range(terms):
                 product = &out[term, start]
-                factor = &table[0, degree[term, 0], 0]
-                for i in range(count):
-                    product[i] = factor[i]
-                for score in range(1, scores):
-                    if degree[term, score] or score == slope_in:
-                        factor = &table[score, degree[term, score], 0]
+                is_first = True
+                for score in range(scores):
+                    is_one = degree[term, score] == 0 and score != slope_in
+                    if is_one and not (is_first and score == scores - 1):
+                        continue
+                    factor = &table[score, degree[term, score], 0]
+                    if is_first:
+                        memcpy(product, factor, count * sizeof(double))
+                    else:
                         for i in range(count):
                             product[i] *= factor[i]
+                    is_first = False
+
+
+def bound(const double[:] values, double centre, double scale, double[::1] out):
+    """Set out to z / sqrt(z^2 + 1), where z = (values - centre) / scale."""
+    cdef Py_ssize_t i, n = values.shape[0]
+    cdef double per_unit = 1 / scale
+    if out.shape[0] != n:
+        raise ValueError("values and out differ in length")
+    with nogil:
+        for i in range(n):
+            out[i] = (values[i] - centre) * per_unit
+        for i in range(n):
+            out[i] /= sqrt(out[i] * out[i] + 1)

@@ -77,12 +77,11 @@ class Product:
 
     def cross(self, other: "Product") -> Floats:
         """This matrix, transposed, times the other."""
-        return np.block(
-            [
-                [cross(left, weight * scale, right) for scale, right in other.parts()]
-                for weight, left in self.parts()
-            ]
-        )
+        by_part = [
+            np.hstack([cross(left, weight * scale, right) for scale, right in other.parts()])
+            for weight, left in self.parts()
+        ]
+        return np.vstack(by_part)
 
     def sums_by_group(self, weight: Floats, group: Ints, groups: int) -> Floats:
         parts = self.parts()

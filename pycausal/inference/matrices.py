@@ -20,9 +20,12 @@ from scipy import linalg, sparse
 
 from pycausal import _limits
 from pycausal._ext import binning
+from pycausal._ext.cross_products import weighted_cross
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 
+# Our own loop is the faster up to this many columns, where its chunk of rows fills the first cache.
+_NARROW = 64
 # Sums by level add up to 100,000 terms one after another, and so are good to about 1e-12.
 _ROUNDING_OF_SPARSE_SUMS = 1e-10
 
@@ -167,11 +170,20 @@ def gram(design: Matrix, weight: Floats) -> Floats:
     """X' diag(weight) X, in blocks of rows so that no weighted copy of all of X is made."""
     if isinstance(design, Sparse):
         return _sparse_gram(design, weight)
-    total = np.zeros((design.shape[1], design.shape[1]))
-    for rows in row_blocks(*design.shape):
-        x = design[rows]
-        total += (x.T * weight[rows]) @ x
-    return total
+    if isinstance(design, np.ndarray) and design.shape[1] <= _NARROW:
+        return weighted_cross(design, weight)
+    return np.asarray(
+        sum(_block_gram(design[rows], weight[rows]) for rows in row_blocks(*design.shape))
+    )
+
+
+def _block_gram(x: Floats, weight: Floats) -> Floats:
+    if x.shape[1] <= _NARROW:
+        return weighted_cross(x, weight)
+    if weight.min() < 0:
+        return (x.T * weight) @ x
+    scaled = x.T * np.sqrt(weight)  # BLAS does half the work for a matrix times its own transpose
+    return scaled @ scaled.T
 
 
 def _sparse_gram(design: Sparse, weight: Floats) -> Floats:
@@ -191,9 +203,15 @@ def cross(left: Matrix, weight: Floats, right: Matrix) -> Floats:
     """left' diag(weight) right."""
     if not isinstance(left, Sparse) and not isinstance(right, Sparse):
         batches = row_blocks(len(left), left.shape[1] + right.shape[1])
-        return np.asarray(sum((left[rows].T * weight[rows]) @ right[rows] for rows in batches))
+        return np.asarray(sum(_block_cross(left[r], weight[r], right[r]) for r in batches))
     left, right = _as_sparse(left), _as_sparse(right)
     return left.mapping.T @ _stored_cross(left, weight, right) @ right.mapping
+
+
+def _block_cross(left: Floats, weight: Floats, right: Floats) -> Floats:
+    if left.shape[1] + right.shape[1] <= _NARROW:
+        return weighted_cross(left, weight, right)
+    return (left.T * weight) @ right
 
 
 def _stored_cross(left: Sparse, weight: Floats, right: Sparse) -> Floats:

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from pycausal._errors import collect_notes, some, warn
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
-from pycausal.inference.matrices import Computed, Matrix, Sparse, as_array, check_array
+from pycausal.inference.matrices import Computed, Matrix, Sparse, as_array, check_array, gram
 from pycausal.inference.matrices import take_rows as take_rows
 from pycausal.study import sparse_terms
 from pycausal.study.sparse_terms import Column
@@ -70,7 +70,7 @@ def _weighted_covariance(take: TakeRows, share: Floats, mean: Floats) -> Floats:
     covariance = np.zeros((len(mean), len(mean)))
     for rows in row_blocks(len(share), len(mean)):
         centred = take(rows) - mean
-        covariance += (centred.T * share[rows]) @ centred
+        covariance += gram(centred, share[rows])
     return covariance
 
 

@@ -22,7 +22,7 @@ from pycausal.inference.influence import Block, Dense, Influence, Product, proje
 from pycausal.inference.leverage import LinearFit
 from pycausal.inference.matrices import Matrix, subset
 from pycausal.models.distribution.scores import Aspect, ScoreFit, Scores
-from pycausal.models.distribution.terms import Basis, choose_basis
+from pycausal.models.distribution.terms import Basis, Chosen, choose_basis
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.study import Arms, Study
 
@@ -95,11 +95,13 @@ def regress_distribution(
     rows = np.flatnonzero(study.treatment == arm)
     if is_focal:
         basis = Basis(_intercept(study.n), scores=(), terms=())
-        inverse = np.array([[1 / weight.sum()]])
+        inverse, unmet = np.array([[1 / weight.sum()]]), np.array([target.sum() - weight.sum()])
     else:
-        basis, inverse = _basis(study, scores, arm, rows, weight[rows], target)
+        basis, inverse, unmet = _basis(study, scores, arm, rows, weight[rows], target)
     design = basis.matrix()
-    calibrated = weight * (1 + design @ (inverse @ ((target - weight) @ design)))
+    calibrated = design @ (inverse @ unmet)
+    calibrated += 1
+    calibrated *= weight
     return DistributionRegression(basis, design, inverse, rows, weight, calibrated)
 
 
@@ -109,7 +111,7 @@ def _intercept(n: int) -> Floats:
 
 def _basis(
     study: Study, scores: Scores, arm: int, rows: Ints, weight: Floats, target: Floats
-) -> tuple[Basis, Floats]:
+) -> Chosen:
     linear, offered = study.outcome_designs[arm].matrix, scores.by_arm[arm]
     is_too_wide = _FEWEST_ROWS_PER_TERM * linear.shape[1] > effective_size(weight)
     if is_too_wide or study.known_predictions is not None:

@@ -28,7 +28,7 @@ from pycausal.models.newton import pseudo_inverse
 # Limits on the work. The degrees that are used are chosen from the data.
 _HIGHEST_DEGREE = {Aspect.LOCATION: 8, Aspect.POINT_MASS: 3, Aspect.SPREAD: 4}
 _ROUNDING = 1e-9
-# Past this many numbers (32 MB), making a block of the basis is as quick as reading it from memory.
+# Past this many numbers (32 MB), making the basis anew in each pass is as quick as storing it.
 _LARGEST_COPY = 2**22
 _NORMAL_RATIO = np.sqrt(np.pi / 2)  # of the standard deviation to the mean absolute deviation
 # Plain generalised cross-validation now and then takes far too many terms. This factor on the
@@ -81,13 +81,6 @@ class Bounded:
     @cached_property
     def _mean_sign(self) -> float:
         return float(self.share @ np.sign(self.score.fitted.values - self.centre))
-
-    def at(self, rows: Rows) -> Floats:
-        z = self.standardised(rows)
-        root = z * z
-        root += 1
-        z /= np.sqrt(root, out=root)
-        return z
 
     def slope(self, u: Floats) -> Floats:
         """The derivative of u in the score."""
@@ -142,7 +135,11 @@ class Basis(Computed):
         return matrix
 
     def _bounded(self, rows: Rows) -> Floats:
-        return np.array([score.at(rows) for score in self.scores])
+        values = [each.score.fitted.values[rows] for each in self.scores]
+        u = np.empty((len(values), len(values[0])))
+        for each, own, out in zip(self.scores, values, u, strict=True):
+            polynomials.bound(own, each.centre, each.scale, out)
+        return u
 
     def columns_with(self, score: int) -> Ints:
         return self.linear.shape[1] + np.flatnonzero(self._degrees[:, score])
@@ -189,7 +186,8 @@ class _Candidates:
         self._gram, self._squared = np.zeros((2, width, width))
         by_tenth = np.zeros((tenth.shape[1], TENTHS + 1, width))
         self._target = np.zeros(width)
-        for everyone, columns in blocks(basis.matrix()):
+        every_column = basis.matrix() if isinstance(basis.linear, Sparse) else basis
+        for everyone, columns in blocks(every_column):
             self._target += target[everyone] @ columns
             block = slice(*np.searchsorted(rows, [everyone.start, everyone.stop]))
             columns = subset(columns, rows[block] - everyone.start)
@@ -214,6 +212,10 @@ class _Candidates:
         centring[0, 1:] = -sums[0, 1:]
         return centring @ pseudo_inverse(centring.T @ sums @ centring, _ROUNDING) @ centring.T
 
+    def unmet(self, terms: Sequence[Term], total: float) -> Floats:
+        """Z'(t - w), for weights that add up to `total`."""
+        return (self._target - total * self._gram[0])[self._columns(terms)]
+
     def judge(self, terms: Sequence[Term]) -> Judged:
         """Generalised cross-validation: the mean squared residual over (1 - mean leverage)²."""
         kept, inverse = self._columns(terms), self.inverse(terms)
@@ -227,6 +229,12 @@ class _Candidates:
         )
 
 
+class Chosen(NamedTuple):
+    basis: Basis  # Z
+    inverse: Floats  # (Z'WZ)⁻¹
+    unmet: Floats  # Z'(t - w): what the weights leave of the target's totals
+
+
 def choose_basis(
     linear: Matrix,
     scores: Sequence[Score],
@@ -235,13 +243,13 @@ def choose_basis(
     tenth: Ints,
     target: Floats,
     design_effect: float,
-) -> tuple[Basis, Floats]:
+) -> Chosen:
     """Give each score in turn the degree with the least Brier score, and then try their products.
 
     `weight` and `tenth` are those of the arm's `rows`. `target` is every row's share of the target
-    population. Return the basis Z, and (Z'WZ)⁻¹.
+    population, and adds up to 1.
     """
-    share = np.abs(target) / np.abs(target).sum()
+    share = target if target.min() >= 0 else np.abs(target) / np.abs(target).sum()
     bounded = [each for score in scores if (each := Bounded.of(score, share)).varies]
     places = range(len(bounded))
     highest = [_HIGHEST_DEGREE[each.score.aspect] for each in bounded]
@@ -270,4 +278,5 @@ def choose_basis(
     used = sorted({place for term in chosen for place, _ in term})
     terms = [tuple((used.index(place), degree) for place, degree in term) for term in chosen]
     basis = Basis(linear, [bounded[place] for place in used], terms)
-    return basis, candidates.inverse(chosen) / weight.sum()
+    total = weight.sum()
+    return Chosen(basis, candidates.inverse(chosen) / total, candidates.unmet(chosen, total))
