@@ -20,7 +20,7 @@ def design_effect(tenth: Ints, weight: Floats, cluster: Ints | None) -> float:
     """
     if cluster is None:
         return 1.0
-    bins = tenth.max() + 1
+    bins = int(tenth.max()) + 1
     shares = np.bincount(tenth, weight) / weight.sum()
     of_rows = np.square(weight) @ (1 - 2 * shares[tenth] + shares @ shares)
     totals = np.bincount(cluster * bins + tenth, weight, (cluster.max() + 1) * bins)

@@ -158,6 +158,14 @@ def take(influence: Influence, rows: Rows) -> Floats:
     return total
 
 
+def in_full(influence: Influence, n: int) -> Floats:
+    """All n rows, taken in blocks so that no second matrix of that size is made."""
+    values = np.empty((n, width_of(influence)), order="F")
+    for rows in row_blocks(*values.shape):
+        values[rows] = take(influence, rows)
+    return values
+
+
 def mean_of(influences: Sequence[Influence]) -> list[Block]:
     """The influence of the mean of several estimates of the same things."""
     blocks = [block for influence in influences for block in influence]

@@ -238,8 +238,8 @@ def sums_by_group(matrix: Matrix, weight: Floats, group: Ints, groups: int) -> F
         return np.hstack([of_full, (members @ matrix.thin).toarray()]) @ matrix.mapping
     sums = np.zeros((groups, matrix.shape[1]))
     for rows in row_blocks(*matrix.shape):
-        codes, weights = np.ascontiguousarray(group[rows]), np.ascontiguousarray(weight[rows])
-        binning.add_by_group(codes, weights, matrix[rows], sums)
+        codes = np.ascontiguousarray(group[rows], dtype=np.intp)
+        binning.add_by_group(codes, np.ascontiguousarray(weight[rows]), matrix[rows], sums)
     return sums
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from pycausal._errors import ConvergenceError
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.inference.first_stage import Stage
 from pycausal.inference.influence import Dense, Product
@@ -116,8 +117,10 @@ class ClassModel:
         if self.probit:
             density = _normal_density(design @ self.coefficients[0])
             return Product(density * (direction[..., 1] - direction[..., 0]), design)
-        terms = (fitted * direction).T
-        by_index = terms[1:] - fitted.T[1:] * terms.sum(axis=0)
+        by_index = np.empty((fitted.shape[1] - 1, len(fitted)))
+        for rows in row_blocks(*fitted.shape):
+            terms = (fitted[rows] * direction[rows]).T
+            by_index[:, rows] = terms[1:] - fitted[rows].T[1:] * terms.sum(axis=0)
         return Product(by_index.T, design)
 
 

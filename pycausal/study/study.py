@@ -119,7 +119,9 @@ class Study:
     @property
     def given_weight(self) -> Floats:
         """The sampling weights as the user gave them."""
-        weight = self.weight * self.weight_scale
+        weight = self.weight
+        if self.weight_scale != 1:
+            weight = weight * self.weight_scale
         if self.response_weight is None:
             return weight
         return weight / self.response_weight

@@ -43,9 +43,14 @@ class LinearForms:
         self._has_linear_model = (
             regressions and rows.outcome is not None and rows.outcome.is_fitted_to_own_rows
         )
-        self.weight = study.weight  # of each row in its own arm
-        if rows.weighting is not None and rows.weighting.adjusts:
-            self.weight = study.weight * rows.weighting.values
+
+    @property
+    def weight(self) -> Floats:
+        """Of each row in its own arm."""
+        weighting = self._rows.weighting
+        if weighting is None or not weighting.adjusts:
+            return self._study.weight
+        return self._study.weight * weighting.values
 
     def __iter__(self) -> Iterator[LinearFit]:
         study = self._study

@@ -55,7 +55,7 @@ class Scores:
 def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) -> Scores:
     """`values` has a column for each outcome, and counts only in the rows that are `smooth`."""
     ranks = _ranks_within(values, study.treatment, smooth, study.weight)
-    tenth = tenths(ranks)
+    tenth = tenths(ranks).astype(np.int8)
     tenth[~smooth] = TENTHS
     if study.known_predictions is not None:
         known = [[Score(Aspect.LOCATION, Tracked(m))] for m in study.known_predictions.T]
@@ -69,10 +69,9 @@ def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) ->
     if of_normal_scores:
         if study.pooled_design is not None:
             ranks = _ranks_within(values, np.zeros(study.n), smooth, study.weight)
-        responses = special.ndtri(ranks)
+        responses = special.ndtri(ranks, out=ranks)
 
-    regressions = ArmRegressions.of(study, setup, rows)
-    locations = [regressions.numbers(response) for response in responses.T]
+    locations, fact = _locations(responses, rows, study, setup)
     fitted = [(Aspect.LOCATION, by_arm) for by_arm in locations]
     if rows is not None:
         chances = ArmRegressions.of(study, setup).classes(smooth.astype(np.intp), 2)
@@ -85,7 +84,7 @@ def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) ->
             for arm in range(len(study.arms))
         ],
         tenth=tenth,
-        fact=ScoreFit(regressions.fact(), of_normal_scores),
+        fact=ScoreFit(fact, of_normal_scores),
     )
 
 
@@ -100,6 +99,13 @@ def _ranks_within(values: Floats, group: Floats, smooth: Mask, weight: Floats) -
     return ranks
 
 
+def _locations(
+    responses: Floats, rows: Mask | None, study: Study, setup: ModelSetup
+) -> tuple[list[list[Tracked]], OutcomeFit]:
+    regressions = ArmRegressions.of(study, setup, rows)
+    return [regressions.numbers(response) for response in responses.T], regressions.fact()
+
+
 def _spreads(
     response: Floats, locations: list[Tracked], smooth: Mask, study: Study, setup: ModelSetup
 ) -> list[Tracked]:
@@ -108,4 +114,4 @@ def _spreads(
     for arm, location in enumerate(locations):
         residual -= location.values * (study.treatment == arm)
     linear = replace(setup, options=replace(setup.options, outcome_model="glm"))
-    return ArmRegressions.of(study, linear, smooth).numbers(np.abs(residual))
+    return ArmRegressions.of(study, linear, smooth).numbers(np.abs(residual, out=residual))

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pycausal._ext import polynomials
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.design_effect import TENTHS
 from pycausal.inference.matrices import (
@@ -62,11 +63,14 @@ class Bounded:
         """Standardised in the target population, by a deviation that an outlier hardly moves."""
         values = score.fitted.values
         centre = float(share @ values)
-        return cls(score, share, centre, _NORMAL_RATIO * float(share @ np.abs(values - centre)))
+        batches = row_blocks(len(share), 1)
+        deviation = sum(share[rows] @ np.abs(values[rows] - centre) for rows in batches)
+        return cls(score, share, centre, _NORMAL_RATIO * float(deviation))
 
     @property
     def varies(self) -> bool:
-        return self.scale > _ROUNDING * np.abs(self.score.fitted.values).max() > _ROUNDING**3
+        values = self.score.fitted.values
+        return self.scale > _ROUNDING * max(values.max(), -values.min()) > _ROUNDING**3
 
     def standardised(self, rows: Rows) -> Floats:
         return (self.score.fitted.values[rows] - self.centre) / self.scale
@@ -80,7 +84,8 @@ class Bounded:
 
     @cached_property
     def _mean_sign(self) -> float:
-        return float(self.share @ np.sign(self.score.fitted.values - self.centre))
+        batches = row_blocks(len(self.share), 1)
+        return float(sum(self.share[rows] @ np.sign(self.standardised(rows)) for rows in batches))
 
     def slope(self, u: Floats) -> Floats:
         """The derivative of u in the score."""

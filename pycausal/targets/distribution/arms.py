@@ -138,14 +138,15 @@ def _one_split(
 ) -> Fitted:
     rows = adjustment.adjust_arms(study, fit)
     weighting = rows.weighting or by_arm_size(study)
-    share, population = study.share, None
-    target = share
+    target = share = sampled = study.share
+    population = None
     if rows.population.estimand != "ATE":
         share = share / (share @ rows.target.values)
         target = share * rows.target.values
         population = Tracked(target, scaled(rows.target.dependences, share))
-    weight = share * weighting.values
-    weights = [weight * (study.treatment == arm) for arm in range(len(study.arms))]
+    weights = [
+        share * weighting.values * (study.treatment == arm) for arm in range(len(study.arms))
+    ]
 
     if rows.outcome is None:
         modelled = _by_weights(rows, weights)
@@ -166,7 +167,7 @@ def _one_split(
     return Fitted(
         outcomes=outcomes,
         treatment=study.treatment,
-        share=study.share,
+        share=sampled,
         sampling=study.sampling,
         weighting=weighting,
         normalised=rows.normalised,

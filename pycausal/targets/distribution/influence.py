@@ -79,10 +79,13 @@ def _doubly_robust(
         return [block for part in parts for block in part.times(factor)]
 
     # With this, the inflation of `own` falls on the residual g - mu.
-    inflated_rest = np.asarray(model.rest) - model.own * (fit.inflation - 1)
+    inflated_own, inflated_rest = model.own, np.asarray(model.rest)
+    if np.any(fit.inflation != 1):
+        inflated_own = model.own * fit.inflation
+        inflated_rest = inflated_rest - model.own * (fit.inflation - 1)
     by_log_weight = responses.times(model.own) + times_mu(-model.own)
     return [
-        *responses.times(model.own * fit.inflation),
+        *responses.times(inflated_own),
         *times_mu(inflated_rest),
         responses.minus_estimate(fit.target),
         *(block for part in parts for block in part.fitting),

@@ -30,7 +30,8 @@ def place_outcomes(study: Study, space: Space) -> Outcomes:
     smooth = category == len(space.atoms)
     values = space.shorten(study.outcome)
     if space.dim and len(space.atoms) and smooth.any():
-        values[~smooth] = values[smooth].min(axis=0)  # unused, but kept on the lattice
+        # The point masses' values are unused, but are kept on the lattice.
+        values = np.where(smooth[:, None], values, values[smooth].min(axis=0))
     return Outcomes(category, smooth, values)
 
 

@@ -120,14 +120,16 @@ class Density:
     def fourth_moment(self, nodes: Nodes) -> Floats:
         """The sum of the fourth powers of the rows' own terms, which shows where rows are few."""
         outcomes, count, rows = self.fit.outcomes, len(self.space.atoms), self._rows
-        power = np.square(np.square(self.model.own))
         masses: Floats = np.empty(0)
         if count:
-            masses = np.bincount(outcomes.category, power, count + 1)[:count]
+            masses = np.bincount(outcomes.category, _fourth_power(self.model.own), count + 1)[
+                :count
+            ]
         if self.grid is None or not len(rows):
             return nodes.read(None, masses)
-        binned = self._spectrum(np.rint(self.lattice.position(outcomes.values[rows])), power[rows])
-        kernel_power = self.lattice.spectrum(np.square(np.square(self.kernel)))
+        nearest = np.rint(self.lattice.position(outcomes.values[rows]))
+        binned = self._spectrum(nearest, _fourth_power(self.model.own[rows]))
+        kernel_power = self.lattice.spectrum(_fourth_power(self.kernel))
         return nodes.read(self.lattice.values(binned * kernel_power), masses)
 
     @cached_property
@@ -148,6 +150,11 @@ class Density:
         conditional = self.model.conditional
         position = self.lattice.position(conditional.locations())
         return self._spectrum(position, conditional.smoothed_part(rest))
+
+
+def _fourth_power(values: Floats) -> Floats:
+    squares = np.square(values)
+    return np.square(squares, out=squares)
 
 
 class AveragedDensity(Density):

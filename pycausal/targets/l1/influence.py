@@ -36,9 +36,9 @@ def kernels(density: Density, weight: Floats, nodes: Nodes) -> list[Block]:
         indicators[-1] = 0  # the category of the smoothed rows
         blocks.append(Lookup(outcomes.category, weight, indicators))
     if density.grid is not None:
-        blocks.append(
-            density.placed_outcomes.block(density.kernel, weight * outcomes.smooth, nodes)
-        )
+        if not outcomes.smooth.all():
+            weight = weight * outcomes.smooth
+        blocks.append(density.placed_outcomes.block(density.kernel, weight, nodes))
     return blocks
 
 

@@ -60,6 +60,8 @@ class Space:
         if self.transform is not None:
             points = self.transform.apply(points)
         columns = [axis.shorten(points[:, j]) for j, axis in enumerate(self.axes)]
+        if self.dim == 1:  # most often the points themselves, which then need no copy
+            return columns[0][:, None]
         return np.array(columns).reshape(self.dim, len(points)).T
 
     def restore(self, points: Floats) -> Floats:
@@ -70,6 +72,8 @@ class Space:
 
     def categories(self, outcome: Floats) -> Ints:
         """Each row's point mass, or the number of masses for a row that is smoothed."""
+        if not len(self.atoms):
+            return np.zeros(len(outcome), dtype=np.intp)  # these take no memory until written to
         codes = np.full(len(outcome), len(self.atoms), dtype=np.intp)
         for position, atom in enumerate(self.atoms):
             codes[outcome[:, 0] == atom] = position

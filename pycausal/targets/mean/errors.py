@@ -12,7 +12,7 @@ from pycausal._types import Floats
 from pycausal.adjustments.base import Adjustment
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.covariance import covariance
-from pycausal.inference.influence import Explicit, Influence, take
+from pycausal.inference.influence import Explicit, Influence, in_full
 from pycausal.inference.resampling import refit_draws
 from pycausal.inference.risks import effective_sizes
 from pycausal.inference.uncertainty import (
@@ -27,7 +27,7 @@ from pycausal.study.study import Study
 from pycausal.targets.facts import ErrorSource
 from pycausal.targets.groups import Groups
 from pycausal.targets.mean.comparison import Comparison, Risks
-from pycausal.targets.mean.formulas import ArmMean, arm_means, mean_influence
+from pycausal.targets.mean.formulas import arm_means, means_and_influence
 from pycausal.targets.small_sample import Correction, SmallSample
 
 Rows: TypeAlias = AdjustedRows[PredictedMeans]
@@ -120,18 +120,22 @@ def _one_split(
 ) -> GroupMeans:
     needs_refits = adjustment.needs_refits(study)
     rows, groups = adjustment.adjust_arms(study, predict_means), groups_of(study)
-    means = arm_means(study, rows, groups)
     small, correction = None, None
     if inference.small_sample:
         # Refits carry the models' error themselves.
         small = SmallSample(study, rows, groups, regressions=not needs_refits)
         correction = small.correction()
 
-    influence, other_errors = _sandwich(study, rows, means, groups, None if needs_refits else small)
+    influence: Influence
+    values, influence = means_and_influence(study, rows, groups)
+    other_errors: Floats | float = 0.0
+    if small is not None and not (needs_refits or small.is_negligible):
+        added, other_errors = _for_small_sample(study, rows, small)
+        influence = [*influence, *added]
     design, influence = study.sampling.whole, study.sampling.extended(influence)
     by_row = None
     if groups.codes is None:
-        by_row = take(influence, slice(None))
+        by_row = in_full(influence, design.n)
         influence = [Explicit(by_row)]
 
     source, count = ErrorSource.SANDWICH, None
@@ -147,7 +151,6 @@ def _one_split(
             draws = gaussian_draws(spread, standard_normals(inference, len(spread)))
             spread = draws_covariance(draws)
             source, count = ErrorSource.MULTIPLIER, len(draws)
-    values = _by_group(means)
     if correction is not None and study.is_binary:
         values, spread = _as_risks(values, spread)
     return GroupMeans(
@@ -162,19 +165,14 @@ def _one_split(
     )
 
 
-def _sandwich(
-    study: Study, rows: Rows, means: list[ArmMean], groups: Groups, small: SmallSample | None
-) -> tuple[Influence, Floats | float]:
-    """The influence, and the covariance that it cannot show."""
-    influence = mean_influence(study, rows, means, groups)
-    if small is None or small.is_negligible:
-        return influence, 0.0
+def _for_small_sample(study: Study, rows: Rows, small: SmallSample) -> tuple[Influence, Floats]:
+    """What it adds to the influence, and the covariance that no influence can show."""
     residual = study.y
     if rows.outcome is not None:
         for arm, predicted in enumerate(rows.outcome.by_arm):
             residual = residual - predicted.values * (study.treatment == arm)
     unseen = small.unseen_covariance(residual) + small.imbalance_covariance(study.y)
-    return influence + small.influence(residual), unseen
+    return small.influence(residual), unseen
 
 
 def _as_risks(values: Floats, spread: Floats) -> tuple[Floats, Floats]:
@@ -185,11 +183,8 @@ def _as_risks(values: Floats, spread: Floats) -> tuple[Floats, Floats]:
     return np.clip(values, 0, 1), spread * np.outer(varies, varies)
 
 
-def _by_group(means: list[ArmMean]) -> Floats:
-    return np.column_stack([mean.estimate for mean in means])
-
-
 def _refitted(adjustment: Adjustment, groups_of: Callable[[Study], Groups], study: Study) -> Floats:
     rows = adjustment.adjust_arms(study, predict_means)
     with np.errstate(invalid="ignore", divide="ignore"):  # a draw may leave a group without an arm
-        return _by_group(arm_means(study, rows, groups_of(study))).ravel()
+        means = arm_means(study, rows, groups_of(study))
+        return np.column_stack([mean.estimate for mean in means]).ravel()

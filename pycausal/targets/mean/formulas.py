@@ -5,6 +5,7 @@ under the arm, and t is its weight in the target population. Both w and t carry 
 weight, and are divided by the sum of t. Every sum is over one group.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from pycausal._types import Floats
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.first_stage import first_stage
-from pycausal.inference.influence import Block
+from pycausal.inference.influence import Block, merged
 from pycausal.models.outcome import PredictedMeans
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
@@ -49,57 +50,73 @@ def standardised(m: Floats, t: Floats, groups: Groups) -> ArmMean:
 
 def augmented(y: Floats, w: Floats, m: Floats, t: Floats, groups: Groups) -> ArmMean:
     """sum(t m) + sum(w (y - m))."""
-    estimate = groups.dot(w, y - m) + groups.dot(t, m)
+    weighted_residual = y - m
+    weighted_residual *= w
+    estimate = groups.total(weighted_residual) + groups.dot(t, m)
     return ArmMean(
         estimate,
-        by_log_weight=w * (y - m),
+        by_log_weight=weighted_residual,
         by_target=m - groups.at_rows(estimate),
         by_prediction=t - w,
     )
 
 
-def arm_means(study: Study, rows: AdjustedRows[PredictedMeans], groups: Groups) -> list[ArmMean]:
-    """Apply to each arm the formula that suits what the rows hold."""
-    scale = _per_unit_of_target(study, rows, groups)
-    t = scale * rows.target.values
+def arm_means(
+    study: Study, rows: AdjustedRows[PredictedMeans], groups: Groups
+) -> Iterator[ArmMean]:
+    """An arm at a time, since each has several numbers for every row."""
+    return (_arm_mean(study, rows, groups, arm) for arm in range(len(study.arms)))
+
+
+def _arm_mean(
+    study: Study, rows: AdjustedRows[PredictedMeans], groups: Groups, arm: int
+) -> ArmMean:
+    """Apply the formula that suits what the rows hold."""
+    t = _scaled(rows.target.values, study, rows, groups)
     if rows.weighting is None:
         assert rows.outcome is not None
-        return [standardised(m.values, t, groups) for m in rows.outcome.by_arm]
-    weights = scale * rows.weighting.values
-    by_arm = (weights * (study.treatment == arm) for arm in range(len(study.arms)))
+        return standardised(rows.outcome.by_arm[arm].values, t, groups)
+    w = _scaled(rows.weighting.values, study, rows, groups)
+    w *= study.treatment == arm
     if rows.outcome is not None:
-        pairs = zip(by_arm, rows.outcome.by_arm, strict=True)
-        return [augmented(study.y, w, m.values, t, groups) for w, m in pairs]
+        return augmented(study.y, w, rows.outcome.by_arm[arm].values, t, groups)
     if rows.normalised:
-        return [hajek(study.y, w, groups) for w in by_arm]
-    return [horvitz_thompson(study.y, w, groups) for w in by_arm]
+        return hajek(study.y, w, groups)
+    return horvitz_thompson(study.y, w, groups)
 
 
-def _per_unit_of_target(study: Study, rows: AdjustedRows[PredictedMeans], groups: Groups) -> Floats:
-    share = study.share
-    return share / groups.at_rows(groups.dot(share, rows.target.values))
+def _scaled(
+    values: Floats | float, study: Study, rows: AdjustedRows[PredictedMeans], groups: Groups
+) -> Floats:
+    """The values times the sampling weight, over the sum of the target's weights."""
+    scaled = study.weight * values
+    scaled /= groups.at_rows(groups.dot(study.weight, rows.target.values))
+    return scaled
 
 
-def mean_influence(
-    study: Study, rows: AdjustedRows[PredictedMeans], means: list[ArmMean], groups: Groups
-) -> list[Block]:
-    """The rows' own terms, and the error of each working model: a column for each group and arm."""
-    by_log_weight = np.empty((study.n, len(means)), order="F")
-    by_target = np.empty((study.n, len(means)), order="F")
-    scale = _per_unit_of_target(study, rows, groups)
-    for arm, mean in enumerate(means):
-        by_log_weight[:, arm] = mean.by_log_weight
-        by_target[:, arm] = scale * mean.by_target
+def means_and_influence(
+    study: Study, rows: AdjustedRows[PredictedMeans], groups: Groups
+) -> tuple[Floats, list[Block]]:
+    """The estimates, as groups by arms, and their influence, with a column for each of them.
 
-    own = by_target * rows.target.values[:, None]
+    The influence is the rows' own terms, and the error of each working model.
+    """
+    arms = len(study.arms)
+    estimates, own = np.empty((groups.count, arms)), np.empty((study.n, arms), order="F")
     from_models: list[Block] = []
-    if rows.outcome is not None:
-        for arm, (mean, fitted) in enumerate(zip(means, rows.outcome.by_arm, strict=True)):
-            gradient = groups.on_arm(np.asarray(mean.by_prediction), arm, len(means))
-            from_models += first_stage(fitted.dependences, [gradient])
-    if rows.weighting is not None:
-        own += by_log_weight
-        dependences = rows.weighting.without_leverage().dependences
-        from_models += first_stage(dependences, groups.on_arms(by_log_weight))
-    from_models += first_stage(rows.target.dependences, groups.on_arms(by_target))
-    return [*groups.on_arms(own), *from_models]
+    for arm in range(arms):
+        mean = _arm_mean(study, rows, groups, arm)
+        by_target = _scaled(mean.by_target, study, rows, groups)
+        gradients = [(rows.target.dependences, by_target)]
+        if rows.weighting is not None:
+            dependences = rows.weighting.without_leverage().dependences
+            gradients.append((dependences, np.asarray(mean.by_log_weight)))
+        if rows.outcome is not None:
+            gradients.append((rows.outcome.by_arm[arm].dependences, np.asarray(mean.by_prediction)))
+        for dependences, gradient in gradients:
+            from_models += first_stage(dependences, [groups.on_arm(gradient, arm, arms)])
+        estimates[:, arm] = mean.estimate
+        np.multiply(by_target, rows.target.values, out=own[:, arm])
+        own[:, arm] += mean.by_log_weight
+        del mean, by_target, gradients, gradient  # before the next arm's are made
+    return estimates, [*groups.on_arms(own), *merged(from_models)]

@@ -29,9 +29,11 @@ class StepFunction:
     @classmethod
     def of(cls, fit: Fitted, arm: int) -> "StepFunction":
         splits = (fit, *fit.other_splits)
-        weight = sum(split.arms[arm].on_outcomes for split in splits) / len(splits)
+        weight = fit.arms[arm].on_outcomes
+        if fit.other_splits:
+            weight = np.mean([split.arms[arm].on_outcomes for split in splits], axis=0)
         rows = np.flatnonzero(weight)
-        y, weight = fit.outcomes.values[rows, 0], np.asarray(weight)[rows]
+        y, weight = fit.outcomes.values[rows, 0], weight[rows]
         order = np.argsort(y)
         ordered = y[order]
         last = np.flatnonzero(np.r_[ordered[1:] != ordered[:-1], True])
