@@ -33,6 +33,7 @@ vignettes: $(VENV)/dev.stamp
 validation: $(VENV)/package.stamp
 	$(BIN)/python -m validation $(ARGS)
 
+# ARGS names the tables to rewrite. RSCRIPT is the Rscript that has the R peers, if not the PATH's.
 bench: .venv-peers/peers.stamp
 	.venv-peers/bin/python -m benchmarks $(ARGS)
 
@@ -58,6 +59,6 @@ $(VENV)/dev.stamp: $(SOURCES) | $(BIN)/python
 # causal-curve lists its documentation tools as requirements, so it is installed without them.
 .venv-peers/peers.stamp: $(SOURCES) benchmarks/peers.txt
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet -e . -r benchmarks/peers.txt
-	.venv-peers/bin/python -m pip install --quiet --no-deps causal-curve==1.0.6
+	.venv-peers/bin/python $(PIP) -e ".[dask]" -r benchmarks/peers.txt
+	.venv-peers/bin/python $(PIP) --no-deps causal-curve==1.0.6
 	@touch $@

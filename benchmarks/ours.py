@@ -1,77 +1,34 @@
-"""The data of each job, and pycausal's side of it."""
+"""pycausal's side of each job."""
 
 import os
 import subprocess
 import sys
-from copy import copy as copy_of
-from dataclasses import replace
 
-import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
+from benchmarks.data import held_out_error, regression, study, study_for
+from benchmarks.measure import MOST_ROUNDS
 from pycausal import Monitor, fit, models
 from pycausal.datasets import simulate
 
-DESIGNS = dict.fromkeys(("l1", "mean", "quantile"), "l1_shift")
-DESIGNS |= {"cate": "cate_sine", "dose": "dose_normal"}
 BANDWIDTH = 0.4
 ACTG_COVARIATES = "age wtkg hemo homo drugs karnof oprior z30 preanti race gender symptom cd40 cd80"
+# Enough for a stream to have 40 rows in each period.
+SMALL_FIT_ROWS = 2_000
+UPDATES = 20
 
 
-def study(design, n, covariates=None):
-    """A design's data and formula, padded with noise to a number of covariates."""
-    data, formula, _ = simulate(design, n)
-    data = data.filter(regex=r"^(y|a|x\d)$")
-    for j in range(data.shape[1] - 1, (covariates or 0) + 1):
-        data[f"x{j}"] = np.random.default_rng(j).normal(size=n)
-        formula += f" + x{j}"
-    return data, formula
+def fitting(name, rows, **options):
+    """The work of fitting a method to a study, on one thread."""
+    return lambda: fit(rows.formula, rows.data, method=name, n_jobs=1, **rows.options, **options)
 
 
-def regression(n, dim, seed=0):
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=(n, dim))
-    return x, np.sin(2 * x[:, 0]) + 0.5 * x[:, 1] ** 2 + 0.5 * rng.normal(size=n)
+def method(n, name, covariates=0, **options):
+    return fitting(name, study_for(name, n, covariates), **options)
 
 
-def held_out_error(predict, dim):
-    x, y = regression(1000, dim, seed=1)
-    return float(np.mean((predict(x) - y) ** 2))
-
-
-def method(n, name, design=None, covariates=None, clustered=False, **options):
-    """Any clusters have 100 rows."""
-    target = name.split("_")[1]
-    data, formula = study(design or DESIGNS[target], n, covariates)
-    options |= {"by": "x1"} if target == "cate" else {}
-    if clustered:
-        options["cluster"] = np.random.default_rng(0).integers(max(n // 100, 20), size=n)
-    return lambda: fit(formula, data, method=name, **options)
-
-
-def on_one_thread(n, job, **settings):
-    work = job(n, **settings)
-
-    def limited():
-        with threadpool_limits(1):
-            return work()
-
-    return limited
-
-
-def printing(n, **settings):
-    """Each run prints a copy that has never been printed."""
-    result = method(n, **settings)()
-    record = result._record
-
-    def work():
-        fresh = replace(record, diagnostics=replace(record.diagnostics))
-        copy = copy_of(result)
-        vars(copy)["_record"] = fresh
-        return str(copy)
-
-    return work
+def four_arms(n, **options):
+    return fitting("cb_mean", study("mean_four_arms", n), **options)
 
 
 def detector(periods):
@@ -80,11 +37,12 @@ def detector(periods):
 
 
 def updates(age):
-    """Twenty updates of a monitor that has already seen `age` periods."""
-    data, formula, _ = simulate("changepoint_scenario1", 40, periods=age + 300, change=None)
+    """Updates of a monitor that has already seen `age` periods."""
+    last = age + UPDATES * MOST_ROUNDS
+    data, formula, _ = simulate("changepoint_scenario1", 40, periods=last, change=None)
     monitor = Monitor(formula, data[data.time <= age], time="time", baseline=30, threshold=99)
     periods = iter([rows for _, rows in data[data.time > age].groupby("time")])
-    return lambda: [monitor.update(next(periods)) for _ in range(20)]
+    return lambda: [monitor.update(next(periods)) for _ in range(UPDATES)]
 
 
 def kernel(n, n_jobs=1):
@@ -103,7 +61,7 @@ def mave(n, path):
     return lambda: models.SDRRegressor().fit(x, data.cd420)
 
 
-def imports(_, modules):
+def imports(modules):
     cached = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}  # as for an installed package
     command = [sys.executable, "-c", f"import {modules}"]
     return lambda: subprocess.run(command, env=cached, check=True)

@@ -1,21 +1,22 @@
-"""The peers' side of each job. They are imported late, so that each process loads only one."""
+"""The Python peers' side of each job. They are imported late, so that a process loads only one."""
 
 import os
 
 import numpy as np
 
-from benchmarks.ours import BANDWIDTH, held_out_error, regression, study
+from benchmarks.data import held_out_error, regression, study
+from benchmarks.ours import BANDWIDTH
 
 
 def _columns(design, n):
-    data, _ = study(design, n)
+    data = study(design, n).data
     return data, data.filter(like="x")
 
 
-def logit(n, covariates=None):
+def logit(n, covariates=0):
     import statsmodels.api as sm
 
-    data, _ = study("l1_shift", n, covariates)
+    data = study("l1_shift", n, covariates).data
     x = sm.add_constant(data.filter(like="x"))
     return lambda: sm.Logit(data.a, x).fit(disp=False)
 
