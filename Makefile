@@ -57,7 +57,7 @@ $(VENV)/dev.stamp: $(SOURCES) | $(BIN)/python
 	@touch $@ $(VENV)/package.stamp $(VENV)/test.stamp
 
 # causal-curve lists its documentation tools as requirements, so it is installed without them.
-.venv-peers/peers.stamp: $(SOURCES) benchmarks/peers.txt
+.venv-peers/peers.stamp: $(SOURCES) benchmarks/peers.txt Makefile
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python $(PIP) -e ".[dask]" -r benchmarks/peers.txt
 	.venv-peers/bin/python $(PIP) --no-deps causal-curve==1.0.6
