@@ -82,7 +82,13 @@ def _watch_factor(name, n, levels):
     return watched(ours.fitting(name, with_factor(study_for(name, n), levels)))
 
 
-def factor(n=1_000_000, levels=500, name="dr_mean"):
+def factor(n=1_000_000, levels=500, methods=METHODS[:-1]):
+    """A detector is left out: its kernels take every covariate as a column."""
+    for name in methods:
+        yield from _with_factor(name, n, levels)
+
+
+def _with_factor(name, n, levels):
     row = {"method": f"`{name}`", "rows": f"{n:,}", "levels": levels}
     try:
         with Worker() as worker:

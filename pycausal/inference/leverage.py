@@ -76,6 +76,8 @@ class _Terms:
     def trace_of_product(self, other: "_Terms") -> float:
         """tr(P Q), where the other's Q is over the same units."""
         on_diagonal = self.d @ other.d - self.d @ other.lost - self.lost @ other.d
+        if not (self.z.shape[1] and other.z.shape[1]):
+            return float(on_diagonal)
         low_rank = np.sum((self.u.T @ other.z) * (self.z.T @ other.u))
         low_rank += np.sum((self.z.T @ other.z) * (self.u.T @ other.u))
         return float(on_diagonal + 2 * low_rank)

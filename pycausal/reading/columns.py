@@ -27,6 +27,9 @@ def raw_column(frame: pd.DataFrame, name: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
+    index = column.index
+    if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
+        return column
     return column.reset_index(drop=True)
 
 

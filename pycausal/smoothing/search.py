@@ -3,7 +3,7 @@
 The search works on standardised columns, so its bandwidths are in standard deviations.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +56,14 @@ _LEAST_ERROR = 1e-12
 def spaced(n: int, most: int) -> Ints:
     """Up to `most` evenly spaced row numbers."""
     return np.linspace(0, n - 1, min(n, most)).round().astype(np.intp)
+
+
+def lexical_order(keys: Sequence[Floats]) -> Ints:
+    """NumPy's `lexsort`. If the last key has no ties it decides alone, many times faster."""
+    order = np.argsort(keys[-1])
+    if np.diff(keys[-1][order]).all():
+        return order
+    return np.lexsort(keys)
 
 
 def search_bandwidth(x: Floats, y: Floats, weight: Floats, kernel: Kernel, degree: int) -> Floats:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from pycausal._errors import collect_notes, some, warn
 from pycausal._runtime import row_blocks
@@ -37,8 +38,13 @@ def independent_columns(gram: Floats, size: Floats | None = None) -> Ints:
     This is Cholesky's factorisation of the Gram matrix, which skips a column if its residual
     variance is negligible beside its `size`. By default the size is the column's own variance.
     """
+    if not len(gram):
+        return np.arange(0)
     if size is None:
         size = np.diag(gram)
+    whole, failure = lapack.dpotrf(gram)
+    if not failure and (size > 0).all() and (np.diag(whole) ** 2 > _REDUNDANT * size).all():
+        return np.arange(len(gram))  # the usual case, in which none is skipped
     cholesky = np.zeros_like(gram)
     kept = []
     for j in range(len(gram)):
@@ -76,7 +82,7 @@ def _weighted_covariance(take: TakeRows, share: Floats, mean: Floats) -> Floats:
 
 def _inverse_cholesky(covariance: Floats) -> Floats:
     """R⁻¹, where R is upper triangular and R'R is the covariance. x R⁻¹ has covariance I."""
-    return linalg.solve_triangular(linalg.cholesky(covariance), np.eye(len(covariance)))
+    return np.asarray(lapack.dtrtri(np.linalg.cholesky(covariance).T)[0])
 
 
 @dataclass(frozen=True)
@@ -104,7 +110,7 @@ class Whitener:
         kept = independent_columns(covariance, size=np.where(varies, variance, 0.0))
         transform = np.zeros((len(centre), len(kept)))
         if len(kept):
-            transform[kept] = _inverse_cholesky(covariance[np.ix_(kept, kept)])
+            transform[kept] = _inverse_cholesky(covariance[kept][:, kept])
         return cls(centre=centre, transform=transform, kept=kept)
 
     def apply(self, n: int, take: TakeRows) -> Floats:

@@ -44,7 +44,7 @@ def refuse_identifiers(plan: Plan, frame: pd.DataFrame) -> None:
         bare = {terms.column_of(m) for m in ALIAS.finditer(terms.code) if m["use"] == AS_TERM}
         for name in sorted(bare | terms.factors):
             column = raw_column(frame, name)
-            if column.dtype.kind != "O" or "`" in name:
+            if column.dtype.kind != "O":
                 continue
             probe = column.iloc[:: len(column) // _PROBE_ROWS].astype(str)
             with collect_notes():

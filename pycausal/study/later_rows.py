@@ -171,7 +171,9 @@ class RowEncoder:
             encoder = self.encoders[role]
             if id(encoder) not in encoded:
                 encoded[id(encoder)] = encoder.encode(columns)
-            designs[role] = encoded[id(encoder)][:, [encoder.names.index(name) for name in names]]
+            designs[role] = encoded[id(encoder)]
+            if names != encoder.names:
+                designs[role] = designs[role][:, [encoder.names.index(name) for name in names]]
         return designs
 
     def check_row_wise(self, columns: Columns) -> None:

@@ -149,10 +149,10 @@ def make_plan(
     reader = _TermReader(formula, names, context, dot=[name for name in names if name not in taken])
 
     by, by_expressions = _read_by(data.by, reader)
-    chosen, by_columns = None, frame[[name for name in by if name not in by_expressions]]
+    chosen, by_columns = None, {name: frame[name] for name in by if name not in by_expressions}
     if data.subset is not None:
         chosen = chosen_rows(data.subset, frame, context)
-        by_columns = by_columns[chosen.inside]
+        by_columns = {name: column[chosen.inside] for name, column in by_columns.items()}
     covariates = _covariates_with_by(reader, by, by_columns)
     outcome = _outcome_terms(models, reader)
     propensity = None
@@ -211,14 +211,16 @@ def _read_by(
     return by, expressions
 
 
-def _covariates_with_by(reader: _TermReader, by: Mapping[str, bool], frame: pd.DataFrame) -> Terms:
+def _covariates_with_by(
+    reader: _TermReader, by: Mapping[str, bool], columns: Mapping[str, pd.Series]
+) -> Terms:
     """The formula's covariates, and whatever they lack of the `by` columns."""
     written = reader.formula.covariates
     covariates = reader.read(written or "", "the covariates")
     terms = []
     for name, as_groups in by.items():
-        if name in frame:
-            terms += _lacking_terms(frame[name], as_groups, covariates)
+        if name in columns:
+            terms += _lacking_terms(columns[name], as_groups, covariates)
         elif as_groups:
             terms.append(f"C({name})")
         else:

@@ -140,7 +140,7 @@ def _find_gaps(columns: Columns, counted: Mask) -> tuple[Mask, dict[str, int]]:
     incomplete = np.zeros(len(counted), dtype=bool)
     counts = {}
     for name, column in columns.items():
-        gaps = column.isna().to_numpy() & counted
+        gaps = pd.isna(column.array) & counted
         if gaps.any():
             incomplete |= gaps
             counts[name] = int(gaps.sum())

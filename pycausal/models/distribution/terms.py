@@ -29,8 +29,8 @@ from pycausal.models.newton import pseudo_inverse
 # Limits on the work. The degrees that are used are chosen from the data.
 _HIGHEST_DEGREE = {Aspect.LOCATION: 8, Aspect.POINT_MASS: 3, Aspect.SPREAD: 4}
 _ROUNDING = 1e-9
-# Past this many numbers (32 MB), making the basis anew in each pass is as quick as storing it.
-_LARGEST_COPY = 2**22
+# Past this many numbers (67 MB), making the basis anew in each pass is as quick as storing it.
+_LARGEST_COPY = 2**23
 _NORMAL_RATIO = np.sqrt(np.pi / 2)  # of the standard deviation to the mean absolute deviation
 # Plain generalised cross-validation now and then takes far too many terms. This factor on the
 # leverage is from Kim and Gu, "Smoothing spline Gaussian regression: more scalable computation via

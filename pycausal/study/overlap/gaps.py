@@ -6,13 +6,14 @@ a = (x + z > 0), and that of a logit with squares and products, for a = (x z > 0
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from pycausal._errors import OverlapError, warn
 from pycausal._numbers import significant
 from pycausal._types import Floats, Ints, Mask
+from pycausal.inference.matrices import gram, take_rows
 from pycausal.study.overlap import terms
 from pycausal.study.overlap.scope import MANY, NEARLY_ALL, Scope, log_chance_of_none, log_choose
 from pycausal.study.sparse_terms import Column
@@ -38,6 +39,7 @@ _MOST_STEPS = 15
 _LEAST_GAIN = 1e-4
 # Keeps the curvature invertible once separated rows have dropped out of it.
 _RIDGE = 1e-9
+_LARGEST_EXPONENT = 700  # exp overflows a little past 709
 # A user who clips knows that the tails lack overlap, but perhaps not that this share of rows does.
 _BEYOND_CLIPPING = 0.25
 
@@ -53,6 +55,11 @@ class _Rows:
     def needing(self, arm: int) -> Mask:
         """The rows that need a counterpart in the arm."""
         return np.asarray((self.share > 0) & (self.arm != arm))
+
+    @cached_property
+    def needed(self) -> list[int]:
+        """For each arm, the number of those rows."""
+        return [int(self.needing(arm).sum()) for arm in range(self.arm.max() + 1)]
 
 
 @dataclass(frozen=True)
@@ -130,7 +137,7 @@ def _scores(scope: Scope, rows: _Rows, columns: dict[str, Column]) -> Iterator[_
         if not has_two_values:  # those are checked as levels
             yield _Score(column, name=name)
 
-    arms = [arm for arm in range(len(scope.study.arms)) if rows.needing(arm).any()]
+    arms = [arm for arm in range(len(scope.study.arms)) if rows.needed[arm]]
     if len(scope.study.arms) == 2:
         arms = arms[:1]  # one index serves both
     for arm in arms:
@@ -154,16 +161,21 @@ def _most_different(values: Floats, inside: Mask, outside: Mask) -> Floats:
 
 def _logit_index(white: Floats, inside: Mask, outside: Mask) -> _Score:
     """A rough logit of `inside` against `outside`. Only its order of the rows is used."""
-    design, response = white[inside | outside], inside[inside | outside]
+    design, response = white, inside
+    if not (inside | outside).all():
+        design, response = (
+            take_rows(white, np.flatnonzero(inside | outside)),
+            inside[inside | outside],
+        )
     n, size = design.shape
-    sign = np.where(response, 1.0, -1.0)
-    coefficients, index, loss = np.zeros(size), np.zeros(n), np.log(2)
-    for _ in range(_MOST_STEPS):
-        chance = expit(index)
-        curvature = (design.T * (chance * (1 - chance))) @ design / n + _RIDGE * np.eye(size)
-        trial = coefficients + np.linalg.solve(curvature, (response - chance) @ design / n)
-        index = design @ trial
-        gain = loss - np.logaddexp(0, -sign * index).mean()
+    sign, ridge = np.where(response, 1.0, -1.0), n * _RIDGE * np.eye(size)
+    coefficients, miss, loss = np.zeros(size), np.full(n, 0.5), np.log(2)
+    for _ in range(_MOST_STEPS):  # `miss` is each row's chance of the side that it is not on
+        curvature = gram(design, miss * (1 - miss)) + ridge
+        trial = coefficients + np.linalg.solve(curvature, (sign * miss) @ design)
+        odds_against = np.exp(np.minimum(-sign * (design @ trial), _LARGEST_EXPONENT))
+        miss = odds_against / (1 + odds_against)
+        gain = loss - np.log(1 + odds_against).sum() / n
         if gain > 0:
             coefficients, loss = trial, loss - gain
         if gain < _LEAST_GAIN:
@@ -171,7 +183,19 @@ def _logit_index(white: Floats, inside: Mask, outside: Mask) -> _Score:
     return _Score(terms.index_of(white, coefficients), fitted=size - 1)
 
 
+def _has_long_run(rows: _Rows, score: _Score) -> bool:
+    """In the score's order, is an arm absent for as long as a wide gap takes? Most scores fail."""
+    arm_in_order = rows.arm[np.argsort(score.values)]
+    for arm, needed in enumerate(rows.needed):
+        places = np.concatenate([[-1], np.flatnonzero(arm_in_order == arm), [len(arm_in_order)]])
+        if needed and (places[1:] - places[:-1]).max() - 1 >= _WIDE * needed:
+            return True
+    return False
+
+
 def _wide_gaps(scope: Scope, rows: _Rows, score: _Score) -> list[_Gap]:
+    if not _has_long_run(rows, score):
+        return []
     distinct, rank = np.unique(score.values, return_inverse=True)
     gaps = []
     for arm in range(len(scope.study.arms)):

@@ -52,7 +52,7 @@ def with_products(white: Floats, rows: int) -> Floats | None:
     first, second = np.triu_indices(white.shape[1])
     if white.shape[1] - 1 > _MOST_TERMS_CROSSED or len(first) * ROWS_PER_TERM > rows:
         return None
-    return whitened(white[:, first] * white[:, second])
+    return whitened((white.T[first] * white.T[second]).T)
 
 
 def index_of(white: Floats, coefficients: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pycausal._types import Floats
 from pycausal.smoothing.kernels import Kernel
-from pycausal.smoothing.search import spaced
+from pycausal.smoothing.search import lexical_order, spaced
 
 # The first so many columns each get two kernels of their own, at these quantiles, with this
 # bandwidth in standard deviations.
@@ -42,7 +42,7 @@ def choose_anchors(x: Floats, kernel: Kernel, given: Floats | None) -> Anchors:
     mean = x.mean(axis=0)
     scale = x.std(axis=0)
     # Sorted first, so that the subsample does not depend on the order of the rows.
-    z = (x[np.lexsort(x.T)][spaced(len(x), _MOST_CLUSTERED_ROWS)] - mean) / scale
+    z = (x[lexical_order(list(x.T))][spaced(len(x), _MOST_CLUSTERED_ROWS)] - mean) / scale
     centres = _k_means(z)
     if given is None:
         single_bandwidth = _SINGLE_BANDWIDTH * scale

@@ -18,10 +18,11 @@ _MOST_COLUMNS_TRIED = 100
 
 def warn_of_outliers(study: Study, outcome_matters: bool) -> None:
     """The baseline's covariates set the kernels' widths. Its outcomes may set the noise too."""
-    columns = dict(zip(study.covariates.names, study.covariates.raw.T, strict=True))
+    columns = study.covariates.terms
     if outcome_matters:
         columns = {study.outcome_name: study.y} | columns
-    for name, values in columns.items():
+    for name, column in columns.items():
+        values = np.asarray(column)
         squares = np.square(values - values.mean())
         row = int(squares.argmax())
         is_indicator = np.isin(values, (0, 1)).all()
@@ -39,9 +40,10 @@ def warn_of_recurring_units(study: Study, frame: pd.DataFrame, period: Ints) -> 
 
     `frame` has the study's rows, and `period` numbers each one's.
     """
-    x = study.covariates.white
-    design = np.hstack([x, x * study.treatment[:, None]])
-    residual = study.y - design @ glm.fit_linear(design, study.y, study.share)[0]
+    x, residual = study.covariates.matrix, study.y.copy()
+    for arm in range(len(study.arms)):
+        own = study.treatment == arm
+        residual -= own * (x @ glm.fit_linear(x, study.y, study.share * own)[0])
     cell = 2 * period + study.treatment
     residual -= (np.bincount(cell, residual) / np.maximum(np.bincount(cell), 1))[cell]
     for what, key in _keys(study, frame, period):
@@ -63,7 +65,7 @@ def _keys(study: Study, frame: pd.DataFrame, period: Ints) -> Iterator[tuple[str
             yield repr(name), pd.factorize(column, use_na_sentinel=False)[0]
     yield "place in their period", pd.Series(period).groupby(period).cumcount().to_numpy()
     if study.covariates.names:
-        index = study.covariates.white @ np.sqrt(np.arange(2, len(study.covariates.names) + 3))
+        index = study.covariates.matrix @ np.sqrt(np.arange(2, len(study.covariates.names) + 3))
         yield "covariates", pd.factorize(index.round(9))[0]
 
 

@@ -12,6 +12,7 @@ from pycausal._numbers import plural
 from pycausal._types import Floats, Ints, Label, Unchecked
 from pycausal.models.predictors import Predictor
 from pycausal.reading.columns import clean, is_categorical, levels_of, raw_column
+from pycausal.smoothing.search import lexical_order
 from pycausal.study.later_rows import COVARIATES, PROPENSITY, EncodedRows, outcome_role
 from pycausal.targets.change.detector import Period
 
@@ -117,7 +118,7 @@ class PeriodModels:
     def in_order(self, encoded: EncodedRows, rows: Ints) -> Ints:
         """A period's rows sorted by their values, so that the frame's order cannot matter."""
         treated = encoded.arm[rows] != self.reference
-        return rows[np.lexsort((treated, encoded.y[rows], *encoded.designs[COVARIATES][rows].T))]
+        return rows[lexical_order((treated, encoded.y[rows], *encoded.designs[COVARIATES][rows].T))]
 
     def period(self, encoded: EncodedRows, rows: Ints) -> Period:
         if not len(rows):

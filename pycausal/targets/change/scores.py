@@ -218,11 +218,16 @@ class ScoreDetector:
         return np.asarray(_DISCOUNT ** np.minimum(columns_used, 2))
 
     def _kernel_weights(self, x: Floats) -> Floats:
-        """Each row's weight under each product kernel, built in place a column at a time."""
+        """Each row's weight under each product kernel. A column that one ignores gives it 1."""
         weight = np.ones((len(x), len(self.anchors)))
-        units = self.widths * self.kernel.width()
-        for column, anchor, unit in zip(x.T, self.anchors.T, units.T, strict=True):
-            weight *= self.kernel.profile(((column[:, None] - anchor) / unit) ** 2)
+        columns_used = np.isfinite(self.widths).sum(axis=1)
+        single, joint = np.flatnonzero(columns_used == 1), np.flatnonzero(columns_used > 1)
+        column = np.nonzero(np.isfinite(self.widths[single]))[1]
+        units = self.widths[single, column] * self.kernel.width()
+        distances = (x[:, column] - self.anchors[single, column]) / units
+        weight[:, single] = self.kernel.profile(distances**2)
+        if len(joint):  # these use every column, and share their widths
+            weight[:, joint] = self.kernel.product(x, self.anchors[joint], self.widths[joint[0]])
         return weight
 
     def _scores(self, period: Period, for_replay: bool = False) -> PeriodScores:

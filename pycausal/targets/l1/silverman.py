@@ -60,6 +60,8 @@ def _silverman(study: Study, values: Floats, smooth: Mask) -> Floats:
 
 def _without_copies(y: Floats, weight: Floats, cluster: Ints) -> tuple[Floats, Floats]:
     """A cluster's equal values as one row, so that copies do not move a sample quartile."""
+    if np.diff(np.sort(y)).all():  # no value repeats, which a far quicker sort shows
+        return y, weight
     order = np.lexsort((y, cluster))
     y, cluster = y[order], cluster[order]
     starts = np.flatnonzero(np.r_[True, (np.diff(y) != 0) | (np.diff(cluster) != 0)])

@@ -79,9 +79,12 @@ def _warn_of_deciding_row(study: Study, tidy: pd.DataFrame, influence: Floats) -
     """If one row has more of an estimate's variance than all the others together."""
     if study.n < _FEWEST_TO_STAND_OUT:
         return
-    for effect, column in zip(tidy.itertuples(), influence.T, strict=True):
+    for place, column in enumerate(influence.T):
         row = int(np.abs(column).argmax())
-        if 2 * column[row] ** 2 > max(column @ column, effect.std_error**2 / 2) > 0:
+        if not 2 * column[row] ** 2 > column @ column:
+            continue
+        effect = tidy.iloc[place]
+        if 4 * column[row] ** 2 > effect.std_error**2:
             warn(
                 f"One row decides the estimate for {effect.term}: row "
                 f"{some([study.sample.whole_index[row]])} moves it by about "
