@@ -20,20 +20,6 @@ markdown_extensions:
   - toc: { permalink: true }
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            docstring_style: numpy
-            docstring_options: { warn_unknown_params: false, warnings: false }
-            docstring_section_style: list
-            filters: ["!^_"]
-            heading_level: 3
-            members_order: source
-            show_bases: false
-            show_root_heading: true
-            show_overloads: false
-            show_source: false
 nav:
   - Overview: index.md
   - Tutorials:
@@ -78,3 +64,4 @@ nav:
       - datasets.md
       - monitor-format.md
       - architecture.md
+      - CHANGELOG.md

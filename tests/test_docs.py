@@ -6,7 +6,7 @@ from pathlib import Path
 import pycausal
 from pycausal import _limits, datasets
 from tests.support import METHODS, TABLE
-from tools import options
+from tools import api, options
 
 ROOT = Path(__file__).parents[1]
 
@@ -20,7 +20,11 @@ def test_the_reference_lists_exactly_what_is_public():
     public |= {
         f"{m}.{name}" for m in ("datasets", "models") for name in getattr(pycausal, m).__all__
     }
-    assert set(re.findall(r"::: pycausal\.(\S+)", page("docs/api.md"))) == public
+    assert set(re.findall(r"\n### `pycausal\.(\S+)`", page("docs/api.md"))) == public
+
+
+def test_the_reference_is_the_docstrings():
+    assert api.reference() == page("docs/api.md"), "run: python -m tools.api"
 
 
 def test_every_method_option_and_design_is_documented():
@@ -45,3 +49,8 @@ def test_the_stated_limits_are_the_real_ones():
 def test_the_readmes_links_lead_somewhere():
     links = re.findall(r"\]\(([^)#]+)", page("README.md"))
     assert links and [link for link in links if not (ROOT / link).exists()] == []
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert re.findall(r"\n## (.*)", page("CHANGELOG.md"))[0] == pycausal.__version__
+    assert f"\nversion: {pycausal.__version__}\n" in page("CITATION.cff")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pycausal import DataError, Monitor, fit
+from pycausal import DataError, Monitor, datasets, fit
 from tests.support import NHEFS, assert_same, frame, noted, numbers, over, run
 
 NHANES = {"sampling_weights": "WTMEC2YR", "cluster": "SDMVPSU", "strata": "SDMVSTRA"}
@@ -193,3 +193,10 @@ def test_what_cannot_honour_a_design_says_so():
         run("rct_l1", frame(), site="group", strata="t")
     with pytest.raises(TypeError, match="does not take subset="):
         Monitor("y ~ a", frame(), time="t", subset="x > 0")
+
+
+def test_contrast_balancing_is_weightits_cbps_to_eight_digits():
+    nhefs = datasets.load("nhefs")
+    result = fit(NHEFS, nhefs, method="cb_mean", balance="contrast", small_sample=False)
+    effect = result.tidy().iloc[0]
+    assert (f"{effect.estimate:.8g}", f"{effect.std_error:.7g}") == ("3.3947655", "0.4717279")

@@ -1,4 +1,4 @@
-"""MkDocs hooks: bring in the vignettes, and set mathematics as MathML, which needs no script."""
+"""MkDocs hooks: bring in the other pages, and set mathematics as MathML, which needs no script."""
 
 import html
 import re
@@ -13,15 +13,17 @@ MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', r
 
 
 def on_files(files: Any, config: Any) -> Any:
-    for path in [*ROOT.glob("vignettes/*.md"), *ROOT.glob("vignettes/figures/*.png")]:
+    patterns = ("CHANGELOG.md", "vignettes/*.md", "vignettes/figures/*.png")
+    for path in (path for pattern in patterns for path in ROOT.glob(pattern)):
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
     return files
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """In the site the vignettes are inside the manual, and in the repository beside it."""
+    """In the site the vignettes and the changelog are inside the manual, not beside it."""
     markdown = markdown.replace("](../vignettes/", "](vignettes/").replace("](../docs/", "](../")
+    markdown = markdown.replace("](../CHANGELOG", "](CHANGELOG").replace("](docs/", "](")
     return markdown.replace("```output", "```text")
 
 
