@@ -35,6 +35,12 @@ MEMBERS = {
     "cov_params": "A mean effect has vcov().",
     "fit": "It is fitted already: print it, or use tidy().",
     "predict": "Only the curves of *_cate and *_dose predict. For coefficients, see models().",
+    "sensitivity": (
+        "Single fits of means, distances and quantiles have it. For a subgroup, fit dr_mean with "
+        'subset=. For a dose, fit dr_mean to its bands, as in "y ~ cut(dose, 3) | x".'
+    ),
+    "means": "Fits of means have it. For a subgroup's, fit dr_mean with subset=.",
+    "test_flat": "Single fits of curves and quantiles have it. It is not pooled over imputations.",
 }
 MEMBERS |= dict.fromkeys(("coef", "coef_", "coefficients", "estimate", "ate"), MEMBERS["params"])
 MEMBERS |= dict.fromkeys(("se", "std_error"), MEMBERS["bse"])

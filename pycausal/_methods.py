@@ -225,7 +225,7 @@ class Method:
         alike = [method for method in takers if method.target is self.target]
         names = [method.name for method in alike or takers]
         if len(names) > 5:
-            names[5:] = ["..."]
+            return f"{', '.join(names[:5])} and {len(names) - 5} more, which methods() lists"
         return ", ".join(names)
 
     def plan(

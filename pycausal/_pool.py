@@ -13,21 +13,6 @@ from pycausal.results.pooled import PooledResult, pooled_table
 from pycausal.results.quantile import QuantileResult
 
 _KEPT_FACTS = ("Coding", "Estimand", "Assumes")
-# What the fits of one analysis have in common.
-_SHARED: dict[str, Callable[[Record], object]] = {
-    "method": lambda record: record.method,
-    "formula": lambda record: "".join(record.formula.split()),
-    "arms": lambda record: record.arms,
-    "level": lambda record: record.level,
-    "estimand": lambda record: dict(record.facts)["Estimand"],
-    "subset": lambda record: (record.sample.subset, record.sample.trim),
-    "number of rows": lambda record: (
-        record.sample.size + record.sample.trimmed + record.sample.outside
-    ),
-    "working models": lambda record: _models(record),
-    "balancing": lambda record: _words(record, "Balance"),
-    "sampling design or errors": lambda record: _words(record, "Inference"),
-}
 
 
 def _models(record: Record) -> list[object]:
@@ -43,6 +28,23 @@ def _models(record: Record) -> list[object]:
 def _words(record: Record, label: str) -> str:
     """A line of the summary, up to its details and without its numbers."""
     return re.sub(r"[\d,.]|;.*", "", dict(record.facts).get(label, ""))
+
+
+# What the fits of one analysis have in common.
+_SHARED: dict[str, Callable[[Record], object]] = {
+    "method": lambda record: record.method,
+    "formula": lambda record: "".join(record.formula.split()),
+    "arms": lambda record: record.arms,
+    "level": lambda record: record.level,
+    "estimand": lambda record: dict(record.facts)["Estimand"],
+    "subset": lambda record: (record.sample.subset, record.sample.trim),
+    "number of rows": lambda record: (
+        record.sample.size + record.sample.trimmed + record.sample.outside
+    ),
+    "working models": _models,
+    "balancing": lambda record: _words(record, "Balance"),
+    "sampling design or errors": lambda record: _words(record, "Inference"),
+}
 
 
 def pool(*results: Result | Sequence[Result]) -> PooledResult:

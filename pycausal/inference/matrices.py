@@ -215,14 +215,23 @@ def _block_cross(left: Floats, weight: Floats, right: Floats) -> Floats:
 
 
 def _stored_cross(left: Sparse, weight: Floats, right: Sparse) -> Floats:
-    weighted = _scaled_rows(left.thin, weight).T
-    full_by_thin = (_scaled_rows(right.thin, weight).T @ left.full).T
+    weighted = _scaled_rows(left.thin, weight)
+    full_by_thin = _thin_by_full(_scaled_rows(right.thin, weight), left.full).T
     return np.block(
         [
             [cross(left.full, weight, right.full), full_by_thin],
-            [weighted @ right.full, (weighted @ right.thin).toarray()],
+            [_thin_by_full(weighted, right.full), (weighted.T @ right.thin).toarray()],
         ]
     )
+
+
+def _thin_by_full(thin: sparse.csr_array, full: Floats) -> Floats:
+    """thin' full. SciPy copies the full matrix, so it is given a block at a time."""
+    total = np.zeros((thin.shape[1], full.shape[1]))
+    if thin.nnz:
+        for rows in row_blocks(*full.shape):
+            total += thin[rows].T @ full[rows]
+    return total
 
 
 def _scaled_rows(thin: sparse.csr_array, scale: Floats) -> sparse.csr_array:

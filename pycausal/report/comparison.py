@@ -68,14 +68,23 @@ class ComparedFits(Summary):
         by_term = list(self._tidy.groupby("term", sort=False))
         for axes, (term, table) in zip(canvas.panels(ax, len(by_term)), by_term, strict=True):
             for series, (name, rows) in enumerate(table.groupby("fit", sort=False)):
-                x, shade = rows[key], canvas.colour(series)
-                axes.plot(x, rows["estimate"], label=for_plot(name), **canvas.line(series))
-                low, high = rows["conf_low"], rows["conf_high"]
-                axes.fill_between(x, low, high, color=shade, alpha=0.12, lw=0)
+                _draw_line(axes, rows, key, for_plot(name), series)
             if self._null is not None:
                 axes.axhline(self._null, color=canvas.GREY, linewidth=0.8)
             figure = canvas.finish(axes, key, self._axes[0], f"{self._title}: {term}")
         return figure
+
+
+def _draw_line(ax: "Axes", rows: pd.DataFrame, key: str, label: str, series: int) -> None:
+    """A fit's curve with its intervals. A dose's point masses stand apart from it."""
+    shade = canvas.colour(series)
+    if "point_mass" in rows:
+        is_mass = rows["point_mass"].eq(True)
+        masses, rows = rows[is_mass], rows[~is_mass]
+        ax.vlines(masses[key], masses["conf_low"], masses["conf_high"], color=shade, alpha=0.5)
+        ax.plot(masses[key], masses["estimate"], **canvas.marker(series))
+    ax.plot(rows[key], rows["estimate"], label=label, **canvas.line(series))
+    ax.fill_between(rows[key], rows["conf_low"], rows["conf_high"], color=shade, alpha=0.12, lw=0)
 
 
 def numbered(methods: Sequence[str]) -> list[str]:
@@ -119,13 +128,26 @@ def side_by_side(columns: Sequence[Column]) -> ComparedFits:
 
 def _estimate_rows(columns: Sequence[Column]) -> list[list[str]]:
     rows = []
-    for label in dict.fromkeys(label for each in columns for label in each.cells):
+    for label in _merged_order([list(each.cells) for each in columns]):
         cells = [each.cells.get(label, Cell()) for each in columns]
         rows.append([label] + [cell.estimate for cell in cells])
         if any(cell.interval for cell in cells):
             rows.append([""] + [cell.std_error and f"({cell.std_error})" for cell in cells])
             rows.append([""] + [cell.interval for cell in cells])
     return rows
+
+
+def _merged_order(lists: Sequence[list[str]]) -> list[str]:
+    """Every label once. One that is new goes just before the next of its list that is known."""
+    merged: list[str] = []
+    for labels in lists:
+        place = len(merged)
+        for label in reversed(labels):
+            if label in merged:
+                place = merged.index(label)
+            else:
+                merged.insert(place, label)
+    return merged
 
 
 def _size_rows(records: Sequence[Record]) -> list[list[str]]:

@@ -7,22 +7,37 @@ import numpy as np
 import pandas as pd
 
 from pycausal._numbers import formatter, percent, significant
-from pycausal._types import Unchecked
+from pycausal._types import Floats, Unchecked
 from pycausal.report import canvas
 from pycausal.report.escape import for_plot
 from pycausal.report.summary import Summary, Table
-from pycausal.targets.sensitivity.analysis import Contour, SensitivityEstimates, strength_of
+from pycausal.targets.sensitivity.analysis import (
+    Contour,
+    SensitivityEstimates,
+    strength_of,
+    widest_share,
+)
 
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
 
 _GRID = 120
+_CONTOURS = 6
 
 
 def _label(row: Unchecked) -> str:
     if hasattr(row, "probability"):
         return f"{row.term}, quantile {row.probability:g}"
     return str(row.term)
+
+
+def _levels(bounds: Floats) -> Floats:
+    """Round values that cut the plot into about equal areas, however steeply the bound rises."""
+    levels = np.quantile(bounds, np.linspace(0, 1, _CONTOURS + 2)[1:-1])
+    steps = np.diff(levels)
+    if not steps.any():
+        return levels[:1]
+    return np.unique(levels.round(-int(np.floor(np.log10(steps[steps > 0].min())))))
 
 
 @dataclass(frozen=True)
@@ -89,20 +104,20 @@ class SensitivityReport:
         lead = f"{_label(row)}: " if len(self.found.tidy) > 1 else ""
         if not row.robustness:
             return [f"{lead}It takes no hidden confounder for the lower bound to reach {null:g}."]
-        limit = f"and {row.robustness_conf:.1%} to bring its confidence limit there"
+        limit = f", and {row.robustness_conf:.1%} to bring its confidence limit there."
         if not row.robustness_conf:
-            limit = "which its confidence limit reaches with none"
+            limit = f" (its confidence limit is past {null:g} already)."
         findings = [
             f"{lead}A hidden confounder would have to explain {row.robustness:.1%} of what is left "
             f"of both {self.outcome} and {self.treatment} to bring the {self.quantity} to "
-            f"{null:g}, {limit}."
+            f"{null:g}{limit}"
         ]
         for each in self._benchmarks_of(place).itertuples():
             verdict = "could not"
             if each.bound_low <= null <= each.bound_high:
                 verdict = "could"
-            elif each.conf_low <= null <= each.conf_high:
-                verdict = "could not, though its confidence limit would reach that"
+            elif row.robustness_conf and each.conf_low <= null <= each.conf_high:
+                verdict = "could bring the limit there, but not the estimate"
             findings.append(f"One as strong as {each.benchmark} {verdict}.")
         if np.isfinite(row.get("e_value", np.nan)):
             findings.append(
@@ -127,22 +142,29 @@ class SensitivityReport:
         return figure
 
     def _draw_contours(self, ax: "Axes", contour: Contour) -> None:
-        shares = np.linspace(0, contour.widest, _GRID)
-        strengths = strength_of(shares[:, None], shares)
+        across, up = (self._reach(contour, side) for side in ("treatment_share", "outcome_share"))
+        x, y = np.linspace(0, across, _GRID), np.linspace(0, up, _GRID)
+        strengths = strength_of(y[:, None], x)
         is_finite = np.isfinite(contour.bounds)
         bounds = np.interp(strengths, contour.strengths[is_finite], contour.bounds[is_finite])
-        if np.ptp(bounds) > 0:
-            lines = ax.contour(shares, shares, bounds, 7, colors=canvas.GREY, linewidths=0.7)
+        is_drawn = strengths < contour.strengths[is_finite].max()
+        if is_drawn.any() and np.ptp(bounds[is_drawn]) > 0:
+            levels = _levels(bounds[is_drawn])
+            lines = ax.contour(x, y, bounds, levels, colors=canvas.GREY, linewidths=0.7)
             lines.set_linestyle("solid")
             ax.clabel(lines, fontsize=8, fmt="%g")
         robustness = self.found.tidy["robustness"][contour.row]
         if 0 < robustness < contour.widest:
             at_null, style = strength_of(robustness, robustness), canvas.line(1)
-            outcome = at_null**2 * (1 - shares[1:]) / shares[1:]
-            ax.plot(shares[1:], outcome, label="no effect", **style)
-        ax.set(xlim=(0, contour.widest), ylim=(0, contour.widest))
+            ax.plot(x[1:], at_null**2 * (1 - x[1:]) / x[1:], label="no effect", **style)
+        ax.set(xlim=(0, across), ylim=(0, up))
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+
+    def _reach(self, contour: Contour, share: str) -> float:
+        """How far an axis runs. A benchmark that is strong on one does not stretch the other."""
+        marked = [getattr(self.found, share), *self._benchmarks_of(contour.row)[share]]
+        return widest_share(self.found.tidy["robustness"][contour.row], marked)
 
     def _mark(self, ax: "Axes", contour: Contour) -> None:
         points = {"as given": (self.found.treatment_share, self.found.outcome_share)}

@@ -14,6 +14,10 @@ _COLUMN_GAP = 3
 _WIDEST_COLUMN = 38  # longer cells are wrapped
 _NARROWEST_WRAPPED_NAMES = 24  # the rows' names are not squeezed below this to fit the page
 
+# Widths in LaTeX, in points. The page is the text of an article, less the table's outer margins.
+_LATEX_PAGE = 333
+_LATEX_GAP = 12
+
 _HTML_TABLE = "border-collapse:collapse;margin:.8em 0;"
 _HTML_RULES = "border-top:2px solid;border-bottom:2px solid;font-variant-numeric:tabular-nums"
 _HTML_CELL = "padding:.15em .7em;vertical-align:top;"
@@ -78,8 +82,7 @@ class Summary:
         """Return Markdown, with pipe tables."""
         paragraphs = [f"**{for_markdown(self._title)}**"]
         if self._facts:
-            facts = [f"- **{label}:** {for_markdown(text)}" for label, text in self._facts]
-            paragraphs.append("\n".join(facts))
+            paragraphs.append("\n".join(_markdown_fact(*fact) for fact in self._facts))
         paragraphs += [_markdown_table(table) for table in self._tables]
         paragraphs += [for_markdown(remark) for remark in self._remarks if remark]
         return "\n\n".join(paragraphs) + "\n"
@@ -93,7 +96,7 @@ class Summary:
             lines += _latex_table(table)
         for remark in self._remarks:
             lines += [rf"\smallskip\noindent {for_latex(remark)}", ""]
-        return "\n".join(lines)
+        return "\n".join(lines) + "\n"  # an empty line ends the last paragraph
 
 
 def _wrap(text: str, first: str = "", rest: str = "", width: int = _PAGE_WIDTH) -> list[str]:
@@ -111,7 +114,7 @@ def _text_table(table: Table) -> list[str]:
     rows = [table.header, *table.rows]
     widths = _column_widths(rows)
     lines: list[str] = []
-    for columns in _columns_that_fit(widths):
+    for columns in _columns_that_fit(widths, _COLUMN_GAP, _PAGE_WIDTH):
         if lines:
             lines.append("")
         for cells in rows:
@@ -129,13 +132,13 @@ def _column_widths(rows: Sequence[Sequence[str]]) -> list[int]:
     return [names, *others]
 
 
-def _columns_that_fit(widths: Sequence[int]) -> list[list[int]]:
+def _columns_that_fit(widths: Sequence[int], gap: int, page: int) -> list[list[int]]:
     """Cut the columns into blocks that each fit the page, and that each start with the names."""
     blocks: list[list[int]] = []
     used = 0
     for column in range(1, len(widths)):
-        needed = _COLUMN_GAP + widths[column]
-        if not blocks or used + needed > _PAGE_WIDTH:
+        needed = gap + widths[column]
+        if not blocks or used + needed > page:
             blocks.append([0])
             used = widths[0]
         blocks[-1].append(column)
@@ -175,6 +178,13 @@ def _html_row(cells: Sequence[str], tag: str, style: str, align: str) -> str:
     return f"<tr>{''.join(parts)}</tr>"
 
 
+def _markdown_fact(label: str, text: str) -> str:
+    """A fact with no label goes on from the one before."""
+    if not label:
+        return f"  - {for_markdown(text)}"
+    return f"- **{label}:** {for_markdown(text)}"
+
+
 def _markdown_table(table: Table) -> str:
     alignment = "|:--" + "|--:" * (len(table.header) - 1) + "|"
     rows = [_markdown_row(cells) for cells in table.rows]
@@ -190,10 +200,20 @@ def _latex_facts(facts: Sequence[tuple[str, str]]) -> list[str]:
 
 
 def _latex_table(table: Table) -> list[str]:
-    alignment = "l" + "r" * (len(table.header) - 1)
-    header = _latex_row(table.header)
-    rows = [_latex_row(cells) for cells in table.rows]
-    return _latex_tabular(alignment, [r"\hline", header, r"\hline", *rows, r"\hline"])
+    """The columns that would run off the page continue in a table below."""
+    every_row = [table.header, *table.rows]
+    widths = [max(map(_points, column)) for column in zip(*every_row, strict=True)]
+    lines = []
+    for columns in _columns_that_fit(widths, _LATEX_GAP, _LATEX_PAGE):
+        header, *rows = (_latex_row([cells[c] for c in columns]) for cells in every_row)
+        alignment = "l" + "r" * (len(columns) - 1)
+        lines += _latex_tabular(alignment, [r"\hline", header, r"\hline", *rows, r"\hline"])
+    return lines
+
+
+def _points(text: str) -> int:
+    """About how wide the text is in 10-point type."""
+    return sum(3 if character in " .,:()[]-il" else 5 for character in text)
 
 
 def _latex_tabular(alignment: str, body: Sequence[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """The result of `pool`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from pycausal.report import pooled
 from pycausal.report.estimates import Cell, cells_of
 from pycausal.report.record import Body
 from pycausal.results.base import Plot, Result
+from pycausal.results.curves import CurveResult
 from pycausal.results.mean import MeanResult
 from pycausal.targets.pooling import Imputed, rubin
 
@@ -34,6 +36,18 @@ class PooledResult(Result):
         table = rubin(fits, self._record.level, is_ratio=False, rows=self.nobs)
         is_risk = np.isin(self._fits[0]._cohort("means()").outcome, (0, 1)).all()
         return _within(table, 0, 1) if is_risk else table
+
+    def contrast(self, a: Any, b: Any) -> pd.DataFrame:
+        """Return the pooled contrast of two arms, or of a curve at `a` and at `b`."""
+        fits = [each for each in self._fits if isinstance(each, MeanResult | CurveResult)]
+        if not fits:
+            raise PycausalError("Quantiles are compared with the reference arm. See tidy().")
+        level, shown = self._record.level, fits[0].tidy()
+        parts = []
+        for each in fits:
+            table = each.contrast(a, b)
+            parts.append(Imputed(table, level, np.full(len(table), each._imputed(shown).df.min())))
+        return rubin(parts, level, fits[0]._is_ratio, self.nobs)
 
     def balance(self, data: object = None, variables: object = None) -> pd.DataFrame:
         """Return the mean of the fits' balance tables."""
@@ -76,7 +90,8 @@ class PooledResult(Result):
 
 def pooled_table(fits: tuple[Result, ...], level: float) -> pd.DataFrame:
     first = fits[0]
-    parts: list[Imputed] = [each._imputed(first.tidy()) for each in fits]
+    shown = first.tidy()
+    parts: list[Imputed] = [each._imputed(shown) for each in fits]
     table = rubin(parts, level, first._is_ratio, first.nobs)
     return _within(table, *first._possible)
 

@@ -54,6 +54,18 @@ class Sensitivity:
         """Return the report."""
         return self._report.summary()
 
+    def to_markdown(self) -> str:
+        """Return the report as Markdown."""
+        return self.summary().to_markdown()
+
+    def to_latex(self) -> str:
+        """Return the report as a LaTeX fragment."""
+        return self.summary().to_latex()
+
+    def to_html(self) -> str:
+        """Return the report as an HTML fragment."""
+        return self.summary().to_html()
+
     def plot(self, ax: "Axes | None" = None, *, title: str | None = None) -> "Figure":
         """Draw the contours of the bound nearer to no effect: for quantiles, of the most robust."""
         return retitled(self._report.plot(ax), ax, title)
@@ -61,8 +73,7 @@ class Sensitivity:
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
+    _repr_html_ = to_html
 
 
 def _as_list(names: Unchecked) -> list[Unchecked]:

@@ -110,6 +110,7 @@ def _check_logits(study: Study, logits: frozenset[str]) -> None:
 def _usable_rows(plan: Plan, frame: pd.DataFrame, trimmed: Mask | None) -> CompleteRows:
     """Rows outside the subset are set aside first, so that nothing in them bears on the others."""
     data, chosen = plan.request.data, plan.chosen
+    some_rows_only = chosen is not None or trimmed is not None
     read = partial(
         complete_rows,
         names=plan.columns,
@@ -117,8 +118,9 @@ def _usable_rows(plan: Plan, frame: pd.DataFrame, trimmed: Mask | None) -> Compl
         identifiers=plan.identifiers,
         weights=data.sampling_weights,
         tolerated=missing.tolerated_columns(plan),
+        labelled=labels.text_factors(plan, frame, some_rows_only),
     )
-    if chosen is None and trimmed is None:
+    if not some_rows_only:
         return read(frame)
     if chosen is None:
         everyone = np.ones(len(frame), dtype=bool)

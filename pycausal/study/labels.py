@@ -41,8 +41,7 @@ def refuse_identifiers(plan: Plan, frame: pd.DataFrame) -> None:
     if plan.chosen is not None or len(frame) < 10 * _PROBE_ROWS:
         return
     for terms in plan.model_terms:
-        bare = {terms.column_of(m) for m in ALIAS.finditer(terms.code) if m["use"] == AS_TERM}
-        for name in sorted(bare | terms.factors):
+        for name in sorted(_bare_columns(terms) | terms.factors):
             column = raw_column(frame, name)
             if column.dtype.kind != "O":
                 continue
@@ -51,6 +50,38 @@ def refuse_identifiers(plan: Plan, frame: pd.DataFrame) -> None:
                 is_text = probe.nunique() > 4 * _limits.LEVELS and read_numbers(probe) is None
             if is_text:
                 check_level_count(pd.Index(column.dropna().unique()), name, len(frame))
+
+
+def text_factors(plan: Plan, frame: pd.DataFrame, some_rows_only: bool) -> list[str]:
+    """Covariates of text that are to be read as labels, even if most of them look like numbers.
+
+    C(x) settles a column such as "1", "2", "3+". And if a column holds labels in the whole frame,
+    it does so in a subset too, which would otherwise get another model.
+    """
+    formula = plan.formula
+    responses = {name for part in (*formula.outcomes, formula.treatment) for name in part.columns}
+    factors = {name for terms in plan.model_terms for name in terms.factors}
+    names = set(factors)
+    if some_rows_only:
+        names.update(name for terms in plan.model_terms for name in _bare_columns(terms))
+    found = []
+    for name in sorted(names - responses):
+        column = raw_column(frame, name)
+        if column.dtype.kind != "O" or is_categorical(column):
+            continue
+        try:
+            with collect_notes():
+                is_factor = is_categorical(clean(column))
+        except DataError:
+            is_factor = name in factors
+        if is_factor:
+            found.append(name)
+    return found
+
+
+def _bare_columns(terms: Terms) -> set[str]:
+    """Those that stand as terms, outside any function."""
+    return {terms.column_of(m) for m in ALIAS.finditer(terms.code) if m["use"] == AS_TERM}
 
 
 def check_comparisons(plan: Plan, frame: pd.DataFrame) -> None:

@@ -98,8 +98,11 @@ def _typical(column: pd.Series) -> object:
 
 
 def _are_too_few(gaps: Mask, arm: Floats | None) -> bool:
-    if arm is None or gaps.sum() >= _FEW_GAPS:
+    """A dose has no `arm`, and so few gaps never span its range."""
+    if gaps.sum() >= _FEW_GAPS:
         return False
+    if arm is None:
+        return True
     return bool(len(np.unique(arm[gaps])) <= arm.max())
 
 

@@ -70,15 +70,19 @@ def complete_rows(
     allow_none: bool = False,
     undecided: Mask | None = None,
     tolerated: Collection[str] = (),
+    labelled: Collection[str] = (),
 ) -> CompleteRows:
     """Clean the named columns, then drop incomplete rows once, jointly, on the raw values.
 
     `identifiers` are read as labels, even if they look like numbers. Rows whose sampling weight
     is zero are left out too, but are not counted as dropped. With `allow_none`, it is no error
     if no row remains. `undecided` marks the rows that lack a value of the subset's condition.
-    A gap in a `tolerated` column stays, and so does its row.
+    A gap in a `tolerated` column stays, and so does its row. `labelled` columns are read as labels.
     """
-    columns = {name: clean(raw_column(frame, name)) for name in dict.fromkeys(names)}
+    columns = {
+        name: clean(raw_column(frame, name), as_labels=name in labelled)
+        for name in dict.fromkeys(names)
+    }
     for name in identifiers:
         if name not in columns:
             columns[name] = clean(raw_column(frame, name), as_labels=True)

@@ -89,6 +89,11 @@ def strength_of(outcome_share: Floats | float, treatment_share: Floats | float) 
     return np.asarray(np.sqrt(outcome_share * treatment_share / (1 - treatment_share)))
 
 
+def widest_share(robustness: float, marked: Sequence[float]) -> float:
+    """How far a plot must run to show the line of no effect, and some marked shares."""
+    return min(max(2 * robustness, 1.2 * max(marked), 0.05), 0.95)
+
+
 def analyse(
     effects: Sequence[Bounded],
     scales: Scales,
@@ -111,8 +116,9 @@ def analyse(
     marked = [outcome_share, treatment_share, *table["outcome_share"], *table["treatment_share"]]
     contours = []
     for row in tidy.groupby("term", sort=False)["robustness"].idxmax():
-        widest = min(max(2 * tidy["robustness"][row], 1.2 * max(marked), 0.05), 0.95)
-        strengths = np.linspace(0, strength_of(widest, widest), _POINTS_TO_DRAW)
+        widest = widest_share(tidy["robustness"][row], marked)
+        # Closer together near 0, where all of the plot lies if one of its axes is short.
+        strengths = strength_of(widest, widest) * np.linspace(0, 1, _POINTS_TO_DRAW) ** 2
         bounds = np.array([effects[row].nearer(each) for each in strengths])
         contours.append(Contour(row, strengths, bounds, widest))
     null = effects[0].null
