@@ -5,10 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pycausal._types import Floats, Mask
+from pycausal._ext import pieces
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats, Ints, Mask
 
 # The standard normal's interquartile range, as Silverman's rule and R's bw.nrd0 round it.
 _NORMAL_IQR = 1.34
+# More rows than this are counted into as many buckets, whose totals stay in the cache.
+_BUCKETS = 2**14
 
 
 class Spread(NamedTuple):
@@ -23,11 +27,48 @@ def quantiles(x: Floats, weight: Floats, levels: ArrayLike) -> Floats:
     if weight.min() == weight.max():
         return np.asarray(np.quantile(x, np.asarray(levels)))
     # Each value stands at the middle of its weight, on a scale from 0 (least) to 1 (greatest).
-    # Ties are ordered by weight, so that the order of the rows does not matter.
-    order = np.lexsort((weight, x))
-    middle = np.cumsum(weight[order]) - weight[order] / 2
+    first = weight[x == x.min()].min() / 2
+    last = weight.sum() - weight[x == x.max()].max() / 2
+    order, reached = sorted_near(x, weight, first + np.ravel(levels) * (last - first))
+    middle = reached - weight[order] / 2
     rank = (middle - middle[0]) / (middle[-1] - middle[0])
     return np.asarray(np.interp(np.asarray(levels), rank, x[order]))
+
+
+def sorted_near(x: Floats, weight: Floats, totals: Floats) -> tuple[Ints, Floats]:
+    """Rows in order of x, and the weight of all the rows up to and including each.
+
+    Of many rows, only some are sorted: those with the value at which the weight reaches each of
+    the `totals`, with the least and the greatest value, and with the values next to these. Ties
+    are ordered by weight, so that the order of the rows does not matter.
+    """
+    low, span = x.min(), np.ptp(x)
+    if len(x) <= _BUCKETS or not 0 < span < np.inf or weight.min() <= 0:
+        order = np.lexsort((weight, x))
+        return order, np.cumsum(weight[order])
+    bucket = ((x - low) / span * _BUCKETS).astype(np.intp)
+    mass = np.bincount(bucket, weight)
+    occupied = np.flatnonzero(mass)
+    last = len(occupied) - 1
+    places = np.r_[0, np.searchsorted(np.cumsum(mass[occupied]), totals), last]
+    is_wanted = np.zeros(len(mass), dtype=bool)
+    is_wanted[occupied[np.clip(np.add.outer(places, [-1, 0, 1]), 0, last)]] = True
+
+    rows = np.flatnonzero(is_wanted[bucket])
+    order = rows[np.lexsort((weight[rows], x[rows]))]
+    passed_over = np.cumsum(mass * ~is_wanted)
+    return order, np.cumsum(weight[order]) + passed_over[bucket[order]]
+
+
+def interpolate(x: Floats, nodes: Floats, values: Floats) -> Floats:
+    """NumPy's `interp` between increasing nodes, for many x in no order."""
+    slopes = np.r_[0, np.diff(values) / np.diff(nodes), 0]
+    starts, heights = np.r_[nodes[0], nodes], np.r_[values[0], values]
+    result = np.empty(len(x))
+    for rows in row_blocks(len(x), 8):
+        step = pieces.count_below(nodes, x[rows])
+        result[rows] = heights[step] + slopes[step] * (x[rows] - starts[step])
+    return result
 
 
 def variance(x: Floats, weight: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from pycausal import _limits
 from pycausal._errors import DataError, some
 from pycausal._options import SmoothingOptions
-from pycausal._types import Floats, Ints, Mask
+from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.smoothing.descriptive import are_point_masses
 
 _SMOOTHING_OPTIONS = ("bandwidth", "kernel", "order", "degree")
@@ -44,6 +44,12 @@ class DoseValues:
     def outside_masses(self, dose: Floats) -> Mask:
         return ~np.isin(dose, self.masses)
 
+    def other_rows(self, dose: Floats) -> Rows:
+        """Those outside the masses. If that is all of them, indexing by it makes no copy."""
+        if not self.masses:
+            return slice(None)
+        return self.outside_masses(dose)
+
     def nodes(self, dose: Floats, count: int) -> Floats:
         """Doses between which to interpolate a function that is smooth but for the masses."""
         if self.levels:
@@ -75,7 +81,11 @@ def find_dose_values(
     """`terms` counts the covariates' columns."""
     if options.atoms is None:
         return DoseValues()
-    values, rows = np.unique(dose, return_counts=True)
+    ordered = np.sort(dose)
+    has_ties = (ordered[1:] == ordered[:-1]).any()
+    if not has_ties and len(dose) >= _FEWEST_OTHER_VALUES and isinstance(options.atoms, str):
+        return DoseValues()
+    values, rows = np.unique(ordered, return_counts=True)
     units = rows
     if cluster is not None and len(values) < len(dose):
         pairs = np.unique(cluster * len(values) + np.searchsorted(values, dose))

@@ -6,6 +6,7 @@ import numpy as np
 
 from pycausal._errors import OverlapError, warn
 from pycausal._types import Floats
+from pycausal.inference.matrices import as_array
 from pycausal.study.overlap import terms
 from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Study
@@ -52,7 +53,7 @@ def _terms_of(study: Study) -> dict[str, Column]:
     columns, basis = terms.terms_of(study), study.dose_basis
     if basis is not None and basis.table is not None:
         for j in np.flatnonzero(np.ptp(basis.table, axis=0) == 0):
-            columns.setdefault(basis.names[j], basis.factors[:, basis.which[j]])
+            columns.setdefault(basis.names[j], as_array(basis.factors)[:, basis.which[j]])
     return columns
 
 
@@ -98,14 +99,18 @@ def _left_by_neighbours(ranks: Floats, score: Floats) -> float:
 
     It is near 1 for an unrelated score, and near 0 if the dose is any smooth function of it.
     """
-    # Rows that repeat both values, as a cluster's do, count once.
-    pairs = np.unique(score + 1j * ranks)
-    values, tied = np.unique(pairs.real, return_inverse=True)
-    if len(values) < _FEWEST_DOSES:
+    order = np.argsort(score)
+    is_new = np.diff(score[order], prepend=-np.inf) > 0
+    if not is_new.all():
+        # Rows that repeat both values, as a cluster's do, count once.
+        order = np.lexsort((ranks, score))
+        is_kept = is_new | (np.diff(ranks[order], prepend=-np.inf) > 0)
+        order, is_new = order[is_kept], is_new[is_kept]
+    if np.count_nonzero(is_new) < _FEWEST_DOSES:
         return 1.0
     # Rows that tie have no order, so the steps are between their means, and their spread is added.
-    counts = np.bincount(tied)
-    means = np.bincount(tied, pairs.imag) / counts
-    within = np.mean((pairs.imag - means[tied]) ** 2)
+    ranks, tied = ranks[order], np.cumsum(is_new) - 1
+    means = np.bincount(tied, ranks) / np.bincount(tied)
+    within = np.mean((ranks - means[tied]) ** 2)
     between = np.mean(np.diff(means) ** 2) / 2
-    return float((within + between) / pairs.imag.var())
+    return float((within + between) / ranks.var())
