@@ -10,8 +10,10 @@ from functools import partial
 import numpy as np
 
 from pycausal._runtime import row_blocks
-from pycausal.balancing.calibration import tilt, unreachable
+from pycausal.balancing.calibration import unreachable
+from pycausal.balancing.dose_tilt import Tilting
 from pycausal.balancing.facts import TiltedDoses
+from pycausal.inference.rowwise import by_rows, scaled_by_rows
 from pycausal.models import learners
 from pycausal.models.dose_default import default_weights
 from pycausal.models.dose_density import (
@@ -23,7 +25,7 @@ from pycausal.models.dose_density import (
     model_weights,
 )
 from pycausal.models.dose_masses import in_two_parts
-from pycausal.models.dose_outcome import whitened_basis
+from pycausal.models.dose_outcome import basis_whitener
 from pycausal.models.facts import DoseDensityFit
 from pycausal.models.propensity import clip_level
 from pycausal.models.setup import ModelSetup
@@ -44,12 +46,11 @@ def stabilised_weights(study: Study, setup: ModelSetup) -> DoseWeights:
     if not capped.any():
         return weights
     values = np.minimum(weights.values, 1 / clip)
-    still_free = (~capped).astype(float)
     return replace(
         weights,
         values=values,
         density=np.asarray(weights.density) * weights.values / values,
-        dependences=tuple(each.scaled(still_free) for each in weights.dependences),
+        dependences=scaled_by_rows(weights.dependences, by_rows(~capped)),
         model=None,
         cap=1 / clip,
         uncapped=weights.values,
@@ -71,14 +72,14 @@ def tilted_dose_weights(study: Study, start: DoseWeights) -> DoseWeights:
     Each term is a curve in the dose times a factor of the covariates, so that mean is the product
     of the two means.
     """
-    basis, whitener, values = whitened_basis(study)
+    basis, whitener = basis_whitener(study)
     share, dose = study.share, study.treatment
-    blocks = row_blocks(study.n, values.shape[1])
+    blocks = row_blocks(study.n, len(basis.names))
     curve_means = np.sum([share[rows] @ basis.curves(dose[rows]) for rows in blocks], axis=0)
     factor_means = (share @ basis.factors)[basis.which]
     wanted = whitener((curve_means * factor_means)[None])[0]
 
-    found = tilt(values, share * start.values, wanted)
+    found = Tilting(basis, whitener, dose, share * start.values, wanted).solve()
     if not found.is_exact:
         term_scales = np.linalg.norm(np.linalg.pinv(whitener.transform), axis=0)
         pull = whitener.transform @ found.coefficients[1:] * term_scales
@@ -90,7 +91,7 @@ def tilted_dose_weights(study: Study, start: DoseWeights) -> DoseWeights:
         # covariate terms, so if they span the outcome's mean, that error is of second order.
         # If they do not, the weights are treated as known.
         dependences=(),
-        facts=(*start.facts, TiltedDoses(terms=values.shape[1] - 1)),
+        facts=(*start.facts, TiltedDoses(terms=len(whitener.kept))),
     )
 
 

@@ -20,10 +20,11 @@ from pycausal.balancing.facts import GmmDoses
 from pycausal.balancing.least_squares import least_squares
 from pycausal.inference.first_stage import Stage, through
 from pycausal.inference.influence import Dense, Product
+from pycausal.inference.matrices import Matrix
 from pycausal.models.dose_default import likelier_family
 from pycausal.models.dose_density import DoseModel, DoseWeights, fit_dose_model, model_weights
 from pycausal.models.dose_families import BASE, BY_DISPERSION, BY_INDEX, LOG_DENSITY
-from pycausal.models.dose_outcome import whitened_basis
+from pycausal.models.dose_outcome import basis_whitener
 from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.descriptive import quantiles
 from pycausal.study.design import Whitener
@@ -75,14 +76,14 @@ class DoseObjective:
 
     study: Study
     model: DoseModel
-    factors: Floats
+    factors: Matrix
     knots: Floats
     half_width: float
     maps: Floats
 
     @classmethod
     def of(cls, study: Study, model: DoseModel, half_width: float) -> "DoseObjective":
-        basis, whitener, _ = whitened_basis(study)
+        basis, whitener = basis_whitener(study)
         counts = study.weight > 0
         levels = (np.arange(_KNOTS) + 0.5) / _KNOTS
         knots = quantiles(study.treatment[counts], study.weight[counts], levels)

@@ -17,6 +17,7 @@ from pycausal.balancing.calibration import Calibration, linear_propensity, unrea
 from pycausal.balancing.facts import LinearDoses
 from pycausal.inference.first_stage import Parametric
 from pycausal.inference.influence import Dense, Product
+from pycausal.inference.matrices import as_array
 from pycausal.models.dose_density import DoseWeights
 from pycausal.models.newton import gram, pseudo_inverse
 from pycausal.smoothing.descriptive import quantiles
@@ -45,7 +46,7 @@ def linear_dose_weights(study: Study, half_width: float) -> DoseWeights:
     """The windows start at `half_width`, and are widened until every one can be balanced."""
     dose_basis = study.dose_basis
     assert dose_basis is not None
-    factors = dose_basis.factors[:, 1:]
+    factors = as_array(dose_basis.factors)[:, 1:]
     whitener = Whitener.fit(study.n, factors.__getitem__)
     basis = whitener(factors)
 

@@ -12,8 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Mask, Rows
+from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.inference.influence import Block, Dense, Product
+from pycausal.inference.matrices import gram
+from pycausal.inference.rowwise import rows_of
 from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.local_polynomial import LocalFit
 from pycausal.study.dose_basis import DoseBasis
@@ -34,9 +36,10 @@ class LocalBalance:
     at_one_dose: bool = False
 
     def terms(self, rows: Rows) -> Floats:
-        centred = self.basis.factors[rows] - self._factor_means
-        products = self._crossed_curves(self.dose[rows]) * centred[:, self._crossed_factors]
-        return np.vstack([centred[:, 1:].T, products.T]).T  # each column is contiguous
+        centred = (rows_of(self.basis.factors, rows) - self._factor_means).T
+        terms = centred[self._factor_of_term]
+        terms[len(centred) - 1 :] *= self._crossed_curves(self.dose[rows]).T
+        return terms.T  # each column is contiguous
 
     def influence(self, fit: LocalFit) -> Block:
         """The error of the population means that the terms were centred on."""
@@ -53,17 +56,20 @@ class LocalBalance:
     def adjusted_outcome(self, y: Floats, weight: Floats) -> Floats:
         """The outcome less what the terms explain beside a cubic in the dose."""
         centre, scale = self.dose.mean(), self.dose.std()
-        blocks = row_blocks(len(y), 2 * len(self.basis.names))
-        gram, totals = np.zeros(()), np.zeros(())
+        blocks = row_blocks(len(y), len(self.basis.names))
+        products = np.zeros(())
         for rows in blocks:
-            cubic = np.vander((self.dose[rows] - centre) / scale, _CUBIC)
-            design = np.hstack([cubic, self.terms(rows)])
-            weighted = design.T * weight[rows]
-            gram = gram + weighted @ design
-            totals = totals + weighted @ (y[rows] - y[0])
-        unit = np.sqrt(np.diag(gram)) + 1e-300
-        coefficients = pseudo_inverse(gram / np.outer(unit, unit)) @ (totals / unit) / unit
-        return y - np.concatenate([self.terms(rows) @ coefficients[_CUBIC:] for rows in blocks])
+            t = (self.dose[rows] - centre) / scale
+            cubic = [t * t * t, t * t, t, np.ones(len(t))]
+            columns = np.vstack([*cubic, self.terms(rows).T, y[rows] - y[0]]).T
+            products = products + gram(columns, weight[rows])
+        moments, totals = products[:-1, :-1], products[:-1, -1]
+        unit = np.sqrt(np.diag(moments)) + 1e-300
+        coefficients = pseudo_inverse(moments / np.outer(unit, unit)) @ (totals / unit) / unit
+        adjusted = np.array(y, dtype=float)
+        for rows in blocks:
+            adjusted[rows] -= self.terms(rows) @ coefficients[_CUBIC:]
+        return adjusted
 
     @cached_property
     def _factor_means(self) -> Floats:
@@ -71,7 +77,10 @@ class LocalBalance:
 
     @cached_property
     def _curves_at_percentiles(self) -> Floats:
-        return self.basis.curves(np.quantile(self.dose, np.linspace(0, 1, 101)))
+        ordered = np.sort(self.dose)  # which is faster than selecting so many quantiles
+        ranks = np.linspace(0, len(ordered) - 1, 101)
+        below, above = ordered[np.floor(ranks).astype(int)], ordered[np.ceil(ranks).astype(int)]
+        return self.basis.curves(below + ranks % 1 * (above - below))
 
     @cached_property
     def _is_crossed(self) -> Mask:
@@ -80,10 +89,19 @@ class LocalBalance:
         varies_with_dose = np.ptp(curves, axis=0) > 1e-12 * np.abs(curves).max(axis=0)
         return varies_with_dose & (self.basis.which > 0) & (not self.at_one_dose)
 
-    @property
-    def _crossed_factors(self) -> Floats:
+    @cached_property
+    def _crossed_factors(self) -> Ints:
         return self.basis.which[self._is_crossed]
 
+    @cached_property
+    def _factor_of_term(self) -> Ints:
+        return np.r_[1 : self.basis.factors.shape[1], self._crossed_factors]
+
+    @cached_property
+    def _crossed_means(self) -> Floats:
+        return self._curves_at_percentiles.mean(axis=0)[self._is_crossed]
+
     def _crossed_curves(self, dose: Floats) -> Floats:
-        centred = self.basis.curves(dose) - self._curves_at_percentiles.mean(axis=0)
-        return centred[:, self._is_crossed]
+        curves = self.basis.curves(dose, self._is_crossed)
+        curves -= self._crossed_means
+        return curves

@@ -9,15 +9,22 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pycausal._types import Floats
+from pycausal._types import Floats, Ints
 from pycausal.inference.design_effect import independent_rows
+from pycausal.inference.matrices import Matrix
+from pycausal.inference.rowwise import rows_of, without_intercept
 from pycausal.models import glm
-from pycausal.models.dose_density import DoseModel, DoseWeights, fit_dose_model, model_weights
-from pycausal.models.dose_families import LOG_DENSITY
+from pycausal.models.dose_density import (
+    DoseModel,
+    DoseWeights,
+    likeliest_model,
+    model_weights,
+    with_stage,
+)
+from pycausal.models.dose_families import Normal
 from pycausal.models.dose_ordered import LINKS, Bins, OrderedModel, fit_ordered
 from pycausal.models.facts import DoseDensityFit, ModelFit, ModelUsed
 from pycausal.smoothing.search import spaced
-from pycausal.study.design import take_rows
 from pycausal.study.study import Study
 
 # A simpler model is kept unless a test at this level rejects it.
@@ -30,33 +37,44 @@ def default_weights(study: Study) -> DoseWeights:
     rows = independent_rows(study.treatment, study.weight, study.cluster)
     values = study.dose_values
     levels = np.array(values.levels if values.unsmoothed else ())
-    name, model = likelier_family(study)
-    x = study.propensity_design.white[:, 1:]
-    if not x.shape[1] or (not len(levels) and _fits(study, model, rows)):
-        return model_weights(study, model, name)
-    ordered = _best_ordered(Bins.of(study.treatment, study.share, rows, levels), x, study, rows)
-    if ordered is None:
-        return model_weights(study, model, name)
-    return _ordered_weights(study, ordered)
+    name, model = _likelier_family(study, rows)
+    x = without_intercept(study.propensity_design.matrix)
+    if x.shape[1] and (len(levels) or not _fits(study, model, rows)):
+        ordered = _best_ordered(Bins.of(study.treatment, study.share, rows, levels), x, study, rows)
+        if ordered is not None:
+            return _ordered_weights(study, ordered)
+    return model_weights(study, with_stage(study, model), name)
 
 
 def likelier_family(study: Study) -> tuple[str, DoseModel]:
     """The normal model, or the lognormal if the data are a hundred times as likely under it."""
-    normal = fit_dose_model(study, "normal")
+    rows = independent_rows(study.treatment, study.weight, study.cluster)
+    name, model = _likelier_family(study, rows)
+    return name, with_stage(study, model)
+
+
+def _likelier_family(study: Study, rows: float) -> tuple[str, DoseModel]:
+    normal = likeliest_model(study, "normal")
     if study.treatment.min() <= 0:
         return "normal", normal
-    lognormal = fit_dose_model(study, "lognormal")
-    ratios = lognormal.at_own(study.treatment) - normal.at_own(study.treatment)
-    rows = independent_rows(study.treatment, study.weight, study.cluster)
-    if rows * (study.share @ ratios[LOG_DENSITY]) > -np.log(_LEVEL):
+    lognormal = likeliest_model(study, "lognormal")
+    log_ratio = _log_deviation(normal) - _log_deviation(lognormal)
+    log_ratio -= study.share @ np.log(study.treatment)  # the Jacobian of the logarithm
+    if rows * log_ratio > -np.log(_LEVEL):
         return "lognormal", lognormal
     return "normal", normal
+
+
+def _log_deviation(model: DoseModel) -> float:
+    """log σ. At its maximum, a normal model's mean log density is a constant less this."""
+    assert isinstance(model.family, Normal)
+    return float(np.log(model.family.scale) + model.parameters[-1] / 2)
 
 
 def _fits(study: Study, model: DoseModel, rows: float) -> bool:
     """Jarque and Bera's test of normal residuals, and Koenker's of a constant spread."""
     x, share = model.design, study.share
-    residual = model.family.statistics(study.treatment)[:, 1] - x @ model.parameters[:-1]
+    residual = model.family.on_index_scale(study.treatment) - x @ model.parameters[:-1]
     residual /= np.sqrt(share @ residual**2)
     squares = residual**2
     skewness, kurtosis = share @ (squares * residual), share @ squares**2
@@ -67,28 +85,32 @@ def _fits(study: Study, model: DoseModel, rows: float) -> bool:
     return bool(special.chdtrc(x.shape[1] - 1, rows * r_squared) >= _LEVEL)
 
 
-def _best_ordered(bins: Bins, x: Floats, study: Study, rows: float) -> OrderedModel | None:
+def _best_ordered(bins: Bins, x: Matrix, study: Study, rows: float) -> OrderedModel | None:
     """The likelier link, with a changing spread if a likelihood-ratio test asks for one.
 
     A large sample chooses on rows spread evenly over the dose, and fits that one model to all.
     """
     if study.n > _MOST_ROWS_TO_CHOOSE * 2:
-        order = np.argsort(study.treatment)
-        if not np.diff(study.treatment[order]).all():  # ties must not follow the rows' order
-            order = np.lexsort((x[:, 0], study.y, study.treatment))
-        few = order[spaced(study.n, _MOST_ROWS_TO_CHOOSE)]
+        few = _spread_over_doses(study, x)
         share = study.share[few] / study.share[few].sum()
         counts = np.bincount(bins.code[few], share, len(bins.share))
         if counts.min() > 0:
             thinned = Bins(bins.code[few], counts, bins.width)
-            chosen = _choose(thinned, take_rows(x, few), share, min(rows, len(few)))
-            whole = chosen and replace(chosen, bins=bins, x=x, share=study.share).maximised()
+            chosen = _choose(thinned, rows_of(x, few), share, min(rows, len(few)))
+            whole = chosen and replace(chosen, bins=bins, x=x, share=study.share).maximised(rows)
             if whole is not None:
                 return whole
     return _choose(bins, x, study.share, rows)
 
 
-def _choose(bins: Bins, x: Floats, share: Floats, rows: float) -> OrderedModel | None:
+def _spread_over_doses(study: Study, x: Matrix) -> Ints:
+    order = np.argsort(study.treatment)
+    if not np.diff(np.sort(study.treatment)).all():  # ties must not follow the rows' order
+        order = np.lexsort((x @ np.eye(x.shape[1])[0], study.y, study.treatment))
+    return order[spaced(study.n, _MOST_ROWS_TO_CHOOSE)]
+
+
+def _choose(bins: Bins, x: Matrix, share: Floats, rows: float) -> OrderedModel | None:
     def likelihood(model: OrderedModel) -> float:
         return model.likelihood.value
 

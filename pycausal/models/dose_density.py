@@ -14,14 +14,15 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Rows
 from pycausal.inference.first_stage import Dependences, Parametric, Stage, through
 from pycausal.inference.influence import Dense, Product
+from pycausal.inference.matrices import Matrix
 from pycausal.models import glm
 from pycausal.models.crossfit import assign_folds
-from pycausal.models.dose_families import BASE, LOG_DENSITY, Beta, Family, Normal
+from pycausal.models.dose_families import BASE, BY_INDEX, LOG_DENSITY, Beta, Family, Normal
 from pycausal.models.facts import KNOWN, DoseDensityFit, ModelFit, ModelUsed, Subject
 from pycausal.models.newton import gram, maximise, pseudo_inverse
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
-from pycausal.smoothing.descriptive import silverman, spread
+from pycausal.smoothing.descriptive import interpolate, silverman, spread
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.sums import kernel_sums
 from pycausal.study.dose_values import dose_nodes
@@ -41,7 +42,7 @@ class DoseModel:
     """`parameters` holds the linear predictor's coefficients, then the log dispersion."""
 
     family: Family
-    design: Floats
+    design: Matrix
     parameters: Floats
     stage: Stage = ()
 
@@ -52,9 +53,8 @@ class DoseModel:
         """Three rows: the log density of each observed dose, and its two derivatives."""
         values = np.empty((3, len(dose)))
         for rows in row_blocks(len(dose), 16):
-            statistics = self.family.statistics(dose[rows])
-            values[:, rows] = np.einsum("ick,ik->ci", self.forms(rows), statistics[:, :BASE])
-            values[LOG_DENSITY, rows] += statistics[:, BASE]
+            index = self.design[rows] @ self.parameters[:-1]
+            values[:, rows] = self.family.at_own(dose[rows], index, self.parameters[-1])
         return values
 
     def log_marginal(self, dose: Floats, share: Floats) -> Floats:
@@ -71,7 +71,7 @@ class DoseModel:
         coefficients = self.family.forms(centres, self.parameters[-1])[:, LOG_DENSITY]
         by_bin = statistics[:, :BASE] @ coefficients.T
         marginal = special.logsumexp(by_bin, axis=1, b=mass[occupied]) + statistics[:, BASE]
-        return np.asarray(np.interp(dose, nodes, marginal))
+        return interpolate(dose, nodes, marginal)
 
     def information(self, share: Floats) -> Floats:
         """Fisher's information matrix of the parameters."""
@@ -110,10 +110,14 @@ class DoseWeights:
 
 
 def fit_dose_model(study: Study, name: str) -> DoseModel:
+    return with_stage(study, likeliest_model(study, name))
+
+
+def likeliest_model(study: Study, name: str) -> DoseModel:
     """Maximum likelihood: least squares for the normal families, Fisher scoring for the beta."""
     family = _family(study, name)
-    x, share = study.propensity_design.white, study.share
-    response = _linear_response(family, study.treatment)
+    x, share = study.propensity_design.matrix, study.share
+    response = family.on_index_scale(study.treatment)
     coefficients, _ = glm.fit_linear(x, response, share)
     residual_variance = share @ (response - x @ coefficients) ** 2
     if residual_variance < 1e-10 * response.var():
@@ -127,12 +131,15 @@ def fit_dose_model(study: Study, name: str) -> DoseModel:
         solution = maximise(partial(_likelihood, family, study), start, tolerance=1e-14)
         if not solution.converged:
             raise ConvergenceError('The beta model did not converge. Check bounds=, or use "glm".')
-        model = DoseModel(family, x, solution.point)
-    else:
-        model = DoseModel(family, x, np.r_[coefficients, np.log(residual_variance)])
+        return DoseModel(family, x, solution.point)
+    return DoseModel(family, x, np.r_[coefficients, np.log(residual_variance)])
 
+
+def with_stage(study: Study, model: DoseModel) -> DoseModel:
+    """Add the parameters' influence: each row's score, times the inverse of the information."""
+    x, share = model.design, study.share
     inverse = pseudo_inverse(model.information(share))
-    _, by_index, by_dispersion = model.at_own(study.treatment) * share
+    by_index, by_dispersion = model.at_own(study.treatment)[BY_INDEX:] * share
     stage = (Dense(Product(by_index, x), inverse[:-1]), Dense(Product(by_dispersion), inverse[-1:]))
     return replace(model, stage=stage)
 
@@ -165,16 +172,8 @@ def _check_support(study: Study, name: str, low: float, high: float, remedy: str
         )
 
 
-def _linear_response(family: Family, dose: Floats) -> Floats:
-    """The dose on the scale of the linear predictor: for the beta family, its logit."""
-    _, first, second, _ = family.statistics(dose).T
-    if isinstance(family, Beta):
-        return first - second
-    return first.copy()  # so that the other statistics are freed
-
-
 def _likelihood(family: Family, study: Study, parameters: Floats) -> tuple[float, Floats, Floats]:
-    model = DoseModel(family, study.propensity_design.white, parameters)
+    model = DoseModel(family, study.propensity_design.matrix, parameters)
     value, by_index, by_dispersion = model.at_own(study.treatment) * study.share
     gradient = np.r_[by_index @ model.design, by_dispersion.sum()]
     return value.sum(), gradient, model.information(study.share)

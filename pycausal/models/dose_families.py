@@ -31,6 +31,12 @@ class Family(Protocol):
     def information(self, index: Floats, dispersion: float) -> Floats:
         """Per row, Fisher's information for the index, for the pair, and for the dispersion."""
 
+    def on_index_scale(self, dose: Floats) -> Floats:
+        """The function of the dose that the index predicts."""
+
+    def at_own(self, dose: Floats, index: Floats, dispersion: float) -> Floats:
+        """Three rows: the log density of each dose under its own index, and its two derivatives."""
+
 
 @dataclass(frozen=True)
 class Normal:
@@ -41,13 +47,25 @@ class Normal:
     log: bool
 
     def statistics(self, dose: Floats) -> Floats:
+        t = self.on_index_scale(dose)
+        return np.array([np.ones(len(t)), t, t * t, self._base(dose)]).T
+
+    def on_index_scale(self, dose: Floats) -> Floats:
         if self.log:
-            t = (np.log(dose) - self.centre) / self.scale
-            base = -np.log(self.scale * dose)
-        else:
-            t = (dose - self.centre) / self.scale
-            base = np.full(len(dose), -np.log(self.scale))
-        return np.array([np.ones(len(t)), t, t * t, base]).T
+            dose = np.log(dose)
+        return (dose - self.centre) / self.scale
+
+    def _base(self, dose: Floats) -> Floats:
+        if self.log:
+            return -np.log(self.scale * dose)
+        return np.full(len(dose), -np.log(self.scale))
+
+    def at_own(self, dose: Floats, index: Floats, dispersion: float) -> Floats:
+        residual = self.on_index_scale(dose) - index
+        by_index = residual * np.exp(-dispersion)
+        half_square = residual * by_index / 2
+        normaliser = (dispersion + np.log(2 * np.pi)) / 2
+        return np.array([self._base(dose) - half_square - normaliser, by_index, half_square - 0.5])
 
     def forms(self, index: Floats, dispersion: float) -> Floats:
         precision = np.full(len(index), np.exp(-dispersion))
@@ -76,6 +94,15 @@ class Beta:
         log_above = np.log((self.high - dose) / span)
         base = -log_below - log_above - np.log(span)
         return np.array([np.ones(len(dose)), log_below, log_above, base]).T
+
+    def on_index_scale(self, dose: Floats) -> Floats:
+        return np.log((dose - self.low) / (self.high - dose))
+
+    def at_own(self, dose: Floats, index: Floats, dispersion: float) -> Floats:
+        statistics = self.statistics(dose)
+        values = np.einsum("ick,ik->ci", self.forms(index, dispersion), statistics[:, :BASE])
+        values[LOG_DENSITY] += statistics[:, BASE]
+        return np.asarray(values)
 
     def forms(self, index: Floats, dispersion: float) -> Floats:
         a, b, total = _beta_shapes(index, dispersion)

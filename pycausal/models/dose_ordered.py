@@ -15,18 +15,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pycausal._ext import binning
+from pycausal._ext import ordered, pieces
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Dependences, Parametric
 from pycausal.inference.influence import Dense, Product
+from pycausal.inference.matrices import Matrix, gram
+from pycausal.inference.rowwise import by_rows, scaled_product
 from pycausal.models.newton import Evaluation, maximise, pseudo_inverse
+from pycausal.smoothing.descriptive import sorted_near
 
 # The bins take equal steps in the dose's normal scores, this far each way at most.
 _FURTHEST_SCORE = 3.0
 _ROWS_IN_END_BIN = 10
 _MOST_BINS = 60
 _FAR = 30.0  # stands in for an infinite cut, and keeps every tail above underflow
+# Newton's decrement times the rows is the squared distance to the maximum, in standard errors. No
+# function of the parameters is then further from its value there than this many of its own.
+_NEAR_ENOUGH = 0.003
 
 
 class Link(NamedTuple):
@@ -68,29 +74,48 @@ class Bins:
     @classmethod
     def of(cls, dose: Floats, share: Floats, rows: float, levels: Floats) -> "Bins":
         """A discrete dose has a bin for each of its `levels`. `rows` counts independent ones."""
-        values, position = np.unique(dose[share > 0], return_inverse=True)
-        tops = np.arange(len(values) - 1)
-        if not len(levels):
-            furthest = min(-special.ndtri(min(_ROWS_IN_END_BIN / rows, 0.25)), _FURTHEST_SCORE)
-            count = int(np.clip(2 * np.cbrt(rows), 3, _MOST_BINS))
-            wanted = special.ndtr(np.linspace(-furthest, furthest, count - 1))
-            reached = np.cumsum(np.bincount(position, share[share > 0]))
-            tops = np.unique(np.minimum(np.searchsorted(reached, wanted - 1e-9), len(values) - 2))
+        counted: Rows = slice(None)
+        if share.min() == 0:
+            counted = share > 0
+        if len(levels):
+            values = np.unique(dose[counted])
+            tops = np.arange(len(values) - 1)
+        else:
+            values, tops = _tops_of_bins(dose[counted], share[counted], rows)
         edges = (values[tops] + values[tops + 1]) / 2
         ends = 1.5 * values[[0, -1]] - 0.5 * values[[1, -2]]
-        code = np.searchsorted(edges, dose)
+        code = pieces.count_below(edges, dose)
         return cls(code, np.bincount(code, share), np.diff(np.r_[ends[0], edges, ends[1]]))
 
 
+def _tops_of_bins(dose: Floats, share: Floats, rows: float) -> tuple[Floats, Ints]:
+    """Doses in order, and the places among them of the greatest in each bin but the last."""
+    furthest = min(-special.ndtri(min(_ROWS_IN_END_BIN / rows, 0.25)), _FURTHEST_SCORE)
+    count = int(np.clip(2 * np.cbrt(rows), 3, _MOST_BINS))
+    wanted = special.ndtr(np.linspace(-furthest, furthest, count - 1)) - 1e-9
+    order, reached = sorted_near(dose, share, wanted)
+    is_last_of_ties = np.diff(dose[order], append=np.inf) > 0
+    values, reached = dose[order][is_last_of_ties], reached[is_last_of_ties]
+    return values, np.unique(np.minimum(np.searchsorted(reached, wanted), len(values) - 2))
+
+
 class _RowTerms(NamedTuple):
-    """The standardised ends of each row's bin, its chance, and F' at each end over that chance."""
+    """Each row's chance of its bin. `ends` has a row for its low end and one for its high end,
+    both standardised, and `pulls` has the derivatives of the log chance in them.
+    """
 
     precision: Floats
-    low: Floats
-    high: Floats
+    ends: Floats
     chance: Floats
-    at_low: Floats
-    at_high: Floats
+    pulls: Floats
+
+
+class _Fit(NamedTuple):
+    """The likelihood, and each row's chance. `by_index` is minus its log's slope in X'β and X'δ."""
+
+    likelihood: Evaluation
+    chance: Floats
+    by_index: Floats
 
 
 @dataclass(frozen=True)
@@ -98,7 +123,7 @@ class OrderedModel:
     """`parameters` holds the cuts, then β and, if the spread `varies`, δ. `x` has no intercept."""
 
     bins: Bins
-    x: Floats
+    x: Matrix
     share: Floats
     link: Link
     varies: bool
@@ -113,76 +138,71 @@ class OrderedModel:
         """A row for β, and one for any δ."""
         return self.parameters[self._cuts :].reshape(1 + self.varies, -1)
 
-    def _terms(self, rows: Rows) -> _RowTerms:
-        x, code = self.x[rows], self.bins.code[rows]
+    def _terms(self, x: Floats, code: Ints) -> _RowTerms:
         cuts = np.r_[-np.inf, self.parameters[: self._cuts], np.inf]
-        index, precision = x @ self.slopes[0], np.ones(len(x))
+        indices = self.slopes @ x.T
+        precision = np.ones(indices.shape[1])
         if self.varies:
-            precision = np.exp(-x @ self.slopes[1])
-        low, high = (np.clip((cuts[k] - index) * precision, -_FAR, _FAR) for k in (code, code + 1))
-        side = np.where(low + high > 0, -1.0, 1.0)  # the lower tail keeps its digits
-        chance = side * (self.link.below(side * high) - self.link.below(side * low))
-        chance = np.maximum(chance, 1e-200)
-        at_low, at_high = self.link.density(low) / chance, self.link.density(high) / chance
-        return _RowTerms(precision, low, high, chance, at_low, at_high)
+            precision = np.exp(-indices[1])
+        ends = np.array([cuts[:-1], cuts[1:]]).take(code, axis=1)
+        ends -= indices[0]
+        ends *= precision
+        np.clip(ends, -_FAR, _FAR, out=ends)
+        side = np.copysign(1, -ends[0] - ends[1])  # the lower tail keeps its digits
+        below = self.link.below(side * ends)
+        chance = np.maximum(side * (below[1] - below[0]), 1e-200)
+        pulls = self.link.density(ends) / chance
+        pulls[0] *= -1
+        return _RowTerms(precision, ends, chance, pulls)
 
-    def _falls(self, terms: _RowTerms, end: Floats) -> Floats:
-        """How fast one end falls in X'β and in X'δ."""
-        return np.array([terms.precision, end][: 1 + self.varies]).T
-
-    @cached_property
+    @property
     def likelihood(self) -> Evaluation:
         """The curvature leaves out the ends' second derivatives, which have mean 0."""
-        cuts, size = self._cuts, self.slopes.size
-        value, by_slope, slope_block = 0.0, np.zeros(size), np.zeros((size, size))
-        # These have a row for the infinite cut at each end too.
-        by_cut, diagonal, beside = np.zeros((3, cuts + 2))
-        cross = np.zeros((cuts + 2, size))
-        for rows in row_blocks(len(self.x), 4 * size + 8):
-            terms, weight, code = self._terms(rows), self.share[rows], self.bins.code[rows]
-            value += weight @ np.log(terms.chance)
-            between = -weight * terms.at_low * terms.at_high
-            beside += np.bincount(code, between * terms.precision**2, cuts + 2)
-            low, high = (
-                Product(self._falls(terms, end), self.x[rows]).take(slice(None))
-                for end in (terms.low, terms.high)
+        return self._fit.likelihood
+
+    @cached_property
+    def _fit(self) -> _Fit:
+        cuts, (indices, width) = self._cuts, self.slopes.shape
+        chance, by_index = np.empty(len(self.x)), np.empty((indices, len(self.x)))
+        value, by_slope = 0.0, np.zeros((indices, width))
+        grams = np.zeros((2 * indices - 1, width, width))  # of β with β, β with δ, and δ with δ
+        # These have a place for the infinite cut at each end too.
+        by_cut, cross = np.zeros((3, cuts + 2)), np.zeros((cuts + 2, indices, width))
+        for rows in row_blocks(len(self.x), width + 16):
+            x, weight, code = self.x[rows], self.share[rows], self.bins.code[rows]
+            precision, ends, chance[rows], pulls = self._terms(x, code)
+            value += weight @ np.log(chance[rows])
+            by_index[0, rows] = precision * (pulls[0] + pulls[1])
+            if self.varies:
+                by_index[1, rows] = ends[0] * pulls[0] + ends[1] * pulls[1]
+            by_slope -= (by_index[:, rows] * weight) @ x
+            in_slopes = ordered.add_bin_terms(
+                code, weight, precision, ends, pulls, self.link.log_slope(ends), x, by_cut, cross
             )
-            for cut, end, pull, own, other in (
-                (code, terms.low, -terms.at_low, low, high),
-                (code + 1, terms.high, terms.at_high, high, low),
-            ):
-                bend = weight * pull * (pull - self.link.log_slope(end))
-                by_cut += np.bincount(cut, weight * pull * terms.precision, cuts + 2)
-                by_slope -= (weight * pull) @ own
-                diagonal += np.bincount(cut, bend * terms.precision**2, cuts + 2)
-                mixed = (own.T * bend + other.T * between).T
-                slope_block += own.T @ mixed
-                binning.add_by_group(cut, -terms.precision, mixed, cross)
+            for total, row_weight in zip(grams, in_slopes, strict=False):
+                total += gram(x, row_weight)
         if (np.diff(self.parameters[:cuts]) <= 0).any():
             value = -np.inf
-        off_diagonal = np.diag(beside[1:cuts], 1)
-        cut_block = np.diag(diagonal[1:-1]) + off_diagonal + off_diagonal.T
-        return Evaluation(
+        likelihood = Evaluation(
             value=value,
-            gradient=np.r_[by_cut[1:-1], by_slope],
-            curvature=np.block([[cut_block, cross[1:-1]], [cross[1:-1].T, slope_block]]),
+            gradient=np.r_[by_cut[0, 1:-1], by_slope.ravel()],
+            curvature=_curvature(by_cut[1, 1:-1], by_cut[2, 1:-2], cross[1:-1], grams),
         )
+        return _Fit(likelihood, chance, by_index)
 
     def chances(self) -> tuple[Floats, Dependences]:
         """Each row's chance of its own bin, and the dependences of minus its logarithm.
 
         The cuts are taken as known. Counting their error would only lower a curve's variance.
         """
-        terms = self._terms(slice(None))
-        by_index = (
-            self._falls(terms, terms.high).T * terms.at_high
-            - self._falls(terms, terms.low).T * terms.at_low
-        )
+        likelihood, chance, by_index = self._fit
         slope = Product(by_index.T, self.x)
-        inverse = pseudo_inverse(self.likelihood.curvature[self._cuts :, self._cuts :])
-        return terms.chance, (Parametric((Dense(slope.scaled(-self.share), inverse),), slope),)
+        inverse = pseudo_inverse(likelihood.curvature[self._cuts :, self._cuts :])
+        stage = (Dense(scaled_product(slope, by_rows(self.share)), -inverse),)
+        return chance, (Parametric(stage, slope),)
 
-    def maximised(self) -> "OrderedModel | None":
+    def maximised(self, rows: float | None = None) -> "OrderedModel | None":
+        """With a count of independent `rows`, it stops once the gain is nil beside their noise."""
         last = self
 
         def likelihood(parameters: Floats) -> Evaluation:
@@ -190,19 +210,32 @@ class OrderedModel:
             last = replace(self, parameters=parameters)
             return last.likelihood
 
-        solution = maximise(likelihood, self.parameters)
+        if rows is None:
+            solution = maximise(likelihood, self.parameters)
+        else:
+            solution = maximise(likelihood, self.parameters, tolerance=_NEAR_ENOUGH**2 / rows)
         if not solution.converged:
             return None
-        if np.array_equal(solution.point, last.parameters):
-            return last
-        return replace(self, parameters=solution.point)
+        if rows is None:
+            return replace(self, parameters=solution.point)
+        return last
 
     def with_spread(self) -> "OrderedModel | None":
         start = np.r_[self.parameters, np.zeros(self.x.shape[1])]
         return replace(self, varies=True, parameters=start).maximised()
 
 
-def fit_ordered(bins: Bins, x: Floats, share: Floats, link: Link) -> OrderedModel | None:
+def _curvature(diagonal: Floats, beside: Floats, cross: Floats, grams: Floats) -> Floats:
+    """A row meets two cuts, so their block has only a `diagonal` and the entries `beside` it."""
+    of_cuts = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
+    of_slopes = grams[0]
+    if len(grams) > 1:
+        of_slopes = np.block([[grams[0], grams[1]], [grams[1], grams[2]]])
+    cross = cross.reshape(len(diagonal), -1)
+    return np.block([[of_cuts, cross], [cross.T, of_slopes]])
+
+
+def fit_ordered(bins: Bins, x: Matrix, share: Floats, link: Link) -> OrderedModel | None:
     """With a constant spread, or None if the likelihood has no maximum."""
     cuts = link.quantile(np.cumsum(bins.share)[:-1])
     return OrderedModel(bins, x, share, link, False, np.r_[cuts, np.zeros(x.shape[1])]).maximised()

@@ -13,6 +13,8 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Parametric, Stage, Tracked, through
 from pycausal.inference.influence import Block, Dense, Product
+from pycausal.inference.matrices import Matrix, quadratic_forms
+from pycausal.inference.rowwise import Rowwise
 from pycausal.models import glm, learners, log_link
 from pycausal.models.crossfit import Task, assign_folds, cross_fit, judge_learner
 from pycausal.models.dose_terms import outcome_terms
@@ -26,6 +28,8 @@ from pycausal.study.dose_basis import DEGREE, DoseBasis
 from pycausal.study.log_links import LOG_LINKS, has_log_link
 from pycausal.study.study import Study
 
+# Past this many numbers (537 MB), the terms are made as they are used, and no copy is held.
+_LARGEST_COPY = 2**26
 # A learner predicts every row at `dose_nodes` of this count.
 _LEARNER_NODES = 20
 # A log link is checked for wild predictions at these quantiles: the ends of the default grid.
@@ -57,10 +61,23 @@ class WhiteBasis(NamedTuple):
 
     basis: DoseBasis
     whitener: Whitener
-    values: Floats
+    values: Matrix
 
 
 def whitened_basis(study: Study) -> WhiteBasis:
+    basis, whitener = basis_whitener(study)
+    terms = partial(basis.fitted_terms, study.treatment)
+    if study.n * len(basis.names) <= _LARGEST_COPY:
+        return WhiteBasis(basis, whitener, whitener.apply(study.n, terms))
+    return WhiteBasis(basis, whitener, Rowwise(study.n, partial(_white_rows, whitener, terms)))
+
+
+def _white_rows(whitener: Whitener, terms: Callable[[Rows], Floats], rows: Rows) -> Floats:
+    return whitener(terms(rows))
+
+
+def basis_whitener(study: Study) -> tuple[DoseBasis, Whitener]:
+    """The terms in dose and covariates, and the map that whitens them at each row's own dose."""
     basis, dose = study.dose_basis, study.treatment
     assert basis is not None
     if len(basis.names) + 1 >= study.n:
@@ -68,18 +85,11 @@ def whitened_basis(study: Study) -> WhiteBasis:
             f"The terms in the dose and covariates number {len(basis.names) + 1:,}, and there are "
             f"{study.n:,} rows. Give fewer in outcome_formula."
         )
-
-    def terms(rows: Rows) -> Floats:
-        values = basis.terms(dose[rows], rows)
-        values[:, list(basis.offsets)] = 0  # an offset has no coefficient to fit
-        return values
-
-    whitener = Whitener.fit(study.n, terms)
-    if (
-        basis.shape is None
-    ):  # a mass may lack some level of a factor, which is no slip of the user's
+    whitener = Whitener.fit(study.n, partial(basis.fitted_terms, dose))
+    # A mass may lack some level of a factor, which is no slip of the user's.
+    if basis.shape is None:
         note_redundant(basis.names, np.union1d(whitener.kept, np.flatnonzero(basis.is_offset)))
-    return WhiteBasis(basis, whitener, whitener.apply(study.n, terms))
+    return basis, whitener
 
 
 @dataclass(frozen=True)
@@ -99,7 +109,11 @@ class _Linear:
     exponential: bool = False
 
     def mean(self, doses: Floats) -> Floats:
-        return self._averages(self.loadings(doses))[0]
+        loadings = self.loadings(doses)
+        if not (self.logistic or self.exponential):
+            return self.share @ self.basis.factors @ loadings
+        blocks = row_blocks(len(self.share), len(doses))
+        return np.sum([self.share[rows] @ self.predict(loadings, rows) for rows in blocks], axis=0)
 
     def influence(self, doses: Floats) -> list[Block]:
         """From averaging over the sample's covariates, and from the coefficients' error."""
@@ -109,12 +123,18 @@ class _Linear:
         by_raw_term = self.basis.curves(doses).T * by_loading[self.basis.which]
         by_centred_term = by_raw_term - np.outer(self.whitener.centre, by_intercept)
         derivative = np.vstack([by_intercept, self.whitener.transform.T @ by_centred_term])
-        return [_Deviations(self, loadings, mean), *through(self.stage, derivative)]
+        return [self._deviations(loadings, mean), *through(self.stage, derivative)]
+
+    def _deviations(self, loadings: Floats, mean: Floats) -> Block:
+        if self.logistic or self.exponential:
+            return _Deviations(self, loadings, mean)
+        less_mean = np.vstack([loadings[0] - mean, loadings[1:]])  # the first factor is 1
+        return Dense(Product(self.share, self.basis.factors), less_mean)
 
     def predict(self, loadings: Floats, rows: Rows) -> Floats:
         index = self.basis.factors[rows] @ loadings
         if self.logistic:
-            return special.expit(index)
+            return _expit(index)
         if self.exponential:
             return log_link.mean_at(index)
         return index
@@ -140,6 +160,14 @@ class _Linear:
             mean += self.share[rows] @ fitted
             by_loading += (factors[rows].T * self.share[rows]) @ by_index
         return mean, by_loading
+
+
+def _expit(index: Floats) -> Floats:
+    """In place. NumPy's exponential uses vector instructions, and SciPy's expit does not."""
+    with np.errstate(over="ignore"):
+        np.exp(np.negative(index, out=index), out=index)
+    index += 1
+    return np.reciprocal(index, out=index)
 
 
 @dataclass(frozen=True)
@@ -209,7 +237,7 @@ def _parametric(study: Study, hc3: bool) -> DoseOutcome:
         link = "identity"
         coefficients, inverse = glm.fit_linear(x, study.y, share)
         fitted = x @ coefficients
-        by_index = np.ones(study.n)
+        by_index = np.broadcast_to(1.0, study.n)
         stage = glm.linear_stage(x, share * (study.y - fitted), inverse)
     surface = _Linear(
         basis=basis,
@@ -252,10 +280,10 @@ def _log_linear(study: Study, family: str, hc3: bool) -> DoseOutcome:
     )
 
 
-def _with_leverage(stage: Stage, x: Floats, weight: Floats) -> Stage:
+def _with_leverage(stage: Stage, x: Matrix, weight: Floats) -> Stage:
     """`weight` is each row's in the information matrix."""
     inverse = pseudo_inverse(gram(x, weight))
-    leverage = weight * np.einsum("ij,ij->i", x @ inverse, x)
+    leverage = weight * quadratic_forms(x, inverse)
     inflation = 1 / (1 - np.minimum(leverage, MOST_LEVERAGE))
     return tuple(Dense(block.source.scaled(inflation), block.table) for block in stage)
 

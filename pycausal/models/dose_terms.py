@@ -6,6 +6,7 @@ from scipy import special
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats
 from pycausal.inference.design_effect import independent_rows
+from pycausal.inference.matrices import gram
 from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.descriptive import quantiles
 from pycausal.study.dose_basis import DoseBasis, DoseShape
@@ -38,9 +39,10 @@ def outcome_terms(study: Study, bends: bool) -> tuple[DoseBasis, DoseBasis | Non
     if study.is_binary:  # the rarer value carries the information
         risk = np.average(study.y[is_other], weights=weight)
         rows *= 2 * min(risk, 1 - risk)
-    splines = [
-        basis.with_shape(_spline(study, dose, weight, count)) for count in _knot_counts(rows)
-    ]
+    levels = [_knot_levels(count) for count in _knot_counts(rows)]
+    knots = quantiles(dose, weight, np.concatenate(levels))
+    by_spline = np.split(knots, np.cumsum([len(each) for each in levels])[:-1])
+    splines = [basis.with_shape(_spline(study, each)) for each in by_spline]
     if study.dose_values.unsmoothed:
         return splines[0], None
     candidates = [cubic, *(each for each in splines if 2 * len(each.names) < study.n)]
@@ -56,12 +58,15 @@ def _knot_counts(rows: float) -> list[int]:
     return counts
 
 
-def _spline(study: Study, dose: Floats, weight: Floats, count: int) -> DoseShape:
+def _knot_levels(count: int) -> Floats:
     """A knot at each end, and one in the middle of each of some equal shares of the rows."""
     levels = np.linspace(0, 1, count)
     levels[1:-1] = np.linspace(0, 1, 2 * count - 3)[1::2]
+    return levels
+
+
+def _spline(study: Study, knots: Floats) -> DoseShape:
     values = study.dose_values
-    knots = quantiles(dose, weight, levels)
     if values.levels:  # a broken line, with a corner at each value that has enough rows
         nearest = np.abs(np.subtract.outer(knots, values.levels)).argmin(axis=1)
         knots = np.r_[np.array(values.levels)[nearest], values.unsmoothed]
@@ -85,12 +90,12 @@ def _stiffest_that_fits(study: Study, candidates: list[DoseBasis], rows: float) 
 def _residual_variance(study: Study, basis: DoseBasis) -> tuple[float, int]:
     """Of the least-squares fit, with its number of terms."""
     y, share = study.y - study.share @ study.y, study.share
-    gram = np.zeros(())
+    products = np.zeros(())
     for rows in row_blocks(study.n, len(basis.names) + 2):
         terms = basis.terms(study.treatment[rows], rows)
-        columns = np.column_stack([np.ones(len(terms)), terms, y[rows]])
-        gram = gram + (columns.T * share[rows]) @ columns
-    unit = np.sqrt(np.diag(gram)[:-1]) + 1e-300
-    totals = gram[-1, :-1] / unit
-    explained = totals @ pseudo_inverse(gram[:-1, :-1] / unit / unit[:, None]) @ totals
-    return max(gram[-1, -1] - explained, 1e-12 * gram[-1, -1], 1e-300), len(basis.names)
+        columns = np.vstack([np.ones(len(terms)), terms.T, y[rows]]).T
+        products = products + gram(columns, share[rows])
+    unit = np.sqrt(np.diag(products)[:-1]) + 1e-300
+    totals, squares = products[-1, :-1] / unit, products[-1, -1]
+    explained = totals @ pseudo_inverse(products[:-1, :-1] / unit / unit[:, None]) @ totals
+    return max(squares - explained, 1e-12 * squares, 1e-300), len(basis.names)

@@ -4,19 +4,22 @@ In this form a term can be averaged over the covariates at any dose in O(n).
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pycausal._errors import FormulaError, some
+from pycausal._ext import pieces
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
+from pycausal.inference.matrices import Matrix, as_array, subset
+from pycausal.inference.rowwise import rows_of
 from pycausal.reading.columns import Columns
 from pycausal.study import encoding
-from pycausal.study.design import Design, Whitener, take_rows
+from pycausal.study.design import Design, Whitener
 from pycausal.study.formula import Terms
-from pycausal.study.transforms import natural_basis
 
 # A term's curve is tabulated at up to this many observed doses, and as many equally spaced ones.
 _NODES = 2048
@@ -53,7 +56,24 @@ class DoseShape:
         if self.is_broken:
             spline = [np.interp(dose, knots, peak) for peak in np.eye(len(knots))[1:-1]]
             return np.vstack([spline, jumps])
-        return np.vstack([natural_basis(dose, knots)[:, :-1].T, jumps])
+        piece = pieces.count_below(knots, dose)
+        offset = dose - np.r_[knots[0], knots][piece]
+        return np.vstack([pieces.piecewise_cubics(piece, offset, self._cubics), jumps])
+
+    @cached_property
+    def _cubics(self) -> Floats:
+        """Curves by pieces by rising powers of the distance from a piece's first knot.
+
+        The pieces before and after all the knots are lines.
+        """
+        from scipy.interpolate import CubicSpline
+
+        splines = CubicSpline(self.knots, np.eye(len(self.knots))[:, 1:-1], bc_type="natural")
+        ends = [self.knots[0], self.knots[-1]]
+        lines = np.zeros((4, *splines(ends).shape))
+        lines[:2] = splines(ends), splines(ends, nu=1)
+        table = np.concatenate([lines[:, :1], splines.c[::-1], lines[:, 1:]], axis=1)
+        return np.ascontiguousarray(table.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +91,7 @@ class DoseBasis:
     """
 
     names: tuple[str, ...]
-    factors: Floats
+    factors: Matrix
     which: Ints
     nodes: Floats
     table: Floats | None = None
@@ -91,16 +111,25 @@ class DoseBasis:
         blocks = row_blocks(len(dose), len(self.names))
         return np.concatenate([self.terms(dose[rows], rows) @ self.is_offset for rows in blocks])
 
-    def curves(self, dose: Floats) -> Floats:
+    def curves(self, dose: Floats, terms: Rows = slice(None)) -> Floats:
         """A row for each dose, and a contiguous column for each term (hence the transposes)."""
         if self.table is not None:
-            curves = [np.interp(dose, self.nodes, curve) for curve in self.table.T]
-            return np.array(curves).reshape(-1, len(dose)).T
+            inside = np.clip(dose, self.nodes[0], self.nodes[-1])
+            step = pieces.count_below(self.nodes[1:], inside)
+            table = self.table.T[terms]
+            curves = np.diff(table).take(step, axis=1)
+            curves *= (inside - self.nodes[step]) / np.diff(self.nodes)[step]
+            curves += table.take(step, axis=1)
+            return np.asarray(curves.T)
+        assert self.powers is not None
         mean, sd = self.nodes
-        monomials = np.vander((dose - mean) / sd, DEGREE + 1, increasing=True)
-        if self.shape is None:
-            return monomials.T[self.powers].T
-        return np.vstack([monomials.T, self.shape.columns(dose)])[self.powers].T
+        distinct = np.ones((DEGREE + 1, len(dose)))
+        distinct[1] = (dose - mean) / sd
+        for power in range(2, DEGREE + 1):
+            np.multiply(distinct[power - 1], distinct[1], out=distinct[power])
+        if self.shape is not None:
+            distinct = np.vstack([distinct, self.shape.columns(dose)])
+        return distinct[self.powers[terms]].T
 
     def with_shape(self, shape: DoseShape) -> "DoseBasis":
         """The default terms, with any spline in place of the square and the cube.
@@ -129,12 +158,20 @@ class DoseBasis:
             shape=shape,
         )
 
-    def terms(self, dose: Floats, rows: Rows, centre: Floats | float = 0.0) -> Floats:
-        """The terms of these rows at their doses, with `centre` taken off the factors."""
-        return self.curves(dose) * (self.factors[rows] - centre)[:, self.which]
+    def terms(self, dose: Floats, rows: Rows) -> Floats:
+        """The terms of these rows at their doses."""
+        terms, factors = self.curves(dose), rows_of(self.factors, rows)
+        terms *= factors.T[self.which].T
+        return terms
+
+    def fitted_terms(self, dose: Floats, rows: Rows) -> Floats:
+        """From every row's `dose`. An offset has no coefficient to fit, so it is 0."""
+        terms = self.terms(dose[rows], rows)
+        terms[:, list(self.offsets)] = 0
+        return terms
 
     def take(self, rows: Rows) -> "DoseBasis":
-        return replace(self, factors=take_rows(self.factors, rows))
+        return replace(self, factors=subset(self.factors, rows))
 
 
 class _Monomial(NamedTuple):
@@ -156,12 +193,12 @@ def default_basis(covariates: Design, dose: Floats, name: str) -> DoseBasis:
     ]
     terms += [_Monomial(covariate, power=0, factor=j) for j, covariate in numbered]
     terms += [_Monomial(f"{name}:{covariate}", power=1, factor=j) for j, covariate in numbered]
-    factors = covariates.white
+    factors = covariates.matrix
     offsets: tuple[int, ...] = ()
     if covariates.offset is not None:
         offsets = (len(terms),)
         terms.append(_Monomial("offset", power=0, factor=factors.shape[1]))
-        factors = np.vstack([factors.T, covariates.offset]).T
+        factors = np.vstack([as_array(factors).T, covariates.offset]).T
     return DoseBasis(
         names=tuple(term.name for term in terms),
         factors=factors,
