@@ -1,17 +1,26 @@
 """The shortcuts for many rows give what the sums over every row give."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 
-from pycausal.inference import covariance, tabulation
-from pycausal.models import dose_default
-from pycausal.smoothing import cells
-from tests.support import frame, numbers, run
+from pycausal.inference import covariance, rowwise, tabulation
+from pycausal.models import dose_default, dose_outcome
+from pycausal.smoothing import cells, descriptive
+from pycausal.study import design as designs
+from tests.support import assert_same, frame, numbers, run
+
+
+def largest_gap(quick, exact):
+    """Between two tables of estimates, in standard errors."""
+    gaps = (quick - exact).drop(columns="p_value").abs().div(exact.std_error, axis=0)
+    return gaps.to_numpy().max()
 
 
 def within_a_hundredth_of_an_error(quick, exact):
-    gaps = (numbers(quick) - numbers(exact)).drop(columns="p_value").abs()
-    return gaps.div(exact.tidy().std_error, axis=0).max(axis=None) < 0.01
+    return largest_gap(numbers(quick), numbers(exact)) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -35,6 +44,94 @@ def test_curves_from_cells_match_those_from_rows(method, options, monkeypatch):
     assert not numbers(quick).equals(numbers(exact))
     if method.endswith("dose"):
         np.testing.assert_allclose(quick.support(), exact.support(), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("dr_cate", {"estimand": "ATT"}),
+        ("or_cate", {}),
+        ("ipw_cate", {"by": ["x", "I(z > 0)"], "grid": 10, "bandwidth": 0.3}),
+        ("dr_cate", {"by": "age"}),
+        ("or_dose", {}),
+        ("ipw_dose", {"a": "confounded"}),
+        ("cb_dose", {"a": "confounded"}),
+        ("cb_dose", {"a": "often_zero", "grid": 10}),
+    ],
+    ids=str,
+)
+def test_tables_of_cells_serve_groups_ties_and_heavy_rows(method, options, monkeypatch):
+    data = frame(cells.FEWEST_ROWS).assign(
+        age=lambda rows: (8 * rows.x).round(),
+        confounded=lambda rows: rows.dose + 0.4 * rows.x,
+        often_zero=lambda rows: np.exp(rows.dose / 3) * (rows.t > 2),
+    )
+    quick = run(method, data, **options)
+    monkeypatch.setattr(cells, "FEWEST_ROWS", np.inf)
+    exact = run(method, data, **options)
+    assert within_a_hundredth_of_an_error(quick, exact)
+    printed = [pd.concat(result._typical.by_term) for result in (quick, exact)]
+    assert largest_gap(*printed) < 0.01
+    assert largest_gap(numbers(quick), numbers(exact)) > 1e-7  # so the shortcuts were taken
+
+
+def test_a_kernel_of_higher_order_is_not_binned(monkeypatch):
+    data, options = frame(cells.FEWEST_ROWS), {"order": 4, "grid": 5}
+    quick = run("ipw_cate", data, **options)
+    monkeypatch.setattr(cells, "FEWEST_ROWS", np.inf)
+    assert_same(quick, run("ipw_cate", data, **options))
+
+
+@pytest.mark.parametrize("method", ["dr_cate", "cb_dose"])
+def test_predictions_and_slopes_from_cells_match_those_from_rows(method, monkeypatch):
+    result = run(method, frame(cells.FEWEST_ROWS), grid=10)
+    new = pd.DataFrame({"x": [-3.0, 0.1, 2.5], "dose": [-3.0, 0.1, 2.5]})
+
+    def tables():
+        return [table.loc[:, "estimate":] for table in (result.predict(new), result.slope())]
+
+    from_cells = tables()
+    monkeypatch.setattr(cells, "FEWEST_ROWS", np.inf)
+    for quick, exact in zip(from_cells, tables(), strict=True):
+        assert 0 < largest_gap(quick, exact) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("dr_cate", {"cluster": "unit"}),
+        ("or_dose", {"y": "I(y > 1)"}),
+        ("ipw_dose", {"a": "skewed"}),
+        ("cb_dose", {"a": "skewed"}),
+        ("cb_dose", {"balance": "gmm"}),
+        ("dr_dose", {"a": "skewed", "clip": 0.3}),
+    ],
+    ids=str,
+)
+def test_rows_made_on_demand_match_rows_held(method, options, monkeypatch):
+    monkeypatch.setattr(cells, "FEWEST_ROWS", 1000)  # cells ask for rows in any order
+    monkeypatch.setattr(cells, "_FEWEST_ROWS_A_NODE", 1)
+    data = frame(1500).eval("skewed = x + exp(0.4 * z) * (dose - 0.3 * x)")
+    held = run(method, data, **options)
+    monkeypatch.setattr(designs, "_LARGEST_COPY", 0)
+    monkeypatch.setattr(dose_outcome, "_LARGEST_COPY", 0)
+    monkeypatch.setattr(rowwise, "_MOST_ROWS_TO_COPY", 0)
+    made = pickle.loads(pickle.dumps(run(method, data, **options)))
+    assert_same(made, held)
+    np.testing.assert_allclose(made.slope().std_error, held.slope().std_error, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [np.positive, np.round, lambda x: np.exp(4 * x)])
+def test_weighted_quantiles_from_buckets_match_those_from_a_full_sort(shape, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, weight, levels = (
+        shape(rng.normal(size=40_000)),
+        rng.exponential(size=40_000),
+        np.r_[:41] / 40,
+    )
+    quick = descriptive.quantiles(x, weight, levels)
+    monkeypatch.setattr(descriptive, "_BUCKETS", len(x))
+    np.testing.assert_allclose(quick, descriptive.quantiles(x, weight, levels), rtol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["dr_l1", "dr_quantile"])

@@ -16,9 +16,9 @@ from pycausal.report.estimates import Cell, cells_of, estimates_table
 from pycausal.report.means import AXES
 from pycausal.report.record import Body, Record
 from pycausal.report.summary import Table
-from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
-from pycausal.targets.curves.curves import Effects
+from pycausal.smoothing.windows import Places
+from pycausal.targets.curves.curves import Effects, Typical
 from pycausal.targets.curves.domain import ESTIMATES
 from pycausal.targets.curves.slopes import AverageSlope
 
@@ -27,14 +27,6 @@ if TYPE_CHECKING:
 
 _NOT_CENTRED = "Intervals allow for smoothing bias, so they are not centred on the estimates."
 _MOST_SLICES = 4  # of a third numeric column, each as a heat map
-
-
-@dataclass(frozen=True)
-class Typical:
-    """A few typical points, and each curve's pointwise rows there."""
-
-    points: Places
-    by_term: Sequence[pd.DataFrame]
 
 
 @dataclass(frozen=True)

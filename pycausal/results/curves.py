@@ -14,15 +14,15 @@ from pycausal._options import InferenceOptions
 from pycausal._runtime import running
 from pycausal._types import Floats
 from pycausal.inference.multiplicity import smallest_p_values
-from pycausal.report.curves import CateReport, DoseReport, Typical
+from pycausal.report.curves import CateReport, DoseReport
 from pycausal.report.estimates import Cell
 from pycausal.report.record import Body, Call, Record
 from pycausal.results.base import Plot, Result
 from pycausal.smoothing.cells import FEWEST_ROWS
-from pycausal.smoothing.local_polynomial import Places
+from pycausal.smoothing.windows import Places
 from pycausal.targets.curves.bands import columns_on_grid
 from pycausal.targets.curves.cate import CateEstimates
-from pycausal.targets.curves.curves import Curves, Effects
+from pycausal.targets.curves.curves import Curves, Effects, Typical
 from pycausal.targets.curves.domain import ESTIMATES
 from pycausal.targets.curves.dose import DoseEstimates
 from pycausal.targets.curves.slopes import AverageSlope, slope_table
@@ -51,6 +51,7 @@ class CurveResult(Result):
     _curves: Effects
     _flat: pd.DataFrame
     _inference: InferenceOptions = field(default=InferenceOptions(), kw_only=True)
+    _known_typical: Typical | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.nobs >= FEWEST_ROWS:
@@ -157,6 +158,8 @@ class CurveResult(Result):
 
     @cached_property
     def _typical(self) -> Typical:
+        if self._known_typical is not None:
+            return self._known_typical
         curves, points = self._curves, self._curves.domain.typical()
         with running():
             by_term = [curves.pointwise(term, points) for term in range(len(curves.terms))]
@@ -210,6 +213,7 @@ def cate_result(estimates: CateEstimates, call: Call) -> CateResult:
         _averages=estimates.averages,
         _sizes=estimates.sizes,
         _inference=estimates.inference,
+        _known_typical=estimates.banded.typical,
     )
 
 
@@ -253,4 +257,5 @@ def dose_result(estimates: DoseEstimates, call: Call) -> DoseResult:
         _sizes=estimates.support,
         _slope=estimates.slope,
         _inference=estimates.inference,
+        _known_typical=estimates.banded.typical,
     )

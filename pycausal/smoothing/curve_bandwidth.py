@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pycausal._ext import binning
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.smoothing.descriptive import spread
 from pycausal.smoothing.kernels import Kernel
-from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.regression import (
     local_basis,
     normal_equations,
@@ -21,6 +22,7 @@ from pycausal.smoothing.regression import (
     with_intercept,
 )
 from pycausal.smoothing.stretch import Stretch
+from pycausal.smoothing.windows import Places
 
 # Hart and Yi's ratio of the two-sided optimal bandwidth to the one-sided.
 _ONE_SIDED_RATIO = {"gaussian": 0.6168, "epanechnikov": 0.5371, "biweight": 0.5573}
@@ -190,13 +192,14 @@ def _try_factors(
     enough_rows = np.zeros(len(factors), dtype=bool)
     for place, factor in enumerate(factors):
         bandwidth = np.full(dim, factor)
-        windows = second_order.product(scored, position, bandwidth)
-        enough_rows[place] = _rows_in_thin_window(windows @ cells.counts, dim) >= _FEWEST_ROWS
+        if enough_rows[:place].any():  # a wider window holds more
+            enough_rows[place] = True
+        else:
+            rows_in_window = second_order.product(scored, position, bandwidth) @ cells.counts
+            enough_rows[place] = _rows_in_thin_window(rows_in_window, dim) >= _FEWEST_ROWS
         if one_sided:
             wider = bandwidth / _ONE_SIDED_RATIO[kernel.name]
             errors[place] = criterion.one_sided(second_order.product(scored, position, wider))
-        elif kernel.order == 2:
-            errors[place] = criterion.error(windows)
         else:
             errors[place] = criterion.error(kernel.product(scored, position, bandwidth))
     return errors, enough_rows
@@ -277,13 +280,12 @@ def _cells_by_group(
     """Sum each group's rows into cells, on one grid that all the groups share."""
     low, high = ends
     per_axis = _cells_per_axis(len(rows), rows.x.shape[1])
-    grid_cell = _grid_cell(rows.x, low, high, per_axis)
     # A cell is scored if its mean lies between the ends, give or take a third of a cell.
     slack = (high - low) / per_axis / 3
     for members in _group_members(rows):
-        cell = _renumbered(grid_cell[members])
+        cell = _renumbered(_grid_cell(rows.x[members], low, high, per_axis))
         member_weight = weight[members]
-        x = _cell_means(rows.x[members] - low, member_weight, cell)
+        x = _cell_means(rows.x[members], low, member_weight, cell)
         inside = (x > -slack) & (x < high - low + slack)
         yield _Cells(
             x=x,
@@ -309,9 +311,12 @@ def _grid_cell(x: Floats, low: Floats, high: Floats, per_axis: int) -> Ints:
     margin = per_axis
     if dim > 1:
         margin = per_axis // 3
-    steps = np.clip(np.rint((x - low) / (high - low) * per_axis), -margin, per_axis + margin)
-    index_by_axis = tuple((steps + margin).astype(np.intp).T)
-    return np.asarray(np.ravel_multi_index(index_by_axis, (per_axis + 2 * margin + 1,) * dim))
+    cell = np.zeros(len(x), dtype=np.intp)
+    for rows in row_blocks(len(x), 8):
+        steps = np.rint((x[rows] - low) / (high - low) * per_axis)
+        for index in (np.clip(steps, -margin, per_axis + margin) + margin).astype(np.intp).T:
+            cell[rows] = cell[rows] * (per_axis + 2 * margin + 1) + index
+    return cell
 
 
 def _group_members(rows: Places) -> Iterator[Rows]:
@@ -323,13 +328,15 @@ def _group_members(rows: Places) -> Iterator[Rows]:
 
 
 def _renumbered(cell: Ints) -> Ints:
-    """Number the occupied cells 0, 1, 2, ... in their order, without sorting the rows."""
+    """Number the occupied cells 0, 1, 2, ... in their order, in place."""
     occupied = np.bincount(cell) > 0
-    return np.asarray((np.cumsum(occupied) - 1)[cell])
+    return np.take(np.cumsum(occupied) - 1, cell, out=cell, mode="clip")
 
 
-def _cell_means(x: Floats, weight: Floats, cell: Ints) -> Floats:
-    totals = np.array([np.bincount(cell, weight * column) for column in x.T]).T
+def _cell_means(x: Floats, origin: Floats, weight: Floats, cell: Ints) -> Floats:
+    totals = np.zeros((cell.max() + 1, x.shape[1]))
+    for rows in row_blocks(len(x), 8):
+        binning.add_by_group(cell[rows], np.array(weight[rows]), x[rows] - origin, totals)
     return np.asarray(totals / np.bincount(cell, weight)[:, None])
 
 
@@ -338,32 +345,21 @@ def _cell_sums(
 ) -> _Sums:
     """Sum one group's rows by fold and cell. `weight` and `cell` hold its `members` alone."""
     cells = int(cell.max()) + 1
-    if cluster is None:
-        folds = 1
-        slot = cell
-    else:
-        folds = _CLUSTER_FOLDS
-        slot = cluster[members] % folds * cells + cell
-    shape = (folds, cells, len(responses))
-    sums = _Sums(
-        w=np.empty(shape),
-        wy=np.empty(shape),
-        wyy=np.empty(shape),
-        ww=np.empty(shape),
-        wwy=np.empty(shape),
-        wwyy=np.empty(shape),
-    )
-
-    def by_fold_and_cell(values: Floats) -> Floats:
-        return np.bincount(slot, values, folds * cells).reshape(folds, cells)
-
-    squared_weight = weight * weight
-    sums.w[:] = by_fold_and_cell(weight)[:, :, None]
-    sums.ww[:] = by_fold_and_cell(squared_weight)[:, :, None]
-    for place, response in enumerate(responses):
-        y = response[members] - np.average(response[members], weights=weight)
-        sums.wy[:, :, place] = by_fold_and_cell(weight * y)
-        sums.wyy[:, :, place] = by_fold_and_cell(weight * y**2)
-        sums.wwy[:, :, place] = by_fold_and_cell(squared_weight * y)
-        sums.wwyy[:, :, place] = by_fold_and_cell(squared_weight * y**2)
-    return sums
+    folds = 1
+    if cluster is not None:
+        folds, cluster = _CLUSTER_FOLDS, cluster[members]
+    totals = np.zeros((len(responses), folds * cells, 6))
+    for response, total in zip(responses, totals, strict=True):
+        values = response[members]
+        mean = weight @ values / weight.sum()
+        for rows in row_blocks(len(cell), 8):
+            w, y, slot = weight[rows], values[rows] - mean, cell[rows]
+            if cluster is not None:
+                slot = cluster[rows] % folds * cells + slot
+            powers = np.array([np.ones(len(y)), y, y * y])
+            binning.add_by_group(
+                slot, np.ascontiguousarray(w), np.vstack([powers, w * powers]).T, total
+            )
+    by_field = totals.T.reshape(6, folds, cells, len(responses))
+    w, wy, wyy, ww, wwy, wwyy = np.ascontiguousarray(by_field)
+    return _Sums(w=w, wy=wy, wyy=wyy, ww=ww, wwy=wwy, wwyy=wwyy)

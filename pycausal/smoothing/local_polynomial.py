@@ -5,19 +5,20 @@ one basis, and each pass over the rows is a few matrix products.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 from scipy import special
 
+from pycausal._ext import cells as compiled
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Ints, Mask, Rows
-from pycausal.smoothing import cells
-from pycausal.smoothing.kernels import Kernel
+from pycausal._types import Floats, Ints, Rows
+from pycausal.smoothing.cells import ByCell, Cells
+from pycausal.smoothing.heavy_rows import HeavyRows, rows_above
 from pycausal.smoothing.regression import LEAST_NET_WEIGHT, pair_products, unpack
-from pycausal.smoothing.stretch import Stretch
+from pycausal.smoothing.windows import Places, Window
 
 # Each term but the intercept gets a ridge of _RIDGE times its own sum of squares. A term that is 0
 # throughout a window has none, so _RIDGE_FLOOR times the window's weight is added to that sum.
@@ -25,58 +26,14 @@ _RIDGE = 1e-10
 _RIDGE_FLOOR = 1e-4
 # The leverage correction inflates a residual at most tenfold.
 MOST_LEVERAGE = 0.9
-# Among many rows, a window's leverages may average less than this. Each is then taken to be in
-# proportion to its row's weight, which moves an error by a small part of so much.
-_SLIGHT_LEVERAGE = 0.04
-_NO_LEVERAGE = 0.001  # and one of this much is left out
+# Among many rows, a leverage is worked out only if the polynomial alone would give the row more
+# than this. A standard error is then short by a smaller share of itself, and even a band of fifty
+# of them, as on two degrees of freedom, by under a hundredth of one.
+_SLIGHT_LEVERAGE = 0.0002
 # A window with fewer effective rows gives no estimate.
 _FEWEST_EFFECTIVE_ROWS = 1.5
 # A window is empty if its squared weights add to no more than this, which is near underflow.
 _LEAST_SQUARED_WEIGHT = 1e-250
-
-
-@dataclass(frozen=True)
-class Places:
-    """Positions in zero or more continuous coordinates, each in a group."""
-
-    x: Floats
-    group: Ints | None = None
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def take(self, rows: Rows) -> "Places":
-        if self.group is None:
-            return Places(self.x[rows])
-        return Places(self.x[rows], self.group[rows])
-
-    def join(self, other: "Places") -> "Places":
-        x = np.vstack([self.x, other.x])
-        if self.group is None or other.group is None:
-            return Places(x)
-        return Places(x, np.concatenate([self.group, other.group]))
-
-
-@dataclass(frozen=True)
-class Window:
-    """A kernel, and a bandwidth for each coordinate. On the line, the window may `stretch`."""
-
-    kernel: Kernel
-    bandwidth: Floats
-    stretch: Stretch | None = None
-
-    def axis(self, x: Floats) -> Floats:
-        """Positions on the scale of the bandwidth."""
-        if self.stretch is None:
-            return x
-        return self.stretch.apply(x)
-
-    def weights(self, rows: Places, points: Places) -> Floats:
-        """The kernel between each row and each point, or 0 if they are in different groups."""
-        values = self.kernel.product(self.axis(rows.x), self.axis(points.x), self.bandwidth)
-        if rows.group is not None:
-            values *= rows.group[:, None] == points.group
-        return values
 
 
 def _exponents(dim: int, degree: int) -> Ints:
@@ -103,11 +60,17 @@ class _WindowSums:
     totals: Floats  # Σ k b y
     absolute_weight: Floats  # Σ |k|, or 0 for a kernel of order 2, whose weights cannot cancel
     squared_weight: Floats  # Σ k²
+    # Cells give these if there are linear terms. K is the kernel, without the row's own weight.
+    squared_moments: Floats | None = None  # Σ k² b b'
+    leverage_moments: Floats | None = None  # Σ k² K b b'
 
 
 @dataclass(frozen=True)
 class LocalProblem:
-    """Regress y on a polynomial of up to `degree`, and on `terms`, about each of the points."""
+    """Regress y on a polynomial of up to `degree`, and on `terms`, about each of the points.
+
+    Problems on the same rows and points may have `shared_cells`.
+    """
 
     rows: Places
     y: Floats
@@ -116,7 +79,7 @@ class LocalProblem:
     points: Places
     degree: int
     terms: Callable[[Rows], Floats] | None = None
-    is_squared: bool = False  # every row's weight at every point
+    shared_cells: Cells | None = None
 
     @cached_property
     def exponents(self) -> Ints:
@@ -130,18 +93,28 @@ class LocalProblem:
             mean_y=float(np.average(self.y, weights=self.weight)),
         )
 
-    def basis(self, rows: Rows) -> Floats:
-        """The shared basis at these rows: the monomials, and then the linear terms."""
+    def monomials(self, x: Floats) -> Floats:
         # Built transposed, so that each column is contiguous for the products that follow.
-        coordinates = ((self.rows.x[rows] - self._frame.origin) / self._frame.unit).T
-        monomials = np.ones((len(self.exponents), coordinates.shape[1]))
+        coordinates = ((x - self._frame.origin) / self._frame.unit).T
+        monomials = np.ones((len(self.exponents), len(x)))
         for monomial, powers in zip(monomials, self.exponents, strict=True):
             for coordinate, power in zip(coordinates, powers, strict=True):
                 for _ in range(power):
                     monomial *= coordinate
-        if self.terms is None:
-            return monomials.T
-        return np.vstack([monomials, self.terms(rows).T]).T
+        return monomials.T
+
+    def basis_and_y(self, rows: Rows) -> Floats:
+        """The shared basis at these rows, which is the monomials and the linear terms, and then y.
+
+        As a last column, y lets one product give moments and totals.
+        """
+        columns = [self.monomials(self.rows.x[rows]).T]
+        if self.terms is not None:
+            columns.append(self.terms(rows).T)
+        return np.vstack([*columns, self.response(rows)]).T
+
+    def basis(self, rows: Rows) -> Floats:
+        return self.basis_and_y(rows)[:, :-1]
 
     def response(self, rows: Rows) -> Floats:
         """y less its weighted mean."""
@@ -151,50 +124,40 @@ class LocalProblem:
         """Each row's weight at each point: the kernel times the row's own weight."""
         values = self.window.weights(self.rows.take(rows), self.points)
         values *= self.weight[rows, None]
-        return np.square(values) if self.is_squared else values
-
-    def _basis_and_y(self, rows: Rows) -> Floats:
-        """y joins the basis as a last column, so that one product gives moments and totals."""
-        return np.vstack([self.basis(rows).T, self.response(rows)]).T
-
-    @property
-    def is_large(self) -> bool:
-        """Are there many rows, all on one line?"""
-        is_line = self.rows.x.shape[1] == 1 and self.rows.group is None
-        return is_line and len(self.y) >= cells.FEWEST_ROWS
+        return values
 
     @cached_property
-    def _sums(self) -> _WindowSums:
-        return (self._sums_by_cell() if self.is_large else None) or self._sums_by_row()
+    def cells(self) -> Cells | None:
+        if self.shared_cells is not None:
+            return self.shared_cells
+        return Cells.of(self.rows, self.weight, self.window, self.points, self.terms is not None)
 
-    def effective_size_of(self, equivalent: Floats) -> Floats:
-        """1 / Σ (k b @ equivalent)², which is a quadratic form in the moments under k²."""
-        moments = replace(self, is_squared=True)._sums.moments
-        square = np.einsum("gj,gjk,gk->g", equivalent, moments, equivalent)
-        return np.asarray(1 / np.where(square > 0, square, np.inf))
+    @cached_property
+    def sums(self) -> _WindowSums:
+        if self.cells is None:
+            return self._sums_by_row()
+        return self._sums_by_cell(self.cells)
 
-    def _sums_by_cell(self) -> _WindowSums | None:
-        window = self.window
-        x, points = window.axis(self.rows.x)[:, 0], window.axis(self.points.x)
-        reach = window.kernel.reach() * window.bandwidth[0]
-        span = (points.min() - reach, points.max() + reach)
-        weight = np.square(self.weight) if self.is_squared else self.weight
-        found = cells.CellMoments.of(x, weight, self._basis_and_y, window.bandwidth[0], span)
-        if found is None:
-            return None
-        kernel = window.kernel.product(found.nodes[:, None], points, window.bandwidth).T
-        if self.is_squared:
-            kernel = np.square(kernel)
-        matrices = unpack(kernel @ found.products, self._basis_and_y(slice(0, 1)).shape[1])
+    def _sums_by_cell(self, cells: Cells) -> _WindowSums:
+        squared_moments, leverage_moments = None, None
+        if self.terms is None:
+            matrices = cells.moments(self.weight, self.basis_and_y)
+            squared_weight = cells.totals(np.square(self.weight)) @ np.square(cells.kernel)
+        else:
+            matrices, squares, cubes = cells.higher_moments(self.weight, self.basis_and_y)
+            squared_moments, leverage_moments = squares[:, :-1, :-1], cubes[:, :-1, :-1]
+            squared_weight = squares[:, 0, 0]
         return _WindowSums(
             moments=matrices[:, :-1, :-1],
             totals=matrices[:, :-1, -1],
-            absolute_weight=np.abs(kernel) @ found.absolute_weight * (window.kernel.order > 2),
-            squared_weight=np.square(kernel) @ found.squared_weight,
+            absolute_weight=np.zeros(len(self.points)),
+            squared_weight=squared_weight,
+            squared_moments=squared_moments,
+            leverage_moments=leverage_moments,
         )
 
     def _sums_by_row(self) -> _WindowSums:
-        size = self._basis_and_y(slice(0, 1)).shape[1]
+        size = self.basis_and_y(slice(0, 1)).shape[1]
         pairs = size * (size + 1) // 2
         count = len(self.points)
         products = np.zeros((count, pairs))
@@ -202,7 +165,7 @@ class LocalProblem:
         squared_weight = np.zeros(count)
         for rows in row_blocks(len(self.y), count + pairs):
             kernel = self.kernel(rows)
-            products += kernel.T @ pair_products(self._basis_and_y(rows))
+            products += kernel.T @ pair_products(self.basis_and_y(rows))
             squared_weight += np.einsum("ig,ig->g", kernel, kernel)
             if self.window.kernel.order > 2:
                 absolute_weight += np.abs(kernel).sum(axis=0)
@@ -217,18 +180,11 @@ class LocalProblem:
     @cached_property
     def effective_size(self) -> Floats:
         """Kish's (Σ k)² / Σ k² in each window; 0 if it is empty or negative weights cancel it."""
-        sums = self._sums
+        sums = self.sums
         mass = sums.moments[:, 0, 0]
         usable = mass > LEAST_NET_WEIGHT * sums.absolute_weight
         usable &= sums.squared_weight > _LEAST_SQUARED_WEIGHT
         return np.where(usable, mass**2 / np.where(usable, sums.squared_weight, 1), 0)
-
-    @cached_property
-    def typical_weight(self) -> Floats:
-        """Σ k² / Σ k in each window, and 1 in an empty one."""
-        return np.where(self.effective_size > 0, self._sums.moments[:, 0, 0], 1) / np.maximum(
-            self.effective_size, 1
-        )
 
     def solve(self, degree: int) -> "LocalFit":
         """Fit a polynomial of this degree, which is at most the problem's, about each point.
@@ -239,7 +195,7 @@ class LocalProblem:
         usable = self.effective_size >= _FEWEST_EFFECTIVE_ROWS
         recentre = self._recentring(degree)
         identity = np.eye(recentre.shape[1])
-        normal = recentre @ self._sums.moments @ recentre.transpose(0, 2, 1)
+        normal = recentre @ self.sums.moments @ recentre.transpose(0, 2, 1)
         normal[~usable] = identity  # any solvable system will do: its answer is zeroed below
 
         # Scale the equations to a unit diagonal, so that no term is lost in rounding.
@@ -255,7 +211,7 @@ class LocalProblem:
         # With collinear terms its rounding errors are large, and cancel only over both triangles.
         inverse = (inverse + inverse.transpose(0, 2, 1)) / 2
         equivalent = solved[:, 0] * scale[:, :1]  # the intercept's row, with its scaling undone
-        totals = self._sums.totals
+        totals = self.sums.totals
         estimate = self._frame.mean_y + (equivalent * totals).sum(axis=1)
         return LocalFit(
             problem=self,
@@ -271,7 +227,7 @@ class LocalProblem:
         In each coordinate, (u + offset)^p is the sum over q of C(p, q) offset^(p - q) u^q. The
         linear terms stay as they are, and monomials above `degree` get no row.
         """
-        size = self._sums.moments.shape[1]
+        size = self.sums.moments.shape[1]
         monomials = len(self.exponents)
         p = self.exponents[:, None]
         q = self.exponents[None, :]
@@ -311,53 +267,124 @@ class LocalFit:
 
     def effective_size(self) -> Floats:
         """The number of equally weighted rows that would give each estimate its precision."""
-        problem = self.problem
-        if problem.is_large:
-            return problem.effective_size_of(self.equivalent)
-        blocks = row_blocks(len(problem.y), len(self.estimate))
-        square = np.sum([np.square(self.weights(rows)).sum(axis=0) for rows in blocks], axis=0)
+        squared_moments = self.problem.sums.squared_moments
+        if squared_moments is None:
+            blocks = row_blocks(len(self.problem.y), len(self.estimate))
+            square = np.sum([np.square(self.weights(rows)).sum(axis=0) for rows in blocks], axis=0)
+        else:
+            square = np.einsum("gj,gjk,gk->g", self.equivalent, squared_moments, self.equivalent)
         return np.asarray(1 / np.where(square > 0, square, np.inf))
 
     def errors(self, rows: Rows, hc3: bool = False) -> Floats:
         """Weights times residuals, each over 1 - leverage if `hc3`."""
-        # The arrays are rows by points, so the arithmetic is in place to spare copies.
-        basis = self.problem.basis(rows)
-        kernel = self.problem.kernel(rows)
-        residual = basis @ -self.coefficients.T
-        residual += self.problem.response(rows)[:, None]
+        if self.problem.cells is None:
+            return self._exact_errors(rows, hc3)
+        if self.is_tabulated:
+            errors = self.errors_by_cell.take(rows)
+        else:
+            errors = self._errors_with_terms(self.problem.cells, rows, hc3)
         if hc3:
-            self._inflate(residual, basis, kernel)
-        errors = np.multiply(kernel, basis @ self.equivalent.T, out=kernel)
-        errors *= residual
+            self.heavy.inflate(errors, rows)
         return errors
 
-    def _inflate(self, residual: Floats, basis: Floats, kernel: Floats) -> None:
-        """Divide by 1 - k b' M⁻¹ b, for each row at each point."""
-        exact = self._is_exact
-        if exact.all():
-            residual /= _one_minus(kernel * (pair_products(basis) @ self._leverage_form))
-            return
-        if self._mean_leverage[~exact].max() > _NO_LEVERAGE:
-            by_weight = np.where(exact, 0, self._mean_leverage / self.problem.typical_weight)
-            residual /= _one_minus(kernel * by_weight)
-        for point in np.flatnonzero(exact):
-            own = np.flatnonzero(kernel[:, point])
-            form = np.einsum("ij,ij->i", basis[own] @ self.inverse[point], basis[own])
-            residual[own, point] /= _one_minus(kernel[own, point] * form)
+    def _exact_errors(self, rows: Rows, hc3: bool) -> Floats:
+        # The arrays are rows by points, so the arithmetic is in place to spare copies.
+        columns, kernel = self.problem.basis_and_y(rows), self.problem.kernel(rows)
+        basis, errors = columns[:, :-1], columns @ self._to_residuals
+        if hc3:
+            errors /= _one_minus(kernel * (pair_products(basis) @ self._leverage_form))
+        errors *= kernel
+        errors *= basis @ self.equivalent.T
+        return errors
+
+    def _errors_with_terms(self, cells: Cells, rows: Rows, hc3: bool) -> Floats:
+        columns = self.problem.basis_and_y(rows)
+        errors, polynomial = columns @ self._to_residuals, columns[:, :-1] @ self.equivalent.T
+        position, weight = cells.position[rows], self.problem.weight[rows]
+        usual = self._usual_leverage if hc3 else None
+        compiled.weigh_residuals(
+            position, weight, cells.kernel, usual, MOST_LEVERAGE, polynomial, errors
+        )
+        return errors
+
+    @property
+    def is_tabulated(self) -> bool:
+        """Is a row's weight in each estimate its own weight times a function of its cell?"""
+        return self.problem.cells is not None and self.problem.terms is None
+
+    def weights_by_cell(self) -> ByCell:
+        """`weights`, if the fit `is_tabulated`."""
+        problem, cells = self.problem, self.problem.cells
+        assert cells is not None
+        table = cells.kernel * (problem.monomials(cells.nodes) @ self.equivalent.T)
+        return ByCell(cells, problem.weight, table[:, None])
 
     @cached_property
-    def _mean_leverage(self) -> Floats:
-        """The terms over the effective rows, at each point."""
-        return self.inverse.shape[1] / np.maximum(self.problem.effective_size, 1)
+    def errors_by_cell(self) -> ByCell:
+        """`errors`, if the fit `is_tabulated`.
+
+        With m a blend of the local fits, the residual about a point's fit f is (y - m) + (m - f).
+        The first part is the row's own, and the second is its cell's.
+        """
+        problem, weights = self.problem, self.weights_by_cell()
+        cells, table = weights.cells, weights.tables[:, 0]
+        fitted = problem.monomials(cells.nodes) @ self.coefficients.T
+        nearness = np.square(cells.kernel) * np.isfinite(self.estimate)
+        blend = (nearness * fitted).sum(axis=1) / np.maximum(nearness.sum(axis=1), 1e-300)
+        residual = np.empty(len(problem.y))
+        for rows in row_blocks(len(residual), 8):
+            residual[rows] = problem.response(rows) - cells.interpolate(blend, rows)
+        tables = np.stack([table * (blend[:, None] - fitted), table], axis=1)
+        return ByCell(cells, problem.weight, tables, residual)
 
     @cached_property
-    def _is_exact(self) -> Mask:
-        problem = self.problem
-        if not problem.is_large:
-            return np.ones(len(self.estimate), dtype=bool)
-        # The polynomial's own part of the leverage is greatest where the residuals count most.
-        is_thin = len(problem.exponents) > _NO_LEVERAGE * problem.effective_size
-        return is_thin | (self._mean_leverage > _SLIGHT_LEVERAGE)
+    def _to_residuals(self) -> Floats:
+        """Turns the basis and y into the residual about each point's fit."""
+        return np.vstack([-self.coefficients.T, np.ones(len(self.estimate))])
+
+    @cached_property
+    def _usual_leverage(self) -> Floats | None:
+        """The mean of b' M⁻¹ b at each point, which stands in for a light row's own.
+
+        A row adds k² times its leverage, k b' M⁻¹ b, to a variance. So the mean is under k² K. The
+        polynomial's part is slight, and so there is none without linear terms.
+        """
+        moments = self.problem.sums.leverage_moments
+        if moments is None:
+            return None
+        mass = np.where(moments[:, 0, 0] > 0, moments[:, 0, 0], np.inf)
+        return np.asarray(np.einsum("gjk,gjk->g", self.inverse, moments) / mass)
+
+    @cached_property
+    def heavy(self) -> HeavyRows:
+        """Among many rows, those whose own leverages are put in place of the usual.
+
+        The weights in an estimate add up to 1, so a point has at most several thousand.
+        """
+        problem, cells = self.problem, self.problem.cells
+        assert cells is not None
+        at_points = problem.monomials(problem.points.x)
+        of_polynomial = (at_points * self.equivalent[:, : at_points.shape[1]]).sum(axis=1)
+        by_cell = ByCell(cells, problem.weight, (cells.kernel * of_polynomial)[:, None])
+        largest = by_cell.largest_in_cells(np.ones(len(at_points)))
+        candidates = rows_above(len(problem.y), partial(by_cell.bound, largest), _SLIGHT_LEVERAGE)
+        usual = self._usual_leverage
+        if usual is None:
+            usual = np.zeros(len(at_points))
+
+        rows, factors = [], []
+        for point, inverse in enumerate(self.inverse):
+            kernel = problem.weight[candidates] * cells.interpolate(
+                cells.kernel[:, point], candidates
+            )
+            is_heavy = kernel * of_polynomial[point] > _SLIGHT_LEVERAGE
+            kernel, form = kernel[is_heavy], np.empty(0)
+            rows.append(candidates[is_heavy])
+            if is_heavy.any():
+                basis = problem.basis(rows[-1])
+                form = np.einsum("ij,ij->i", basis @ inverse, basis)
+            factors.append(_one_minus(kernel * usual[point]) / _one_minus(kernel * form))
+        return HeavyRows.of(rows, factors)
 
     @cached_property
     def _leverage_form(self) -> Floats:

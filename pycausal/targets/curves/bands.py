@@ -17,11 +17,13 @@ from pycausal.inference.uncertainty import (
     exceedance,
     largest_deviation,
     standard_normals,
+    std_errors,
 )
-from pycausal.smoothing.local_polynomial import Places
+from pycausal.smoothing import cells
+from pycausal.smoothing.windows import Places
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve, Evaluation
-from pycausal.targets.curves.curves import CurveErrors, Curves, Effects
+from pycausal.targets.curves.curves import CurveErrors, Curves, Effects, Typical
 from pycausal.targets.curves.slopes import Steps
 from pycausal.targets.facts import ErrorSource, InferenceUsed, IntervalForm
 
@@ -31,34 +33,61 @@ _POINTS_TO_INTERPOLATE_REFITS = 200
 
 @dataclass(frozen=True)
 class Banded:
-    """The curves with any refits, their tidy rows and tests, and the rows in each window."""
+    """The curves with any refits, their tidy rows and tests, and the rows in each window.
+
+    With many rows, the curves at the `typical` points are worked out with the grid.
+    """
 
     curves: Effects
     tidy: pd.DataFrame
     flatness: pd.DataFrame
     effective_size: Floats | None
     used: InferenceUsed
-    found: Sequence[Evaluation] = ()
-    errors: Sequence[CurveErrors] = ()
+    by_term: Sequence["BandedCurve"] = ()
+    typical: Typical | None = None
+
+
+@dataclass(frozen=True)
+class BandedCurve:
+    """One curve on the grid: its columns of the tidy table, and its test of flatness.
+
+    `beside` has its pointwise rows at any other points that were evaluated with the grid.
+    `support()` is for the grid's points and then those.
+    """
+
+    estimate: Floats
+    centre: Floats
+    errors: CurveErrors
+    table: pd.DataFrame
+    test: Test
+    support: Callable[[], Floats] | None
+    beside: pd.DataFrame | None
 
 
 @dataclass(frozen=True)
 class _OnGrid:
-    """Each curve at the grid's points, and whether every curve has an estimate at each."""
+    """Each curve at the grid's `points`, and whether every curve has an estimate at each.
+
+    The curves are `found` at all the `evaluated` points, which start with the grid's.
+    """
 
     points: Places
+    evaluated: Places
     found: list[Evaluation]
     usable: Mask
     effective_size: Floats | None
 
     @classmethod
-    def of(cls, curves: Curves, points: Places) -> "_OnGrid":
-        found = [curve.at(points) for curve in curves.curves]
-        has_estimates = np.isfinite([each.centre for each in found]).all(axis=0)
+    def of(cls, curves: Curves, points: Places, beside: Places | None = None) -> "_OnGrid":
+        evaluated = points if beside is None else points.join(beside)
+        found, own = [curve.at(evaluated) for curve in curves.curves], slice(len(points))
+        has_estimates = np.isfinite([each.centre[own] for each in found]).all(axis=0)
         effective_size = None
         if found[0].effective_size is not None:
-            effective_size = np.min([np.asarray(each.effective_size) for each in found], axis=0)
-        return cls(points, found, curves.domain.holds(points) & has_estimates, effective_size)
+            sizes = [np.asarray(each.effective_size)[own] for each in found]
+            effective_size = np.min(sizes, axis=0)
+        usable = curves.domain.holds(points) & has_estimates
+        return cls(points, evaluated, found, usable, effective_size)
 
 
 def band_curves(
@@ -69,24 +98,23 @@ def band_curves(
     refit: Callable[[Study], Sequence[Curve]] | None,
 ) -> Banded:
     """`refit` fits the curves again on resampled rows, if the errors are to come from that."""
-    on_grid = _evaluate(curves, grid)
+    typical = None
+    if study.n >= cells.FEWEST_ROWS and refit is None:
+        typical = curves.domain.typical()  # they share the grid's passes over the rows
+    on_grid = _evaluate(curves, grid, typical)
     source, draws = ErrorSource.MULTIPLIER, inference.n_boot
     if refit is not None:
         curves = _with_refits(curves, on_grid, study, inference, refit)
         source, draws = ErrorSource.REFITS, len(np.asarray(curves.refits))
 
-    normals = standard_normals(inference, int(on_grid.usable.sum()))
-    tables, tests, df, all_errors = [], [], [], []
-    for term, name in enumerate(curves.terms):
-        errors = curves.errors(term, on_grid.points, on_grid.found[term])
+    by_term = _band_each(curves, on_grid, inference)
+    tables, tests, df = [], [], []
+    for name, curve in zip(curves.terms, by_term, strict=True):
+        tables.append(pd.concat([curves.domain.frame(on_grid.points), curve.table], axis=1))
+        tables[-1].insert(0, "term", name)
+        tests.append({"term": name, **curve.test._asdict()})
         if curves.arm is not None:
-            df += errors.df[on_grid.usable].tolist()
-        table, test = _band_one(curves, on_grid.found[term], on_grid.usable, errors, normals)
-        table = pd.concat([curves.domain.frame(on_grid.points), table], axis=1)
-        table.insert(0, "term", name)
-        tables.append(table)
-        tests.append({"term": name, **test._asdict()})
-        all_errors.append(errors)
+            df += curve.errors.df[on_grid.usable].tolist()
     form = IntervalForm.BIAS_CORRECTED if curves.bias_corrected else IntervalForm.PLAIN
     return Banded(
         curves=curves,
@@ -94,8 +122,8 @@ def band_curves(
         flatness=pd.DataFrame(tests),
         effective_size=on_grid.effective_size,
         used=InferenceUsed.of(study, inference, source, draws, form, df),
-        found=on_grid.found,
-        errors=all_errors,
+        by_term=by_term,
+        typical=None if typical is None else Typical(typical, [each.beside for each in by_term]),
     )
 
 
@@ -103,22 +131,19 @@ def columns_on_grid(curves: Curves, points: Places, inference: InferenceOptions)
     """The numbers of the tidy rows, for curves that have any refits already."""
     on_grid = _OnGrid.of(curves, points)
     _check_usable(on_grid.usable, curves, warns=False)
-    normals, tables = standard_normals(inference, int(on_grid.usable.sum())), []
-    for term, found in enumerate(on_grid.found):
-        errors = curves.errors(term, points, found)
-        tables.append(_band_one(curves, found, on_grid.usable, errors, normals)[0])
+    tables = [curve.table for curve in _band_each(curves, on_grid, inference)]
     return pd.concat(tables, ignore_index=True)
 
 
-def _evaluate(curves: Curves, grid: Unchecked) -> _OnGrid:
-    on_grid = _OnGrid.of(curves, curves.domain.grid(grid))
+def _evaluate(curves: Curves, grid: Unchecked, beside: Places | None) -> _OnGrid:
+    on_grid = _OnGrid.of(curves, curves.domain.grid(grid), beside)
     if grid is None and len(curves.domain.numbers) > 1 and on_grid.effective_size is not None:
         # The corners of a product grid can lie where correlated columns have no rows.
         filled = on_grid.usable & (on_grid.effective_size >= _FEWEST_IN_DEFAULT_GRID)
         if not filled.any():
             on_grid = replace(on_grid, usable=filled)
         elif not filled.all():
-            on_grid = _OnGrid.of(curves, on_grid.points.take(filled))
+            on_grid = _OnGrid.of(curves, on_grid.points.take(filled), beside)
     _check_usable(on_grid.usable, curves)
     return on_grid
 
@@ -181,17 +206,49 @@ def _refitted(
     return np.array([np.where(unreached, 0, centres), unreached])
 
 
+def _band_each(curves: Curves, on_grid: _OnGrid, inference: InferenceOptions) -> list[BandedCurve]:
+    """All the curves' bands come from the same normal draws."""
+    normals = standard_normals(inference, int(on_grid.usable.sum()))
+    is_own = np.arange(len(on_grid.evaluated)) < len(on_grid.points)
+    by_term = []
+    for term, found in enumerate(on_grid.found):
+        errors, beside = curves.errors(term, on_grid.evaluated, found), None
+        if not is_own.all():
+            std_error = std_errors(errors.covariance)
+            columns = curves.columns(found.estimate, found.centre, std_error, errors.df)
+            beside = curves.reported(pd.DataFrame(columns)[~is_own].reset_index(drop=True))
+        estimate, centre, errors = found.estimate[is_own], found.centre[is_own], errors.take(is_own)
+        table, test = _band_one(curves, estimate, centre, on_grid.usable, errors, normals)
+        by_term.append(
+            BandedCurve(
+                estimate=estimate,
+                centre=centre,
+                errors=errors,
+                table=table,
+                test=test,
+                support=found.support,
+                beside=beside,
+            )
+        )
+    return by_term
+
+
 def _band_one(
-    curves: Curves, found: Evaluation, usable: Mask, errors: CurveErrors, normals: Floats
+    curves: Curves,
+    estimate: Floats,
+    centre: Floats,
+    usable: Mask,
+    errors: CurveErrors,
+    normals: Floats,
 ) -> tuple[pd.DataFrame, Test]:
     """One curve's columns of the tidy table, and its test of flatness."""
-    errors, centre = errors.take(usable), found.centre[usable]
+    errors, estimate, centre = errors.take(usable), estimate[usable], centre[usable]
     draws = errors.draws(normals)
-    table = curves.reported(curves.banded(found.estimate[usable], centre, errors, draws))
+    table = curves.reported(curves.banded(estimate, centre, errors, draws))
     table = table.set_axis(np.flatnonzero(usable)).reindex(range(len(usable)))
     if curves.scale != "difference":
         # Under a constant ratio the two arms' biases cancel, and a few events unsettle the centre.
-        centre = found.estimate[usable]
+        centre = estimate
     return table, flatness(centre, errors.covariance, draws, curves.confidence, errors.band_df)
 
 

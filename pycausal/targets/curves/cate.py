@@ -18,7 +18,7 @@ from pycausal.models.outcome import predict_means
 from pycausal.study.population import Population
 from pycausal.study.study import Arms, Study
 from pycausal.targets.curves.bands import Banded, band_curves
-from pycausal.targets.curves.cate_curves import Rows, effect_curves, noisy_scores
+from pycausal.targets.curves.cate_curves import Rows, effect_curves, noisy_scores, overall_means
 from pycausal.targets.curves.curve import Curve, averaged
 from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
@@ -28,7 +28,6 @@ from pycausal.targets.facts import Account, coding_facts, diagnose
 from pycausal.targets.groups import Groups
 from pycausal.targets.mean.analysis import check_scale
 from pycausal.targets.mean.errors import estimate_group_means
-from pycausal.targets.mean.formulas import arm_means
 
 _SEARCH = Search(rule="cv", narrowest=0.4, widest=1.5)
 _TAIL = 0.025  # the default grid spans the central 95% of the rows
@@ -70,9 +69,18 @@ def estimate_cate(
         groups_of = partial(_groups, len(domain.groups))
         means = estimate_group_means(study, adjustment, inference, groups_of)
         rows, smoothing = means.rows, _smoothing(study, means.rows, domain, options)
+        averages = _averages(study, rows, scale)
         banded = band_subgroups(study, means, domain, scale, inference)
     else:
-        rows, smoothing, banded = _smoothed(study, adjustment, domain, scale, options, inference)
+        needs_refits = adjustment.needs_refits(study)
+        splits = _adjusted_on_each_split(study, adjustment)
+        rows, smoothing = splits[0], _smoothing(study, splits[0], domain, options)
+        averages = _averages(study, rows, scale)
+        curves = _curves(study, splits, domain, smoothing, scale, inference)
+        refit = None
+        if needs_refits:
+            refit = partial(_refitted, adjustment, smoothing, scale, len(domain.groups))
+        banded = band_curves(curves, study, options.grid, inference, refit)
 
     sizes = None
     if domain.numbers:
@@ -95,30 +103,28 @@ def estimate_cate(
             study, inference.level, facts, diagnostics, population, smoothing.bandwidth
         ),
         banded=banded,
-        averages=_averages(study, rows, scale),
+        averages=averages,
         sizes=sizes,
         inference=inference,
     )
 
 
-def _smoothed(
-    study: Study,
-    adjustment: Adjustment,
-    domain: Domain,
-    scale: str,
-    options: SmoothingOptions,
-    inference: InferenceOptions,
-) -> tuple[Rows, CurveSmoothing, Banded]:
+def _adjusted_on_each_split(study: Study, adjustment: Adjustment) -> list[Rows]:
     if adjustment.population(study).estimand != "ATE" and not adjustment.weights.normalize:
         raise PycausalError('A curve with normalize=False is for estimand="ATE". Leave one out.')
-    needs_refits = adjustment.needs_refits(study)
-    splits = [each.adjust_arms(study, predict_means) for each in adjustment.on_each_split()]
-    smoothing = _smoothing(study, splits[0], domain, options)
-    refit = None
-    if needs_refits:
-        refit = partial(_refitted, adjustment, smoothing, scale, len(domain.groups))
+    return [each.adjust_arms(study, predict_means) for each in adjustment.on_each_split()]
+
+
+def _curves(
+    study: Study,
+    splits: list[Rows],
+    domain: Domain,
+    smoothing: CurveSmoothing,
+    scale: str,
+    inference: InferenceOptions,
+) -> Curves:
     by_split = [effect_curves(study, each, domain.rows, smoothing, scale) for each in splits]
-    curves = Curves(
+    return Curves(
         domain=domain,
         terms=[study.arms.term(arm) for arm in study.arms.others],
         curves=[averaged(of_term) for of_term in zip(*by_split, strict=True)],
@@ -128,7 +134,6 @@ def _smoothed(
         probability=False,
         scale=scale,
     )
-    return splits[0], smoothing, band_curves(curves, study, options.grid, inference, refit)
 
 
 def _domain(study: Study) -> Domain:
@@ -159,7 +164,7 @@ def _smoothing(
 
 def _averages(study: Study, rows: Rows, scale: str) -> tuple[float, ...]:
     """Each contrast in the whole population."""
-    means = np.array([mean.estimate[0] for mean in arm_means(study, rows, Groups())])
+    means = overall_means(study, rows)
     others, reference = study.arms.others, study.arms.reference
     if scale == "difference":
         return tuple((means[others] - means[reference]).tolist())

@@ -5,22 +5,29 @@ and else 0, and t is its weight in the target population.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
-from pycausal._types import Floats
+from pycausal._runtime import row_blocks
+from pycausal._types import Floats, Ints
+from pycausal._types import Rows as Selection
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.balancing.weighting import Weighting, by_arm_size
 from pycausal.inference.first_stage import Dependences, Tracked, scaled
 from pycausal.inference.influence import Block, Mapped
+from pycausal.inference.rowwise import scaled_by_rows
 from pycausal.models.outcome import PredictedMeans
-from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
+from pycausal.smoothing.local_polynomial import LocalProblem
+from pycausal.smoothing.windows import Places, Window
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Component, Curve, Evaluation, SmoothedCurve
 from pycausal.targets.curves.window import CurveSmoothing
+from pycausal.targets.groups import Groups
+from pycausal.targets.mean.formulas import arm_means
 
 Rows: TypeAlias = AdjustedRows[PredictedMeans]
 Signs: TypeAlias = Sequence[tuple[int, float]]  # arms, each with its sign
@@ -106,6 +113,15 @@ def effect_curves(
     ]
 
 
+def overall_means(study: Study, rows: Rows) -> Floats:
+    """Each arm's mean in the target population."""
+    if rows.population.estimand != "ATE":
+        return np.array([mean.estimate[0] for mean in arm_means(study, rows, Groups())])
+    # The same number is the mean of what the arm's curve smooths, which takes less memory.
+    components = (_components(study, rows, [(arm, 1.0)])[0] for arm in range(len(study.arms)))
+    return np.array([each.weight @ each.y.values / each.weight.sum() for each in components])
+
+
 def _components(study: Study, rows: Rows, signs: Signs) -> list[Component]:
     if rows.normalised and rows.weighting is not None:
         return [_in_arm(study, rows.weighting, Tracked(study.y), *each) for each in signs]
@@ -139,18 +155,55 @@ def _pseudo_outcome(
 
     With no weights this is that of the predictions, and with m = 0 it is the weighted outcome.
     """
-    predicted, weighted_residual = np.zeros(study.n), np.zeros(study.n)
+    parts = _PseudoOutcome(
+        y=study.y,
+        treatment=study.treatment,
+        weights=None if weighting is None else weighting.values,
+        predictions=[each.values for each in predictions],
+        signs=signs,
+    )
+    values = np.empty(study.n)
+    for block in row_blocks(study.n, 8):
+        values[block] = parts.weighted_residual(block) + parts.predicted(block)
     dependences: Dependences = ()
     for arm, sign in signs:
-        m, w = predictions[arm], np.zeros(study.n)
-        if weighting is not None:
-            w = weighting.values * (study.treatment == arm)
-        predicted += sign * m.values
-        weighted_residual += sign * w * (study.y - m.values)
-        dependences += scaled(m.dependences, sign * (1 - w))
+        slope = partial(parts.by_prediction, arm, sign)
+        dependences += scaled_by_rows(predictions[arm].dependences, slope)
     if weighting is not None:
-        dependences += scaled(weighting.dependences, weighted_residual)
-    return Tracked(weighted_residual + predicted, dependences)
+        dependences += scaled_by_rows(weighting.dependences, parts.weighted_residual)
+    return Tracked(values, dependences)
+
+
+@dataclass(frozen=True)
+class _PseudoOutcome:
+    """Its parts, for a block of rows at a time."""
+
+    y: Floats
+    treatment: Ints
+    weights: Floats | None
+    predictions: Sequence[Floats]
+    signs: Signs
+
+    def _weight(self, arm: int, block: Selection) -> Floats:
+        is_in_arm = self.treatment[block] == arm
+        if self.weights is None:
+            return np.zeros(len(is_in_arm))
+        return np.asarray(self.weights[block] * is_in_arm)
+
+    def predicted(self, block: Selection) -> Floats:
+        """The signed sum of m."""
+        return np.asarray(sum(sign * self.predictions[arm][block] for arm, sign in self.signs))
+
+    def weighted_residual(self, block: Selection) -> Floats:
+        """The signed sum of w (y - m), which is also the derivative in the log weight."""
+        y, total = self.y[block], np.zeros(())
+        for arm, sign in self.signs:
+            total = total + sign * self._weight(arm, block) * (y - self.predictions[arm][block])
+        return total
+
+    def by_prediction(self, arm: int, sign: float, block: Selection) -> Floats:
+        """The derivative in the arm's m."""
+        return sign * (1 - self._weight(arm, block))
 
 
 def _predictions(study: Study, rows: Rows, otherwise: float) -> list[Tracked]:
@@ -166,10 +219,9 @@ def noisy_scores(study: Study, rows: Rows) -> list[Floats]:
         weighting = by_arm_size(study)  # so that the arms' residuals count alike
     # Normalised weights do not depend on the outcome's origin, so neither may their bandwidth.
     origin = float(study.share @ study.y) if rows.normalised else 0.0
-    predictions = _predictions(study, rows, otherwise=origin)
+    predictions = [Tracked(each.values) for each in _predictions(study, rows, otherwise=origin)]
+    weighting, reference = replace(weighting, dependences=()), study.arms.reference
     return [
-        _pseudo_outcome(
-            study, weighting, predictions, [(arm, 1), (study.arms.reference, -1)]
-        ).values
+        _pseudo_outcome(study, weighting, predictions, [(arm, 1), (reference, -1)]).values
         for arm in study.arms.others
     ]

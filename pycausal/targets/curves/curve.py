@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Protocol
 
 import numpy as np
 
 from pycausal._types import Floats, Rows
 from pycausal.balancing.dose_local import LocalBalance
-from pycausal.inference.first_stage import Dependences, Tracked, first_stage
+from pycausal.inference.first_stage import Dependences, Parametric, Tracked, first_stage
 from pycausal.inference.influence import Block, mean_of
-from pycausal.smoothing.local_polynomial import LocalFit, LocalProblem, Places, Window
+from pycausal.smoothing.cells import Cells
+from pycausal.smoothing.local_polynomial import LocalFit, LocalProblem
+from pycausal.smoothing.windows import Places, Window
+from pycausal.targets.curves.many_rows import OwnErrors, first_stage_by_cell
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,8 @@ class Evaluation:
     """`centre` is the estimate with its smoothing bias taken out; `influence()` is the centre's.
 
     With repeated splits, `by_split` has a row for each one's centre. `imbalance` is a part of the
-    centre's error that is known, and that the influence leaves out.
+    centre's error that is known, and that the influence leaves out. `support()` counts the
+    effective rows behind a local constant fit.
     """
 
     estimate: Floats
@@ -42,6 +46,7 @@ class Evaluation:
     effective_size: Floats | None = None
     by_split: Floats | None = None
     imbalance: Floats | None = None
+    support: Callable[[], Floats] | None = None
 
     @property
     def other_errors(self) -> Floats | None:
@@ -78,6 +83,7 @@ class _AveragedCurve:
             influence=lambda: mean_of([each.influence() for each in found]),
             effective_size=found[0].effective_size,
             by_split=centres,
+            support=found[0].support,
         )
 
 
@@ -122,7 +128,9 @@ class SmoothedCurve:
         return is_smoothed and self.degree > 0 and self.window.kernel.order == 2
 
     def at(self, points: Places) -> Evaluation:
-        problems = [self._problem(component, points) for component in self.components]
+        weight = reduce(np.add, [component.weight for component in self.components])
+        cells = Cells.of(self.rows, weight, self.window, points, has_terms=self.balance is not None)
+        problems = [self._problem(component, points, cells) for component in self.components]
         plain_fits = fits = [problem.solve(self.degree) for problem in problems]
         if self.bias_corrected:
             fits = [problem.solve(self.degree + 1) for problem in problems]
@@ -132,9 +140,10 @@ class SmoothedCurve:
             centre=signs @ np.array([fit.estimate for fit in fits]),
             influence=partial(self._influence, fits),
             effective_size=np.min([problem.effective_size for problem in problems], axis=0),
+            support=partial(_support, problems[0]),
         )
 
-    def _problem(self, component: Component, points: Places) -> LocalProblem:
+    def _problem(self, component: Component, points: Places, cells: Cells | None) -> LocalProblem:
         return LocalProblem(
             rows=self.rows,
             y=component.y.values,
@@ -143,24 +152,41 @@ class SmoothedCurve:
             points=points,
             degree=self.degree + 1 if self.bias_corrected else self.degree,
             terms=None if self.balance is None else self.balance.terms,
+            shared_cells=cells,
         )
 
     def _influence(self, fits: Sequence[LocalFit]) -> list[Block]:
         blocks: list[Block] = []
         for component, fit in zip(self.components, fits, strict=True):
-            own = Computed(partial(_own_errors, fit, component.inflation), component.sign)
-            by_response = Computed(fit.weights, component.sign)
-            by_log_weight = Computed(fit.errors, component.sign)
-            blocks.append(own)
-            blocks += first_stage(component.y.dependences, [by_response])
-            blocks += first_stage(component.weight_dependences, [by_log_weight])
+            sign = component.sign
+            blocks.append(OwnErrors(fit, component.inflation, sign))
+            blocks += _through_response(fit, component.y.dependences, sign)
+            blocks += _through_weights(fit, component.weight_dependences, sign)
             if self.balance is not None:
                 blocks.append(self.balance.influence(fit))
         return blocks
 
 
-def _own_errors(fit: LocalFit, inflation: Floats | None, rows: Rows) -> Floats:
-    errors = fit.errors(rows, hc3=True)
-    if inflation is not None:
-        errors *= inflation[rows, None]
-    return errors
+def _through_response(fit: LocalFit, dependences: Dependences, sign: float) -> list[Block]:
+    """An estimate's derivative in a row's response is that row's weight in it."""
+    if fit.is_tabulated and (parametric := _if_all_parametric(dependences)):
+        return first_stage_by_cell(parametric, fit.weights_by_cell(), sign)
+    return first_stage(dependences, [Computed(fit.weights, sign)])
+
+
+def _through_weights(fit: LocalFit, dependences: Dependences, sign: float) -> list[Block]:
+    """Its derivative in a row's log weight is that weight times the row's residual."""
+    if fit.is_tabulated and (parametric := _if_all_parametric(dependences)):
+        return first_stage_by_cell(parametric, fit.errors_by_cell, sign)
+    return first_stage(dependences, [Computed(fit.errors, sign)])
+
+
+def _if_all_parametric(dependences: Dependences) -> list[Parametric]:
+    parametric = [each for each in dependences if isinstance(each, Parametric)]
+    return parametric if len(parametric) == len(dependences) else []
+
+
+def _support(problem: LocalProblem) -> Floats:
+    if problem.terms is None:
+        return problem.effective_size
+    return problem.solve(0).effective_size()

@@ -21,12 +21,13 @@ from pycausal.inference.uncertainty import (
     gaussian_draws,
     std_errors,
 )
-from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
+from pycausal.smoothing.windows import Places
 from pycausal.study.dose_values import DoseValues
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve, Evaluation
 from pycausal.targets.curves.domain import ESTIMATES, Domain
+from pycausal.targets.curves.many_rows import Factored, stacked
 
 _POINTS_AT_ONCE = 128
 # With more different points than this on a line, the curve is interpolated.
@@ -51,6 +52,14 @@ class CurveErrors(NamedTuple):
         if self.refit_draws is None:
             return gaussian_draws(self.covariance, normals)
         return self.refit_draws
+
+
+@dataclass(frozen=True)
+class Typical:
+    """A few typical points, and each curve's pointwise rows there."""
+
+    points: Places
+    by_term: Sequence[pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -188,13 +197,13 @@ class Curves(Effects):
             influence = [Mapped(influence, signs)]
         if self.arm is not None:
             return self._with_few_clusters(influence, self.arm, draws)
-        spread, band_df = covariance_and_df(influence, self.sampling)
+        spread, band_df = _covariance_and_df(influence, self.sampling)
         return CurveErrors(spread, np.full(len(spread), np.inf), band_df, refit_draws=None)
 
     def _with_few_clusters(
         self, influence: Influence, arm: Ints, draws: Floats | None
     ) -> CurveErrors:
-        totals = cluster_totals(influence, self.sampling, arm)
+        totals = cluster_totals(stacked(influence, self.sampling), self.sampling, arm)
         spread = covariance([[Explicit(totals.inflated)]], self.sampling.of_totals())
         if draws is not None:
             # Resampled clusters vary as the plain totals do, so the draws get the same inflation.
@@ -239,7 +248,7 @@ class Curves(Effects):
                 errors = self.errors(term, batch, found)
                 variance, df = np.maximum(np.diag(errors.covariance), 0), errors.df
             elif self.refits is None:
-                variance = variances(found.influence(), self.sampling)
+                variance = _variances(found.influence(), self.sampling)
             else:
                 variance = self._refit_draws(term, batch).var(axis=0, ddof=1)
             columns = self.columns(found.estimate, found.centre, np.sqrt(variance), df)
@@ -293,3 +302,18 @@ class Curves(Effects):
             return np.full(values.shape[1], np.nan)
         on_grid = values[on_whole_grid].reshape([*shape, -1])
         return RegularGridInterpolator(axes, on_grid, bounds_error=False)(point.x[0])[0]
+
+
+def _covariance_and_df(influence: Influence, design: SamplingDesign) -> tuple[Floats, Floats]:
+    factored = Factored.of(influence, design)
+    if factored is None:
+        return covariance_and_df(stacked(influence, design), design)
+    spread = factored.covariance()
+    return spread, factored.df(std_errors(spread))
+
+
+def _variances(influence: Influence, design: SamplingDesign) -> Floats:
+    factored = Factored.of(influence, design)
+    if factored is None:
+        return variances(stacked(influence, design), design)
+    return np.maximum(np.diag(factored.covariance()), 0)

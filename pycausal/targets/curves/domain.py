@@ -14,8 +14,8 @@ from pycausal._types import Floats, Ints, Label, Mask, Rows, Unchecked
 from pycausal.reading.columns import clean, find_label, is_categorical, raw_column
 from pycausal.reading.frames import as_frame
 from pycausal.smoothing.descriptive import quantiles
-from pycausal.smoothing.local_polynomial import Places
 from pycausal.smoothing.search import spaced
+from pycausal.smoothing.windows import Places
 from pycausal.study.expression import Expression
 from pycausal.study.study import Factor
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from pycausal._errors import PycausalError
 from pycausal._options import InferenceOptions, SmoothingOptions
-from pycausal._types import Fact, Floats, Mask
+from pycausal._types import Fact, Floats
 from pycausal.adjustments.base import Adjustment
 from pycausal.adjustments.rows import AdjustedDoses
 from pycausal.balancing.diagnostics import Diagnostics
@@ -25,7 +25,7 @@ from pycausal.study.dose_values import find_dose_values
 from pycausal.study.population import Population
 from pycausal.study.study import Study
 from pycausal.targets.curves import dose_cautions
-from pycausal.targets.curves.bands import Banded, band_curves
+from pycausal.targets.curves.bands import Banded, BandedCurve, band_curves
 from pycausal.targets.curves.curve import Curve, averaged
 from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
@@ -72,67 +72,84 @@ def estimate_dose_response(
     if not adjustment.weights.normalize:
         options = _local_constant(options)
     needs_refits = adjustment.needs_refits(study)
-    terms = study.covariates.white.shape[1]
-    values = find_dose_values(study.treatment, study.arms.name, study.cluster, terms, options)
-    study = replace(study, dose_values=values)
-    is_smoothed = values.outside_masses(study.treatment)
-    domain = _domain(study, is_smoothed)
+    study = _with_dose_values(study, options)
+    domain = _domain(study)
     doses = adjustment.adjust_doses(study)
 
-    weighted, smoothing = None, None
     if doses.weights is None:
-        curve = _regression_curve(doses)
+        weighted, smoothing, curve = None, None, _regression_curve(doses)
     else:
         weighted = WeightedDoses(study, doses, doses.weights)
-        weight = weighted.search_weights()
-        cluster = None if study.cluster is None else study.cluster[is_smoothed]
-        smoothing = choose_smoothing(domain, options, _SEARCH, weighted.scores, weight, cluster)
+        smoothing = _smoothing(weighted, domain, options)
         if inference.small_sample and not needs_refits and adjustment.models.repeats == 1:
             curve = weighted.curve_with_imbalance(smoothing)
         else:
             curve = weighted.curve(smoothing)
-
     other_splits = [_refitted(each, smoothing, study)[0] for each in adjustment.on_each_split()[1:]]
-    curves = Curves(
+    curves = _curves(study, doses, domain, averaged([curve, *other_splits]), inference)
+
+    refit = partial(_refitted, adjustment, smoothing) if needs_refits else None
+    banded = band_curves(curves, study, options.grid, inference, refit)
+    grid, found = banded.tidy[domain.columns[0]].to_numpy(), banded.by_term[0]
+    if domain.masses:
+        banded = replace(banded, tidy=banded.tidy.assign(point_mass=np.isin(grid, domain.masses)))
+
+    facts = [*coding_facts(study), *_reported(study, grid), *doses.facts]
+    diagnostics, support, bandwidth = None, None, None
+    if weighted is not None and smoothing is not None:
+        support = _support(weighted, smoothing, grid, found)
+        diagnostics = _diagnose(weighted, smoothing, grid, support)
+        if not np.isin(grid, study.dose_values.apart).all():
+            facts.append(smoothing)
+            bandwidth = smoothing.bandwidth
+    estimand = DoseEstimand(study.mean_term, study.arms.name, horvitz_thompson=not doses.normalised)
+    facts += [banded.used, estimand, *adjustment.closing_facts()]
+    weight = study.weight[study.dose_values.other_rows(study.treatment)]
+    return DoseEstimates(
+        account=Account.of(study, inference.level, facts, diagnostics, Population(), bandwidth),
+        banded=banded,
+        support=support,
+        slope=average_slope(curves, grid, found.estimate, found.centre, found.errors, weight),
+        inference=inference,
+    )
+
+
+def _with_dose_values(study: Study, options: SmoothingOptions) -> Study:
+    terms = study.covariates.width
+    values = find_dose_values(study.treatment, study.arms.name, study.cluster, terms, options)
+    return replace(study, dose_values=values)
+
+
+def _smoothing(
+    weighted: WeightedDoses, domain: Domain, options: SmoothingOptions
+) -> CurveSmoothing:
+    weight, cluster = weighted.search_weights(), weighted.study.cluster
+    if cluster is not None:
+        cluster = cluster[weighted.smoothed_rows]
+    return choose_smoothing(domain, options, _SEARCH, weighted.scores, weight, cluster)
+
+
+def _curves(
+    study: Study, doses: AdjustedDoses, domain: Domain, curve: Curve, inference: InferenceOptions
+) -> Curves:
+    return Curves(
         domain=domain,
         terms=[study.mean_term],
-        curves=[averaged([curve, *other_splits])],
+        curves=[curve],
         sampling=study.sampling,
         arm=arms_for_leverage(study, inference.small_sample),
         confidence=Confidence(inference.level, study.sampling.df),
         probability=study.is_binary,
         unseen=_unseen_events(study, doses) if inference.small_sample else None,
     )
-    refit = partial(_refitted, adjustment, smoothing) if needs_refits else None
-    banded = band_curves(curves, study, options.grid, inference, refit)
-    grid = banded.tidy[domain.columns[0]].to_numpy()
-    if values.masses:
-        banded = replace(banded, tidy=banded.tidy.assign(point_mass=np.isin(grid, values.masses)))
-
-    facts = [*coding_facts(study), *_reported(study, grid), *doses.facts]
-    diagnostics, support, bandwidth = None, None, None
-    if weighted is not None and smoothing is not None:
-        diagnostics, support = _diagnose(weighted, smoothing, grid)
-        if not np.isin(grid, values.apart).all():
-            facts.append(smoothing)
-            bandwidth = smoothing.bandwidth
-    estimand = DoseEstimand(study.mean_term, study.arms.name, horvitz_thompson=not doses.normalised)
-    facts += [banded.used, estimand, *adjustment.closing_facts()]
-    return DoseEstimates(
-        account=Account.of(study, inference.level, facts, diagnostics, Population(), bandwidth),
-        banded=banded,
-        support=support,
-        slope=average_slope(
-            curves, grid, banded.found[0], banded.errors[0], study.weight[is_smoothed]
-        ),
-        inference=inference,
-    )
 
 
-def _domain(study: Study, is_smoothed: Mask) -> Domain:
+def _domain(study: Study) -> Domain:
     """A discrete dose is reported at its central values, and at any others with enough rows."""
-    values, dose = study.dose_values, study.treatment[is_smoothed]
-    domain = Domain.of((study.arms.name,), dose[:, None], (), study.weight[is_smoothed], _TAIL)
+    values = study.dose_values
+    rows = values.other_rows(study.treatment)
+    dose, weight = study.treatment[rows], study.weight[rows]
+    domain = Domain.of((study.arms.name,), dose[:, None], (), weight, _TAIL)
     low, high = domain.central[:, 0]
     shown = [level for level in values.levels if low <= level <= high or level in values.unsmoothed]
     return replace(domain, masses=values.masses, levels=tuple(shown))
@@ -160,18 +177,26 @@ def _reported(study: Study, grid: Floats) -> list[Fact]:
     return [DosesReported(masses, int(levels.sum()), int(unsmoothed.sum()))]
 
 
+def _support(
+    weighted: WeightedDoses, smoothing: CurveSmoothing, grid: Floats, found: BandedCurve
+) -> Floats:
+    """The effective rows at each dose. A local fit has the sums for that already."""
+    if found.support is None:
+        return weighted.support(smoothing.window, grid)
+    return found.support()[: len(grid)]
+
+
 def _diagnose(
-    weighted: WeightedDoses, smoothing: CurveSmoothing, grid: Floats
-) -> tuple[Diagnostics, Floats]:
-    """The weights' diagnostics and the support at each dose, with any warnings about them."""
+    weighted: WeightedDoses, smoothing: CurveSmoothing, grid: Floats, support: Floats
+) -> Diagnostics:
+    """The weights' diagnostics, with any warnings about them or about the support."""
     study, weights = weighted.study, weighted.weights
     diagnostics = Diagnostics.of_doses(study, weights.values, weights.density)
-    support = weighted.support(smoothing.window, grid)
     bears = dose_cautions.bearing_rows(study, grid, smoothing.window)
     dose_cautions.warn_of_caps(weights, bears)
     dose_cautions.warn_of_thin_support(study, grid, support, weights.values[bears])
     dose_cautions.warn_of_imbalance(study, diagnostics, bears, weighted.doses.balance_at_each_dose)
-    return diagnostics, support
+    return diagnostics
 
 
 def _local_constant(options: SmoothingOptions) -> SmoothingOptions:

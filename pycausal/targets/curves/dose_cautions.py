@@ -7,11 +7,12 @@ from pycausal._errors import warn
 from pycausal._numbers import significant
 from pycausal._types import Floats, Mask
 from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.balancing.moments import correlations
 from pycausal.inference.covariance import variances
 from pycausal.inference.influence import Dense, Product
 from pycausal.models.dose_density import DoseWeights
 from pycausal.smoothing.descriptive import effective_size
-from pycausal.smoothing.local_polynomial import Window
+from pycausal.smoothing.windows import Window
 from pycausal.study.study import Study
 
 _THIN = 20  # effective rows in a window
@@ -87,12 +88,15 @@ def warn_of_imbalance(
     covariates = list(terms)
     if not (covariates and aspects):
         return
-    x = np.array(list(terms.values())).T
+    columns = list(terms.values())
     critical = -special.ndtri(_CHANCE / 2 / len(covariates) / len(aspects))
     for aspect, (dose, rows) in aspects.items():
         if not rows.any() or not np.ptp(dose[rows]):
             continue
-        correlation, std_error = _correlations(study, x, dose, diagnostics.after * rows)
+        weight = diagnostics.after * rows
+        if not (np.abs(correlations(columns, dose, [weight])) > _MOST_CORRELATION).any():
+            continue  # whatever their errors, which cost more
+        correlation, std_error = _correlations(study, np.array(columns).T, dose, weight)
         size = np.abs(correlation) * (np.abs(correlation) > critical * std_error)
         if size.max() > _MOST_CORRELATION:
             warn(

@@ -1,5 +1,6 @@
 """The forms that a dose-response curve takes, besides a plain weighted local polynomial."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,7 +13,7 @@ from pycausal.inference.influence import Block, Dense, Mapped, Product
 from pycausal.models.dose_density import DoseModel, DoseWeights
 from pycausal.models.dose_families import BASE, BY_DISPERSION, BY_INDEX, LOG_DENSITY
 from pycausal.models.dose_outcome import Surface
-from pycausal.smoothing.local_polynomial import Places, Window
+from pycausal.smoothing.windows import Places, Window
 from pycausal.study.dose_values import position_among
 from pycausal.targets.curves.curve import Computed, Curve, Evaluation
 
@@ -98,6 +99,9 @@ class TwoPartCurve:
         second = self.elsewhere.at(points.take(~is_value))
         order = np.argsort(np.argsort(~is_value, kind="stable"))
         identity = np.eye(len(points))
+        support = None
+        if first.support is not None and second.support is not None:
+            support = partial(_in_order, first.support, second.support, order)
         return Evaluation(
             estimate=np.r_[first.estimate, second.estimate][order],
             centre=np.r_[first.centre, second.centre][order],
@@ -105,7 +109,12 @@ class TwoPartCurve:
                 Mapped(first.influence(), identity[is_value]),
                 Mapped(second.influence(), identity[~is_value]),
             ],
+            support=support,
         )
+
+
+def _in_order(first: Callable[[], Floats], second: Callable[[], Floats], order: Ints) -> Floats:
+    return np.r_[first(), second()][order]
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from pycausal._types import Floats, Mask
+from pycausal._types import Floats, Mask, Rows
 from pycausal.adjustments.rows import AdjustedDoses
 from pycausal.balancing.dose_local import LocalBalance
-from pycausal.inference.first_stage import Tracked, scaled
+from pycausal.inference.first_stage import Tracked
+from pycausal.inference.rowwise import Rowwise, by_rows, scaled_by_rows, without_intercept
 from pycausal.models import glm
 from pycausal.models.dose_density import DoseWeights
 from pycausal.models.dose_outcome import DoseOutcome
-from pycausal.smoothing.descriptive import mid_ranks
-from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
+from pycausal.smoothing.descriptive import interpolate, mid_ranks
+from pycausal.smoothing.local_polynomial import LocalProblem
+from pycausal.smoothing.windows import Places, Window
 from pycausal.study.dose_values import position_among
 from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Component, Curve, SmoothedCurve
@@ -50,6 +52,10 @@ class WeightedDoses:
         """Which rows the smooth part of the curve draws on."""
         return self.study.dose_values.outside_masses(self.study.treatment)
 
+    @property
+    def smoothed_rows(self) -> Rows:
+        return self.study.dose_values.other_rows(self.study.treatment)
+
     @cached_property
     def component(self) -> Component:
         """What is smoothed."""
@@ -73,14 +79,14 @@ class WeightedDoses:
     def search_weights(self) -> Floats:
         """For choosing the bandwidth, with none so large that one row could decide it."""
         weights = self.study.weight * np.minimum(self.weights.values, _MOST_SEARCH_WEIGHT)
-        return weights[self.is_smoothed]
+        return weights[self.smoothed_rows]
 
     def scores(self) -> list[Floats]:
         """The response to choose a bandwidth on, less any noise that balancing will remove."""
         y = self.component.y.values
         if self._balance is not None:
             y = self._balance.adjusted_outcome(y, self.component.weight)
-        return [y[self.is_smoothed]]
+        return [y[self.smoothed_rows]]
 
     def curve(self, smoothing: CurveSmoothing) -> Curve:
         curve, apart = self._smooth_curve(smoothing), self.study.dose_values.apart
@@ -93,14 +99,10 @@ class WeightedDoses:
     def curve_with_imbalance(self, smoothing: CurveSmoothing) -> Curve:
         """The curve, with the error of any imbalance counted if it rests on its weights alone."""
         doses, study = self.doses, self.study
-        x = study.propensity_design.white[:, 1:]
-        if doses.outcome or doses.balance_at_each_dose or not doses.normalised or not x.shape[1]:
+        has_covariates = study.propensity_design.width > 1
+        if doses.outcome or doses.balance_at_each_dose or not (doses.normalised and has_covariates):
             return self.curve(smoothing)
-        ranks = mid_ranks(study.treatment, study.weight)
-        at_masses = np.equal.outer(study.treatment, study.dose_values.masses)
-        design = np.column_stack([np.polynomial.legendre.legvander(2 * ranks - 1, 3), at_masses, x])
-        slopes = glm.fit_linear(design, study.y, study.share)[0][-x.shape[1] :]
-        explained = x @ slopes - study.share @ x @ slopes
+        explained = _explained_by_covariates(study)
         residuals = replace(self, study=replace(study, outcome=study.outcome - explained[:, None]))
         return ImbalancedCurve(
             self.curve(smoothing), residuals.curve(smoothing), study.share * explained
@@ -135,24 +137,33 @@ class WeightedDoses:
         return Places(doses[:, None], position_among(doses, self.study.dose_values.apart))
 
     def support(self, window: Window, doses: Floats) -> Floats:
-        """The effective number of rows behind a local constant fit at each dose."""
+        """The effective rows in the window at each dose, for a curve with no local fit."""
         study, sizes = self.study, np.zeros(len(doses))
         is_apart = np.isin(doses, study.dose_values.apart)
         if is_apart.any():
             rows, points = self._grouped(study.treatment), self._grouped(doses[is_apart])
             problem = LocalProblem(rows, study.y, self._whole.weight, window, points, degree=0)
-            sizes[is_apart] = _effective_sizes(problem, self._balance_at_values)
+            sizes[is_apart] = problem.effective_size
         if not is_apart.all():
             rows, points = Places(study.treatment[:, None]), Places(doses[~is_apart, None])
             problem = LocalProblem(rows, study.y, self.component.weight, window, points, degree=0)
-            sizes[~is_apart] = _effective_sizes(problem, self._balance)
+            sizes[~is_apart] = problem.effective_size
         return sizes
 
 
-def _effective_sizes(problem: LocalProblem, balance: LocalBalance | None) -> Floats:
-    if balance is None:
-        return problem.effective_size
-    return replace(problem, terms=balance.terms).solve(0).effective_size()
+def _explained_by_covariates(study: Study) -> Floats:
+    """Their centred part in the outcome's regression on them and on a cubic in the dose's rank."""
+    x = without_intercept(study.propensity_design.matrix)
+    ranks = mid_ranks(study.treatment, study.weight)
+
+    def design(rows: Rows) -> Floats:
+        cubic = np.polynomial.legendre.legvander(2 * ranks[rows] - 1, 3)
+        at_masses = np.equal.outer(study.dose_values.masses, study.treatment[rows])
+        return np.vstack([cubic.T, at_masses, x[rows].T]).T
+
+    coefficients, _ = glm.fit_linear(Rowwise(study.n, design), study.y, study.share)
+    explained = x @ coefficients[-x.shape[1] :]
+    return np.asarray(explained - study.share @ explained)
 
 
 def _pseudo_outcome(study: Study, outcome: DoseOutcome) -> Tracked:
@@ -162,5 +173,7 @@ def _pseudo_outcome(study: Study, outcome: DoseOutcome) -> Tracked:
     fit's, which normalises it in each window, so that the dose's marginal density cancels.
     """
     nodes = study.dose_values.nodes(study.treatment, _MEAN_NODES)
-    mean = np.interp(study.treatment, nodes, outcome.surface.mean(nodes))
-    return Tracked(study.y - outcome.fitted.values + mean, scaled(outcome.fitted.dependences, -1))
+    values = interpolate(study.treatment, nodes, outcome.surface.mean(nodes))
+    values += study.y - outcome.fitted.values
+    slope = by_rows(np.broadcast_to(-1.0, study.n))
+    return Tracked(values, scaled_by_rows(outcome.fitted.dependences, slope))

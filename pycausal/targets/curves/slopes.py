@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import PycausalError
+from pycausal._ext import pieces
 from pycausal._options import InferenceOptions
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Mask
 from pycausal.inference.uncertainty import standard_normals, std_errors
-from pycausal.smoothing.local_polynomial import Places
-from pycausal.targets.curves.curve import Evaluation
+from pycausal.smoothing.windows import Places
 from pycausal.targets.curves.curves import CurveErrors, Curves, Effects
 from pycausal.targets.curves.domain import Domain
 
@@ -94,25 +95,37 @@ class AverageSlope:
 
 
 def average_slope(
-    curves: Curves, grid: Floats, found: Evaluation, errors: CurveErrors, weight: Floats
+    curves: Curves,
+    grid: Floats,
+    estimate: Floats,
+    centre: Floats,
+    errors: CurveErrors,
+    weight: Floats,
 ) -> AverageSlope | None:
     """Each step of the grid counts by the `weight` of the domain's rows in it."""
     domain = curves.domain
-    is_on_curve = np.isfinite(found.centre) & ~np.isin(grid, domain.masses)
+    is_on_curve = np.isfinite(centre) & ~np.isin(grid, domain.masses)
     places = np.flatnonzero(is_on_curve & domain.holds(Places(grid[:, None])))
     doses, first = np.unique(grid[places], return_index=True)
     if len(doses) < 2:
         return None
-    # A row that is on the grid counts half in the step on each side.
-    sides = (np.searchsorted(doses, domain.rows.x[:, 0], side) for side in ("left", "right"))
-    share = np.sum([np.bincount(step, weight, len(doses) + 1) for step in sides], axis=0)[1:-1]
+    share = _weight_in_steps(doses, domain.rows.x[:, 0], weight)
     if not share.any():
         return None
     places, by_step = places[first], share / share.sum() / np.diff(doses)
     signs = -np.diff(np.r_[0, by_step, 0])[None]
     std_error = std_errors(signs @ errors.covariance[np.ix_(places, places)] @ signs.T)
     df = float(np.median(errors.df[places]))
-    row = curves.columns(
-        signs @ found.estimate[places], signs @ found.centre[places], std_error, df
-    )
+    row = curves.columns(signs @ estimate[places], signs @ centre[places], std_error, df)
     return AverageSlope(float(doses[0]), float(doses[-1]), pd.DataFrame(row))
+
+
+def _weight_in_steps(doses: Floats, x: Floats, weight: Floats) -> Floats:
+    """Twice the weight between each dose and the next. A row at a dose counts on both sides."""
+    total, at_dose = np.zeros((2, len(doses) + 1))
+    for rows in row_blocks(len(x), 4):
+        step = pieces.count_below(doses, x[rows])
+        total += np.bincount(step, weight[rows], len(total))
+        is_at_dose = np.r_[doses, np.nan][step] == x[rows]
+        at_dose += np.bincount(step[is_at_dose], weight[rows][is_at_dose], len(total))
+    return np.asarray((2 * total - at_dose)[1:-1] + at_dose[:-2])

@@ -18,7 +18,7 @@ from pycausal.inference.uncertainty import (
     standard_normals,
     std_errors,
 )
-from pycausal.smoothing.local_polynomial import Places
+from pycausal.smoothing.windows import Places
 from pycausal.study.study import Study
 from pycausal.targets.curves.bands import Banded, flatness, precision_weights
 from pycausal.targets.curves.curves import Effects
@@ -52,6 +52,15 @@ class _Term:
 
 
 @dataclass(frozen=True)
+class _BandedTerm:
+    """A contrast, draws of its errors, and its tidy rows with their band."""
+
+    term: _Term
+    draws: Floats
+    table: pd.DataFrame
+
+
+@dataclass(frozen=True)
 class Subgroups(Effects):
     """`comparisons` has one for each group, and `covariance` is that of every group's arms."""
 
@@ -61,13 +70,8 @@ class Subgroups(Effects):
 
     def columns_at_its_level(self, inference: InferenceOptions) -> pd.DataFrame:
         comparisons = [replace(each, confidence=self.confidence) for each in self.comparisons]
-        normals, tables = standard_normals(inference, len(comparisons)), []
-        for pair in comparisons[0].reference_pairs:
-            term = _term(comparisons, self.covariance, pair)
-            draws = gaussian_draws(term.covariance, normals)
-            band = _band(comparisons, pair, largest_deviation(draws, std_errors(term.covariance)))
-            tables.append(term.rows.join(band))
-        return pd.concat(tables, ignore_index=True)
+        by_pair = _band_each(comparisons, self.covariance, inference)
+        return pd.concat([each.table for each in by_pair], ignore_index=True)
 
     def joint_covariance(self, points: Places) -> Floats:
         gradient = linalg.block_diag(*(each.gradient() for each in self.comparisons))
@@ -93,15 +97,12 @@ def band_subgroups(
     comparisons = means.comparisons(study, scale, inference.level)
     _check_scale(comparisons, domain)
     confidence, arms = Confidence(inference.level, study.sampling.df), study.arms
-    normals = standard_normals(inference, len(comparisons))
+    by_pair = _band_each(comparisons, means.covariance, inference)
     groups = domain.frame(domain.grid(None))
     terms, tables, tests = [], [], []
-    for arm in arms.others:
-        pair = (arm, arms.reference)
-        term = _term(comparisons, means.covariance, pair)
-        draws = gaussian_draws(term.covariance, normals)
-        band = _band(comparisons, pair, largest_deviation(draws, std_errors(term.covariance)))
-        tables.append(pd.concat([groups, term.rows, band], axis=1))
+    for arm, banded in zip(arms.others, by_pair, strict=True):
+        term, draws = banded.term, banded.draws
+        tables.append(pd.concat([groups, banded.table], axis=1))
         tables[-1].insert(0, "term", arms.term(arm))
 
         gaps = np.eye(len(term.df)) - precision_weights(term.covariance)
@@ -127,6 +128,19 @@ def band_subgroups(
         effective_size=None,
         used=InferenceUsed.of(study, inference, means.source, means.draws, form, df),
     )
+
+
+def _band_each(
+    comparisons: list[Comparison], covariance: Floats, inference: InferenceOptions
+) -> list[_BandedTerm]:
+    """Each arm against the reference. All the bands come from the same normal draws."""
+    normals, by_pair = standard_normals(inference, len(comparisons)), []
+    for pair in comparisons[0].reference_pairs:
+        term = _term(comparisons, covariance, pair)
+        draws = gaussian_draws(term.covariance, normals)
+        band = _band(comparisons, pair, largest_deviation(draws, std_errors(term.covariance)))
+        by_pair.append(_BandedTerm(term, draws, term.rows.join(band)))
+    return by_pair
 
 
 def _check_scale(comparisons: list[Comparison], domain: Domain) -> None:

@@ -11,9 +11,9 @@ from pycausal._options import SmoothingOptions
 from pycausal._types import Fact, Floats, Ints
 from pycausal.smoothing.curve_bandwidth import cross_validate, reference_bandwidth
 from pycausal.smoothing.kernels import Kernel
-from pycausal.smoothing.local_polynomial import Places, Window
 from pycausal.smoothing.plug_in import plug_in_bandwidth
 from pycausal.smoothing.stretch import Stretch
+from pycausal.smoothing.windows import Places, Window
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.facts import Bandwidth
 
@@ -83,7 +83,7 @@ def choose_smoothing(
         stretch = Stretch.of(ends[0, 0], float(np.median(rows.x)), ends[1, 0])
     if stretch is not None:
         rows, ends = Places(stretch.apply(rows.x), rows.group), stretch.apply(ends)
-    reference = reference_bandwidth(rows, np.ones(len(weight)))
+    reference = reference_bandwidth(rows, np.broadcast_to(1.0, len(weight)))
     if rule == "silverman":
         return CurveSmoothing(Window(kernel, _SILVERMAN * reference), options.degree, rule)
     if rule == "rsw":

@@ -1,0 +1,131 @@
+"""Rows on a line, shared between the nodes on either side of them.
+
+A row's `position` is in steps from the first node. A row with a negative one is left out.
+"""
+
+import numpy as np
+
+
+def add_products(
+    const double[::1] position,
+    const double[:] weight,
+    const double[:, :] left,
+    const double[:, :] right,
+    double[:, :, ::1] total,
+):
+    """Share weight[i] * outer(left[i], right[i]) between the totals of row i's two nodes."""
+    cdef Py_ssize_t n = position.shape[0], height = left.shape[1], width = right.shape[1]
+    if not n == weight.shape[0] == left.shape[0] == right.shape[0]:
+        raise ValueError("position, weight, left and right differ in length")
+    if (total.shape[1], total.shape[2]) != (height, width) or not height * width:
+        raise ValueError("left, right and total do not agree")
+    cdef double[::1] own = np.empty(width)
+    cdef Py_ssize_t i, node, j, k
+    cdef double above, below, to_lower, to_upper
+    cdef double* lower
+    cdef double* upper
+    with nogil:
+        for i in range(n):
+            if position[i] < 0 or weight[i] == 0:
+                continue
+            if not position[i] < total.shape[0] - 1:
+                raise IndexError("a position is past the last node")
+            node = <Py_ssize_t>position[i]
+            above = weight[i] * (position[i] - node)
+            below = weight[i] - above
+            for k in range(width):
+                own[k] = right[i, k]
+            for j in range(height):
+                if left[i, j] == 0:  # as for the arms that the row is not in
+                    continue
+                lower, upper = &total[node, j, 0], &total[node + 1, j, 0]
+                to_lower, to_upper = below * left[i, j], above * left[i, j]
+                if above == 0:
+                    for k in range(width):
+                        lower[k] += to_lower * own[k]
+                else:
+                    for k in range(width):
+                        lower[k] += to_lower * own[k]
+                        upper[k] += to_upper * own[k]
+
+
+def weigh_residuals(
+    const double[::1] position,
+    const double[:] weight,
+    const double[:, ::1] kernel,
+    const double[::1] leverage,
+    double most_leverage,
+    const double[:, ::1] factor,
+    double[:, ::1] residual,
+):
+    """Multiply residual[i, g] by k * factor[i, g] / (1 - k * leverage[g]).
+
+    k is weight[i] times kernel[:, g], interpolated at the row's position. The product k * leverage
+    is kept between 0 and `most_leverage`. With no `leverage` there is no division.
+    """
+    cdef Py_ssize_t n = position.shape[0], points = kernel.shape[1]
+    if weight.shape[0] != n or not np.shape(factor) == np.shape(residual) == (n, points):
+        raise ValueError("position, weight, kernel, factor and residual do not agree")
+    cdef bint inflates = leverage is not None
+    if not points or (inflates and leverage.shape[0] != points):
+        raise ValueError("kernel and leverage need a value for each point")
+    cdef Py_ssize_t i, node, g
+    cdef double above, below, k, own
+    cdef const double* lower
+    cdef const double* upper
+    cdef const double* by
+    cdef double* out
+    with nogil:
+        for i in range(n):
+            out, by = &residual[i, 0], &factor[i, 0]
+            if position[i] < 0 or weight[i] == 0:
+                for g in range(points):
+                    out[g] = 0
+                continue
+            if not position[i] < kernel.shape[0] - 1:
+                raise IndexError("a position is past the last node")
+            node = <Py_ssize_t>position[i]
+            above = weight[i] * (position[i] - node)
+            below = weight[i] - above
+            lower, upper = &kernel[node, 0], &kernel[node + 1, 0]
+            if inflates:
+                for g in range(points):
+                    k = below * lower[g] + above * upper[g]
+                    own = min(max(k * leverage[g], 0.0), most_leverage)
+                    out[g] *= k * by[g] / (1 - own)
+            else:
+                for g in range(points):
+                    out[g] *= (below * lower[g] + above * upper[g]) * by[g]
+
+
+def add_tables(
+    const double[::1] position,
+    const double[:] weight,
+    const double[:, :] numbers,
+    const double[:, :, ::1] tables,
+    double[:, ::1] total,
+):
+    """Add weight[i] * numbers[i] @ tables to total[i], with the tables interpolated at row i."""
+    cdef Py_ssize_t n = position.shape[0], height = tables.shape[1], points = tables.shape[2]
+    if weight.shape[0] != n or np.shape(numbers) != (n, height) or np.shape(total) != (n, points):
+        raise ValueError("position, weight, numbers, tables and total do not agree")
+    cdef Py_ssize_t i, node, j, g
+    cdef double above, of_lower, of_upper
+    cdef const double* lower
+    cdef const double* upper
+    cdef double* out
+    if not points:
+        return
+    with nogil:
+        for i in range(n):
+            if position[i] < 0 or weight[i] == 0:
+                continue
+            if not position[i] < tables.shape[0] - 1:
+                raise IndexError("a position is past the last node")
+            node, out = <Py_ssize_t>position[i], &total[i, 0]
+            above = weight[i] * (position[i] - node)
+            for j in range(height):
+                lower, upper = &tables[node, j, 0], &tables[node + 1, j, 0]
+                of_lower, of_upper = (weight[i] - above) * numbers[i, j], above * numbers[i, j]
+                for g in range(points):
+                    out[g] += of_lower * lower[g] + of_upper * upper[g]

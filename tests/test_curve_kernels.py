@@ -1,0 +1,100 @@
+"""The curves' compiled kernels against their NumPy twins."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pycausal._ext import cells, ordered, pieces
+from pycausal.smoothing.descriptive import interpolate
+from pycausal.smoothing.heavy_rows import HeavyRows
+from pycausal.study.dose_basis import DoseShape
+from pycausal.study.transforms import natural_basis
+from tests import curve_twins as twins
+
+ROWS, NODES, POINTS = 41, 6, 5
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def position(rng):
+    """With a row that is left out, and rows at nodes."""
+    return np.r_[-1, 0, 3, rng.uniform(0, NODES - 1, ROWS - 3)]
+
+
+def test_products_are_shared_between_nodes(rng, position):
+    weight, left, right = rng.normal(size=ROWS), rng.normal(size=(2, ROWS)).T, rng.random((ROWS, 3))
+    total = np.ones((NODES, 2, 3))
+    cells.add_products(position, weight, left, right, total)
+    assert_allclose(total, 1 + twins.products(position, weight, left, right, NODES))
+
+
+def test_tables_are_interpolated_at_rows(rng, position):
+    given = (position, rng.random(ROWS), rng.random((ROWS, 2)), rng.random((NODES, 2, POINTS)))
+    total = np.ones((ROWS, POINTS))
+    cells.add_tables(*given, total)
+    assert_allclose(total, 1 + twins.tables_at_rows(*given))
+
+
+@pytest.mark.parametrize("leverage", [None, np.linspace(-1, 4, POINTS)])
+def test_residuals_are_weighed(rng, position, leverage):
+    factor, residual = rng.normal(size=(2, ROWS, POINTS))
+    given = (position, rng.random(ROWS), rng.random((NODES, POINTS)), leverage, 0.9, factor)
+    expected = twins.weighed_residuals(*given, residual)
+    cells.weigh_residuals(*given, residual)
+    assert_allclose(residual, expected)
+
+
+@pytest.mark.parametrize("past", [NODES - 1.0, np.nan])
+def test_a_position_past_the_last_node_is_refused(past):
+    position, one, table = np.array([past]), np.ones((1, 1)), np.ones((NODES, 1, 1))
+    with pytest.raises(IndexError):
+        cells.add_products(position, one[0], one, one, table)
+    with pytest.raises(IndexError):
+        cells.add_tables(position, one[0], one, table, one)
+    with pytest.raises(IndexError):
+        cells.weigh_residuals(position, one[0], table[:, 0], None, 0.9, one, one)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 8])
+def test_edges_are_counted_as_numpy_counts_them(count):
+    edges, x = np.arange(float(count)), np.arange(-1, 9, 0.5)
+    assert_array_equal(pieces.count_below(edges, x), np.searchsorted(edges, x))
+
+
+def test_interpolation_is_numpys(rng):
+    nodes, values, x = np.sort(rng.random(7)), rng.normal(size=7), rng.uniform(-1, 2, ROWS)
+    assert_allclose(interpolate(x, nodes, values), np.interp(x, nodes, values))
+
+
+def test_cubics_in_pieces_make_the_natural_spline(rng):
+    given = (rng.integers(3, size=ROWS), rng.normal(size=ROWS), rng.normal(size=(2, 3, 4)))
+    assert_allclose(pieces.piecewise_cubics(*given), twins.piecewise_cubics(*given))
+    knots, dose = (0.0, 0.3, 1.1, 1.5, 2.0), rng.uniform(-1, 3, ROWS)
+    expected = natural_basis(dose, np.array(knots))[:, :-1]
+    assert_allclose(DoseShape((), knots).columns(dose).T, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("indices", [1, 2])
+def test_the_ordered_models_sums_by_bin(rng, indices):
+    code, x = rng.integers(NODES - 1, size=ROWS), rng.normal(size=(ROWS, 3))
+    given = (code, *rng.random((2, ROWS)), *rng.normal(size=(3, 2, ROWS)), x)
+    by_cut, cross = np.zeros((3, NODES)), np.zeros((NODES, indices, 3))
+    in_slopes = ordered.add_bin_terms(*given, by_cut, cross)
+    expected = twins.bin_terms(*given, NODES)
+    assert_allclose(by_cut, expected[0])
+    assert_allclose(cross, expected[1][:, :indices])
+    assert_allclose(in_slopes, expected[2])
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(2, 5), np.array([4, 0, 1, 4])])
+def test_heavy_rows_are_found_in_any_block(rows):
+    heavy = HeavyRows.of([np.array([1, 4]), np.array([4, 5])], [np.r_[2.0, 3], np.r_[5.0, 7]])
+    factors = np.ones((6, 2))
+    factors[[1, 4, 4, 5], [0, 0, 1, 1]] = 2, 3, 5, 7
+    errors = np.ones(factors[rows].shape)
+    heavy.inflate(errors, rows)
+    assert_array_equal(errors, factors[rows])
