@@ -130,7 +130,7 @@ def _choose(bins: Bins, x: Matrix, share: Floats, rows: float) -> OrderedModel |
 def _ordered_weights(study: Study, model: OrderedModel) -> DoseWeights:
     """Each row's weight is its bin's share of the rows, over its own chance of that bin."""
     bins, design = model.bins, study.propensity_design
-    chance, dependences = model.chances()
+    chance, dependences = model.chances(study.weight)
     fits = []
     for role, slopes in zip(("propensity", "propensity, log spread"), model.slopes, strict=False):
         fit = ModelFit.linear(role, None, design.names, design.whitener, np.r_[0, slopes])

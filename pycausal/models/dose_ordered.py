@@ -190,15 +190,16 @@ class OrderedModel:
         )
         return _Fit(likelihood, chance, by_index)
 
-    def chances(self) -> tuple[Floats, Dependences]:
+    def chances(self, weight: Floats) -> tuple[Floats, Dependences]:
         """Each row's chance of its own bin, and the dependences of minus its logarithm.
 
         The cuts are taken as known. Counting their error would only lower a curve's variance.
+        `weight` is in proportion to the shares. The study holds it already, which spares a copy.
         """
         likelihood, chance, by_index = self._fit
         slope = Product(by_index.T, self.x)
         inverse = pseudo_inverse(likelihood.curvature[self._cuts :, self._cuts :])
-        stage = (Dense(scaled_product(slope, by_rows(self.share)), -inverse),)
+        stage = (Dense(scaled_product(slope, by_rows(weight)), -inverse / weight.sum()),)
         return chance, (Parametric(stage, slope),)
 
     def maximised(self, rows: float | None = None) -> "OrderedModel | None":
