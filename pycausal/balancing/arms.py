@@ -14,8 +14,8 @@ from pycausal.balancing.facts import ExactBalance
 from pycausal.balancing.weighting import Weighting
 from pycausal.inference.first_stage import Parametric, Tracked, as_stage, first_stage
 from pycausal.inference.influence import Dense, Product
-from pycausal.inference.matrices import quadratic_forms, subset
-from pycausal.models.newton import gram, pseudo_inverse
+from pycausal.inference.matrices import gram, quadratic_forms, subset
+from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.population import Population
 from pycausal.study.study import Study

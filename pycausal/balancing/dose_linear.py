@@ -17,12 +17,12 @@ from pycausal.balancing.calibration import Calibration, linear_propensity, unrea
 from pycausal.balancing.facts import LinearDoses
 from pycausal.inference.first_stage import Parametric
 from pycausal.inference.influence import Dense, Product
-from pycausal.inference.matrices import as_array
+from pycausal.inference.matrices import as_array, gram, take_rows
 from pycausal.models.dose_density import DoseWeights
-from pycausal.models.newton import gram, pseudo_inverse
+from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.descriptive import quantiles
 from pycausal.smoothing.local_polynomial import MOST_LEVERAGE
-from pycausal.study.design import Whitener, take_rows
+from pycausal.study.design import Whitener
 from pycausal.study.study import Study
 
 _MOST_WINDOWS = 30

@@ -19,8 +19,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pycausal import _limits
-from pycausal._ext import binning
-from pycausal._ext.cross_products import weighted_cross
+from pycausal._ext import binning, cross_products
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 
@@ -171,7 +170,7 @@ def gram(design: Matrix, weight: Floats) -> Floats:
     if isinstance(design, Sparse):
         return _sparse_gram(design, weight)
     if isinstance(design, np.ndarray) and design.shape[1] <= _NARROW:
-        return weighted_cross(design, weight)
+        return cross_products.weighted_cross(design, weight)
     return np.asarray(
         sum(_block_gram(design[rows], weight[rows]) for rows in row_blocks(*design.shape))
     )
@@ -179,7 +178,7 @@ def gram(design: Matrix, weight: Floats) -> Floats:
 
 def _block_gram(x: Floats, weight: Floats) -> Floats:
     if x.shape[1] <= _NARROW:
-        return weighted_cross(x, weight)
+        return cross_products.weighted_cross(x, weight)
     if weight.min() < 0:
         return (x.T * weight) @ x
     scaled = x.T * np.sqrt(weight)  # BLAS does half the work for a matrix times its own transpose
@@ -210,7 +209,7 @@ def cross(left: Matrix, weight: Floats, right: Matrix) -> Floats:
 
 def _block_cross(left: Floats, weight: Floats, right: Floats) -> Floats:
     if left.shape[1] + right.shape[1] <= _NARROW:
-        return weighted_cross(left, weight, right)
+        return cross_products.weighted_cross(left, weight, right)
     return (left.T * weight) @ right
 
 

@@ -14,12 +14,12 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Rows
 from pycausal.inference.first_stage import Dependences, Parametric, Stage, through
 from pycausal.inference.influence import Dense, Product
-from pycausal.inference.matrices import Matrix
+from pycausal.inference.matrices import Matrix, gram
 from pycausal.models import glm
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.dose_families import BASE, BY_INDEX, LOG_DENSITY, Beta, Family, Normal
 from pycausal.models.facts import KNOWN, DoseDensityFit, ModelFit, ModelUsed, Subject
-from pycausal.models.newton import gram, maximise, pseudo_inverse
+from pycausal.models.newton import maximise, pseudo_inverse
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
 from pycausal.smoothing.descriptive import interpolate, silverman, spread

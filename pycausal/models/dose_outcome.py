@@ -13,13 +13,13 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Parametric, Stage, Tracked, through
 from pycausal.inference.influence import Block, Dense, Product
-from pycausal.inference.matrices import Matrix, quadratic_forms
+from pycausal.inference.matrices import Matrix, gram, quadratic_forms
 from pycausal.inference.rowwise import Rowwise
 from pycausal.models import glm, learners, log_link
 from pycausal.models.crossfit import Task, assign_folds, cross_fit, judge_learner
 from pycausal.models.dose_terms import outcome_terms
 from pycausal.models.facts import DoseOutcomeFit, ModelFit, ModelUsed, Subject
-from pycausal.models.newton import gram, pseudo_inverse
+from pycausal.models.newton import pseudo_inverse
 from pycausal.models.samples import Training
 from pycausal.models.setup import ModelSetup
 from pycausal.smoothing.local_polynomial import MOST_LEVERAGE

@@ -12,8 +12,9 @@ import numpy as np
 from pycausal._types import Floats, Model
 from pycausal.inference.first_stage import Dependences, Parametric, Smoothed, Smoother
 from pycausal.inference.influence import Product
+from pycausal.inference.matrices import gram
 from pycausal.models import glm
-from pycausal.models.newton import gram, pseudo_inverse
+from pycausal.models.newton import pseudo_inverse
 from pycausal.study.design import Design
 
 

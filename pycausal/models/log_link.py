@@ -17,8 +17,8 @@ from pycausal._errors import ConvergenceError, warn
 from pycausal._types import Floats
 from pycausal.inference.first_stage import Parametric, Stage, Tracked
 from pycausal.inference.influence import Dense, Product
-from pycausal.inference.matrices import Matrix, subset
-from pycausal.models.newton import Evaluation, gram, maximise, pseudo_inverse
+from pycausal.inference.matrices import Matrix, gram, subset
+from pycausal.models.newton import Evaluation, maximise, pseudo_inverse
 from pycausal.models.samples import Split
 from pycausal.study.design import Design
 from pycausal.study.study import Study

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pycausal._types import Floats
-from pycausal.inference.matrices import gram as gram
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 60

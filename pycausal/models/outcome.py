@@ -7,10 +7,10 @@ import numpy as np
 from pycausal._errors import DataError, some, warn
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.first_stage import Smoother, Tracked
+from pycausal.inference.matrices import gram
 from pycausal.models import learners, log_link
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.facts import KNOWN, OutcomeFit, Subject
-from pycausal.models.newton import gram
 from pycausal.models.predictors import Predictor
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression

@@ -12,8 +12,15 @@ from scipy.linalg import lapack
 from pycausal._errors import collect_notes, some, warn
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
-from pycausal.inference.matrices import Computed, Matrix, Sparse, as_array, check_array, gram
-from pycausal.inference.matrices import take_rows as take_rows
+from pycausal.inference.matrices import (
+    Computed,
+    Matrix,
+    Sparse,
+    as_array,
+    check_array,
+    gram,
+    take_rows,
+)
 from pycausal.study import sparse_terms
 from pycausal.study.sparse_terms import Column
 

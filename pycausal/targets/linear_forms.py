@@ -16,8 +16,8 @@ from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.first_stage import Parametric
 from pycausal.inference.leverage import LinearFit
-from pycausal.inference.matrices import Matrix, beside, subset
-from pycausal.models.newton import gram, pseudo_inverse
+from pycausal.inference.matrices import Matrix, beside, gram, subset
+from pycausal.models.newton import pseudo_inverse
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
 

@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from pycausal._types import Floats, Ints
-from pycausal.models.newton import gram, pseudo_inverse
+from pycausal.inference.matrices import gram
+from pycausal.models.newton import pseudo_inverse
 from pycausal.models.samples import Split
 
 # A gain is the fall in held-out squared error, over the noise's variance. By Akaike's rule, one

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import linalg
 
 from pycausal._types import Floats, Ints
+from pycausal.inference.matrices import gram
 from pycausal.models import glm
-from pycausal.models.newton import Evaluation, Objective, gram, maximise
+from pycausal.models.newton import Evaluation, Objective, maximise
 
 FREE = -1  # the group of the columns that have no penalty
 

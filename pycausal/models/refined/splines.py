@@ -13,7 +13,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from pycausal._types import Floats, Ints
-from pycausal.models.newton import gram
+from pycausal.inference.matrices import gram
 from pycausal.models.refined.corrections import WORTHWHILE, Correction, Covariates, Residuals
 from pycausal.models.refined.ridge import FREE, fit_ridge
 
