@@ -230,7 +230,7 @@ class SmoothingOptions(Group):
     degree: int = option(1, "The local polynomial's degree", choices=(0, 1, 2))
     grid: Unchecked = option(
         None,
-        "How many points to report, or the points",
+        "How many points to report, or the points. A curve's summary shows up to 25 listed ones",
         default_in_words="chosen from the data",
         rule=_rules.GRID,
         ceiling=Ceiling(

@@ -1,5 +1,6 @@
 """What it takes to carry a real study to its tables: subsets, gaps, pooled effects and layout."""
 
+import re
 import subprocess
 
 import numpy as np
@@ -113,3 +114,26 @@ def test_compared_doses_keep_a_point_mass_apart_and_their_rows_in_order():
     assert max(k for k, label in enumerate(labels) if "dose =" in label) < labels.index(
         " Flat, mean y "
     )
+
+
+@pytest.mark.parametrize("method", ["dr_dose", "dr_cate"])
+def test_the_report_shows_the_points_of_the_grid(method):
+    result = run(method, frame(), grid=[-0.75, 0.25])
+    rows = [line.split()[:2] for line in str(result).splitlines() if re.match(r"-?\d", line)]
+    expected = result.tidy().iloc[:, 1:3].to_numpy(float)
+    assert np.array(rows, float) == pytest.approx(expected, abs=0.006)
+
+
+def test_several_doses_are_set_against_one():
+    result = run("dr_dose", frame())
+    table = result.contrast([0.5, 1], 0)
+    assert table.term.tolist() == ["0.5 vs 0", "1 vs 0"]
+    assert table.iloc[1].equals(result.contrast(1, 0).iloc[0].rename(1))
+
+
+def test_subgroups_name_their_smallest_arm():
+    data = frame()
+    sizes = data.groupby(["group", "a"]).size()
+    group, arm = sizes.idxmin()
+    report = " ".join(str(run("dr_cate", data, by="group")).split())
+    assert f"has {sizes.min()} rows: a = {arm}, where group = {group}." in report

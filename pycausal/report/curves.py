@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pycausal._numbers import formatter, p_phrase, percent, significant
-from pycausal._types import Floats, Unchecked
+from pycausal._types import Floats, Ints, Unchecked
 from pycausal.report import curve_plots, plots
 from pycausal.report.curve_plots import CurvePanel
 from pycausal.report.estimates import Cell, cells_of, estimates_table
@@ -106,6 +106,7 @@ class CateReport(CurveReport):
 
     averages: Sequence[float]
     sizes: Sequence[int] | None
+    arm_sizes: Ints | None  # subgroups by arms, which a result stored by 0.1.0 lacks
 
     def body(self, typical: Typical) -> Body:
         record, names = self.record, " and ".join(self.curves.domain.names)
@@ -123,8 +124,19 @@ class CateReport(CurveReport):
                 f"{finding} with {names} (test {hypothesis}, {p_phrase(row.p_value)}). "
                 f"The {self._overall} is {significant(average)}."
             )
+        if self.arm_sizes is not None:
+            remarks.append(self._smallest_arm(self.arm_sizes, self._labels(typical.points)))
         title = f"Effect of {record.arms.name} on {record.outcome} by {names}"
         return Body(title, tables, self._with_centring(remarks))
+
+    def _smallest_arm(self, sizes: Ints, groups: Sequence[str]) -> str:
+        """A group's total can hide how few rows its estimate rests on."""
+        group, arm = np.unravel_index(sizes.argmin(), sizes.shape)
+        names = ", ".join(self.curves.domain.names)
+        return (
+            f"The smallest arm in any group has {sizes.min():,} rows: "
+            f"{self.record.arms.describe(int(arm))}, where {names} = {groups[int(group)]}."
+        )
 
     def plot(self, ax: "Axes | None") -> "Figure":
         dim = len(self.curves.domain.numbers)

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pycausal._checks import is_sequence
 from pycausal._errors import DataError, PycausalError, collect_notes, raise_notes, warn
 from pycausal._options import InferenceOptions
 from pycausal._runtime import running
-from pycausal._types import Floats
+from pycausal._types import Floats, Ints
 from pycausal.inference.multiplicity import smallest_p_values
 from pycausal.report.curves import CateReport, DoseReport
 from pycausal.report.estimates import Cell
@@ -95,7 +96,10 @@ class CurveResult(Result):
         """Return the curve at `a` minus the curve at `b`, in the tidy columns.
 
         Each is a value or, with several `by` columns, a dict of values. Ratios give their ratio.
+        `a` may be a list, which sets each of its points against `b`.
         """
+        if is_sequence(a) and len(a):
+            return pd.concat([self.contrast(each, b) for each in a], ignore_index=True)
         curves, names = self._curves, self._curves.domain.names
         given = [_as_point(a, names), _as_point(b, names)]
         frame = curves.domain.as_frame(pd.DataFrame(given, dtype=object))
@@ -196,11 +200,18 @@ def _warn_of_blanks(values: Floats) -> None:
 class CateResult(CurveResult):
     _averages: tuple[float, ...]
     _sizes: tuple[int, ...] | None = None
+    _arm_sizes: Ints | None = None
 
     @property
     def _report(self) -> CateReport:
         return CateReport(
-            self._record, self._table, self._curves, self._flat, self._averages, self._sizes
+            self._record,
+            self._table,
+            self._curves,
+            self._flat,
+            self._averages,
+            self._sizes,
+            self._arm_sizes,
         )
 
 
@@ -212,6 +223,7 @@ def cate_result(estimates: CateEstimates, call: Call) -> CateResult:
         _flat=estimates.banded.flatness,
         _averages=estimates.averages,
         _sizes=estimates.sizes,
+        _arm_sizes=estimates.arm_sizes,
         _inference=estimates.inference,
         _known_typical=estimates.banded.typical,
     )

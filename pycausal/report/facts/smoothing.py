@@ -81,11 +81,9 @@ def _(fact: DosesReported) -> Line:
         f"point mass at {significant(mass, 6)} ({share:.0%} of the rows), estimated apart"
         for mass, share in fact.masses.items()
     ]
+    reported = f"reported at {plural(fact.levels, 'discrete value')}"
     if fact.levels == fact.unsmoothed > 0:
-        parts.append(f"{plural(fact.levels, 'discrete value')}, none smoothed")
+        parts.append(f"{reported}, none smoothed")
     elif fact.levels:
-        smoothed = fact.levels - fact.unsmoothed
-        parts.append(
-            f"{plural(fact.levels, 'discrete value')}, {smoothed} smoothed for want of rows"
-        )
+        parts.append(f"{reported}, {fact.levels - fact.unsmoothed} smoothed for want of rows")
     return Line("Dose", "; ".join(parts) or "discrete, and smoothed between its values")

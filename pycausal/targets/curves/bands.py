@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pycausal._checks import is_count
 from pycausal._errors import DataError, warn
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats, Mask, Unchecked
@@ -30,12 +31,14 @@ from pycausal.targets.facts import ErrorSource, InferenceUsed, IntervalForm
 _FEWEST_IN_DEFAULT_GRID = 5  # effective rows
 _POINTS_TO_INTERPOLATE_REFITS = 200
 
+_MOST_POINTS_SHOWN = 25
+
 
 @dataclass(frozen=True)
 class Banded:
     """The curves with any refits, their tidy rows and tests, and the rows in each window.
 
-    With many rows, the curves at the `typical` points are worked out with the grid.
+    `typical` has the points for the report, if the user named them or the rows are many.
     """
 
     curves: Effects
@@ -90,6 +93,14 @@ class _OnGrid:
         return cls(points, evaluated, found, usable, effective_size)
 
 
+def _named_points(curves: Curves, grid: Unchecked) -> Places | None:
+    """The points that `grid=` lists, if they are few enough for the report to show them all."""
+    if grid is None or is_count(grid) or not curves.domain.numbers:
+        return None
+    points = curves.domain.grid(grid)
+    return points if len(points) <= _MOST_POINTS_SHOWN else None
+
+
 def band_curves(
     curves: Curves,
     study: Study,
@@ -98,10 +109,11 @@ def band_curves(
     refit: Callable[[Study], Sequence[Curve]] | None,
 ) -> Banded:
     """`refit` fits the curves again on resampled rows, if the errors are to come from that."""
-    typical = None
-    if study.n >= cells.FEWEST_ROWS and refit is None:
-        typical = curves.domain.typical()  # they share the grid's passes over the rows
-    on_grid = _evaluate(curves, grid, typical)
+    typical = _named_points(curves, grid)
+    is_shared = study.n >= cells.FEWEST_ROWS and refit is None  # with the grid's passes over rows
+    if typical is None and is_shared:
+        typical = curves.domain.typical()
+    on_grid = _evaluate(curves, grid, typical if is_shared else None)
     source, draws = ErrorSource.MULTIPLIER, inference.n_boot
     if refit is not None:
         curves = _with_refits(curves, on_grid, study, inference, refit)
@@ -115,6 +127,11 @@ def band_curves(
         tests.append({"term": name, **curve.test._asdict()})
         if curves.arm is not None:
             df += curve.errors.df[on_grid.usable].tolist()
+    shown = None
+    if typical is not None and is_shared:
+        shown = Typical(typical, [each.beside for each in by_term])
+    elif typical is not None:
+        shown = Typical(typical, [curves.pointwise(term, typical) for term in range(len(by_term))])
     form = IntervalForm.BIAS_CORRECTED if curves.bias_corrected else IntervalForm.PLAIN
     return Banded(
         curves=curves,
@@ -123,7 +140,7 @@ def band_curves(
         effective_size=on_grid.effective_size,
         used=InferenceUsed.of(study, inference, source, draws, form, df),
         by_term=by_term,
-        typical=None if typical is None else Typical(typical, [each.beside for each in by_term]),
+        typical=shown,
     )
 
 

@@ -51,6 +51,7 @@ class CateEstimates:
     banded: Banded
     averages: tuple[float, ...]
     sizes: tuple[int, ...] | None
+    arm_sizes: Ints | None  # subgroups by arms
     inference: InferenceOptions
 
 
@@ -82,11 +83,12 @@ def estimate_cate(
             refit = partial(_refitted, adjustment, smoothing, scale, len(domain.groups))
         banded = band_curves(curves, study, options.grid, inference, refit)
 
-    sizes = None
+    sizes, arm_sizes = None, None
     if domain.numbers:
         _warn_of_thin_windows(np.asarray(banded.effective_size))
     else:
-        sizes = tuple(np.bincount(np.asarray(domain.rows.group)).tolist())
+        arm_sizes = study.count_arms_within(np.asarray(domain.rows.group), len(domain.groups))
+        sizes = tuple(arm_sizes.sum(axis=1).tolist())
     facts = [
         *coding_facts(study),
         *rows.facts,
@@ -105,6 +107,7 @@ def estimate_cate(
         banded=banded,
         averages=averages,
         sizes=sizes,
+        arm_sizes=arm_sizes,
         inference=inference,
     )
 
