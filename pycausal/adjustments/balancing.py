@@ -43,6 +43,10 @@ class CovariateBalancing(Adjustment):
             return Assumption.PROPENSITY_OR_SPANNING_TERMS
         return Assumption.PROPENSITY_OR_RICH_MODEL
 
+    @property
+    def can_clip(self) -> bool:
+        return self.weights.balance == "exact"
+
     def adjust_arms(
         self, study: Study, fit_outcome: Callable[[Study, ModelSetup], Outcome]
     ) -> AdjustedRows[Outcome]:

@@ -12,6 +12,7 @@ from pycausal._types import Fact, Model
 from pycausal.adjustments.rows import AdjustedBaseline, AdjustedDoses, AdjustedRows, Outcome
 from pycausal.balancing.weighting import Weighting, inverse_probability
 from pycausal.models import learners
+from pycausal.models.overlap import Use
 from pycausal.models.propensity import fit_propensity, propensity_regression
 from pycausal.models.setup import ModelSetup
 from pycausal.study.later_rows import PROPENSITY
@@ -89,6 +90,11 @@ class Adjustment(ABC):
         """Must the errors come from refitting the models on resampled rows?"""
         return self.bootstrap == "refit"
 
+    @property
+    def can_clip(self) -> bool:
+        """Would it take clip=? A warning offers that only if so."""
+        return "clip" in self.options
+
     def on_each_split(self) -> list[Self]:
         """The adjustment for each of `repeats`, with random numbers of its own."""
         models = self.models
@@ -137,7 +143,7 @@ def propensity_weights(
 
 def baseline_propensity(study: Study, setup: ModelSetup) -> AdjustedBaseline:
     """Fit the propensity on a stream's baseline."""
-    propensity = fit_propensity(study, setup, Population())
+    propensity = fit_propensity(study, setup, Population(), Use.DETECTOR)
     predictors = {}
     if study.known_propensity is None:
         regression = propensity_regression(study, setup)

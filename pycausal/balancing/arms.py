@@ -39,7 +39,7 @@ class _BalancedArm:
 def tilted_weights(study: Study, start: Weighting, population: Population) -> Weighting:
     """Multiply each arm's weights by exp(basis @ λ), until equation 5 holds."""
     arms = [arm for arm in range(len(study.arms)) if arm != population.focal]
-    balanced = [_balance_arm(study, start, arm, linear=False) for arm in arms]
+    balanced = [_balance_arm(study, start, population, arm, linear=False) for arm in arms]
     return _combined(study, start, balanced, linear=False)
 
 
@@ -47,7 +47,8 @@ def linear_weights(study: Study) -> Weighting:
     """Invert the linear propensity basis @ λ of equation 7, for which equation 5 holds."""
     everyone = Tracked(Population().members(study))
     start = Weighting(values=np.ones(study.n), dependences=(), target=everyone, propensity=None)
-    balanced = [_balance_arm(study, start, arm, linear=True) for arm in range(len(study.arms))]
+    arms = range(len(study.arms))
+    balanced = [_balance_arm(study, start, Population(), arm, linear=True) for arm in arms]
     propensity = [
         design.matrix @ arm.coefficients
         for design, arm in zip(study.outcome_designs, balanced, strict=True)
@@ -74,7 +75,9 @@ def _combined(
     )
 
 
-def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _BalancedArm:
+def _balance_arm(
+    study: Study, start: Weighting, population: Population, arm: int, linear: bool
+) -> _BalancedArm:
     basis = study.outcome_designs[arm].matrix
     rows = np.flatnonzero(study.treatment == arm)
     arm_basis = subset(basis, rows)
@@ -83,7 +86,8 @@ def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _Bal
     calibrate = linear_propensity if linear else tilt
     found = calibrate(arm_basis, mass, target @ basis)
     if not found.is_exact:
-        raise _out_of_reach(study, arm, target, found.coefficients)
+        estimand = _other_estimand(study, arm, population, linear)
+        raise _out_of_reach(study, arm, target, found.coefficients, estimand)
 
     # The log weight's derivative in λ is slope * basis, up to a sign that cancels below.
     weight, slope = np.zeros(study.n), np.zeros(study.n)
@@ -117,7 +121,9 @@ def _balance_arm(study: Study, start: Weighting, arm: int, linear: bool) -> _Bal
     )
 
 
-def _out_of_reach(study: Study, arm: int, target: Floats, coefficients: Floats) -> PycausalError:
+def _out_of_reach(
+    study: Study, arm: int, target: Floats, coefficients: Floats, estimand: str | None
+) -> PycausalError:
     design = study.outcome_designs[arm]
     in_arm = study.treatment == arm
     scale, outside = np.empty(len(design.names)), np.empty(len(design.names), dtype=bool)
@@ -130,7 +136,17 @@ def _out_of_reach(study: Study, arm: int, target: Floats, coefficients: Floats) 
         names=design.names,
         pull=design.whitener.transform @ coefficients[1:] * scale,
         outside=outside,
+        estimand=estimand,
     )
+
+
+def _other_estimand(study: Study, arm: int, population: Population, linear: bool) -> str | None:
+    """The options for a population that this arm's rows are more likely to reach."""
+    if linear:
+        return 'balance="exact" with estimand="ATO"'
+    if population.is_overlap:
+        return None
+    return population.one_arm_instead(study.arms, [arm]) or 'estimand="ATO"'
 
 
 def _warn_if_thin(study: Study, arm: int, weights: Floats) -> None:
@@ -139,5 +155,5 @@ def _warn_if_thin(study: Study, arm: int, weights: Floats) -> None:
         warn(
             f"Overlap is poor: balance leaves {study.arms.describe(arm)} with an effective size of "
             f"{size:.1f} out of {len(weights):,} rows, so the interval may be too narrow. "
-            "Balance fewer terms, or choose an estimand with more overlap."
+            "To study the rows that overlap, set trim=0.1."
         )

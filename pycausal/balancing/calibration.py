@@ -86,7 +86,11 @@ def _balances(basis: Matrix, mass: Floats, factor: Floats, wanted: Floats) -> bo
 
 
 def unreachable(
-    who: str, names: Sequence[str], pull: Floats, outside: Mask | None = None
+    who: str,
+    names: Sequence[str],
+    pull: Floats,
+    outside: Mask | None = None,
+    estimand: str | None = None,
 ) -> OverlapError:
     """Name the terms whose target is `outside` the rows' range, or else those that pull hardest."""
     if outside is not None and outside.any():
@@ -94,8 +98,10 @@ def unreachable(
     else:
         blamed = np.argsort(-np.abs(pull))[:3]
     terms = some(names[j] for j in blamed.tolist())
+    remedy = "Coarsen these terms, or keep the rows that overlap with subset=."
+    if estimand is not None:
+        remedy = f"Coarsen these terms, keep the rows that overlap with subset=, or use {estimand}."
     return OverlapError(
         f"Overlap is too poor for exact balance: no positive weights give {who} the target's "
-        f"means of {terms}. Remove or coarsen these terms, restrict the "
-        'data to where there is overlap, or for a mean effect try estimand="ATT" or "ATO".'
+        f"means of {terms}. {remedy}"
     )

@@ -194,7 +194,9 @@ class Diagnostics:
         return np.array(gaps)
 
 
-def warn_of_imbalance(study: Study, diagnostics: Diagnostics, has_outcome_model: bool) -> None:
+def warn_of_imbalance(
+    study: Study, diagnostics: Diagnostics, has_outcome_model: bool, balances_exactly: bool
+) -> None:
     """If the weights leave a model's term too far apart to be put down to chance or mended."""
     if not diagnostics.covariates or not diagnostics.adjusts:
         return
@@ -215,11 +217,17 @@ def warn_of_imbalance(study: Study, diagnostics: Diagnostics, has_outcome_model:
         return
     contrast, place = np.unravel_index((sizes * is_apart).argmax(), sizes.shape)
     effect = "Confounding by it remains"
-    remedy = 'Use cb_* or dr_*, add terms to propensity_formula, or try estimand="ATO".'
+    # cb_* and the ATO are not offered: they balance this term's mean even if the model is wrong,
+    # and so can silence the warning and leave the bias.
+    remedy = (
+        "Add terms to propensity_formula, such as splines or interactions. If overlap is poor, "
+        "use trim= and no clip=."
+    )
     if has_outcome_model:
         effect = "The estimate rests on the outcome model there"
-        remedy = 'Compare with cb_*, which balances exactly, or try estimand="ATO".'
-    if study.known_propensity is not None:
+    if balances_exactly:
+        remedy = "Add it to outcome_formula, which holds the terms to balance."
+    elif study.known_propensity is not None:
         remedy = "Check that the known propensities are right, or have them fitted."
     warn(
         f"After weighting, {names[place]} still differs by {sizes[contrast, place]:.2f} standard "

@@ -23,7 +23,7 @@ from pycausal.inference.influence import Dense, Product
 from pycausal.models import glm
 from pycausal.models.facts import ModelFit, ModelUsed, PropensityFit
 from pycausal.models.newton import pseudo_inverse
-from pycausal.models.overlap import check_overlap, propensity_range
+from pycausal.models.overlap import Use, check_overlap, propensity_range
 from pycausal.models.probabilities import Probabilities
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.design import Whitener
@@ -42,7 +42,8 @@ def gmm_weights(study: Study, kind: str, population: Population) -> Weighting:
     basis = _joint_basis(study)
     spare_moments = _count_spare_moments(study, kind, population, basis.shape[1])
     likelihood = glm.fit_classes(design, study.treatment, arms, study.share)
-    check_overlap(study, likelihood.predict(design), population, clip=0.0, parametric=True)
+    start = likelihood.predict(design)
+    check_overlap(study, start, population, clip=0.0, parametric=True, use=Use.BALANCING_MOMENTS)
     problem = compiled.Arms(
         np.ascontiguousarray(design),
         np.ascontiguousarray(basis),

@@ -1,11 +1,13 @@
 """Whether the rows of the target population have counterparts in every arm."""
 
+from enum import Enum, auto
+
 import numpy as np
 
 from pycausal._errors import OverlapError, has_warned, warn
 from pycausal._types import Floats
 from pycausal.study.population import Population
-from pycausal.study.study import Study
+from pycausal.study.study import Arms, Study
 
 # A propensity below this is extreme: its row stands for more than 100 others.
 _EXTREME = 0.01
@@ -15,6 +17,14 @@ _MOST_VARIANCE = 0.1
 # gets nowhere near that.
 _SEPARATED_IN_A_MODEL = 1e-8
 _SEPARATED_IN_A_LEARNER = 1e-3
+
+
+class Use(Enum):
+    """What the propensity is fitted for, which decides the options that can mend poor overlap."""
+
+    EFFECT = auto()
+    BALANCING_MOMENTS = auto()  # these take neither clip= nor the ATO
+    DETECTOR = auto()  # it takes neither trim= nor estimand=
 
 
 def propensity_range(propensity: Floats) -> tuple[float, float]:
@@ -36,6 +46,7 @@ def check_overlap(
     population: Population,
     clip: float,
     parametric: bool,
+    use: Use,
     is_settled: bool = False,
 ) -> None:
     """Stop if the covariates all but fix the arm; warn if some rows of the target stand alone.
@@ -57,12 +68,13 @@ def check_overlap(
     for arm, chances, limit in zip(arms.tolist(), needed.T, limits, strict=True):
         extreme = chances[chances < limit]
         if len(extreme) and _inverses(extreme) > _MOST_VARIANCE * _inverses(chances):
+            lacking = arms[(needed < limits).any(axis=0)].tolist()
             warn(
                 f"Overlap is poor: {len(extreme):,} of {len(chances):,} rows have a propensity "
                 f"below {limit:.2g} for {study.arms.describe(arm)} (the least is "
                 f"{extreme.min():.2g}). "
                 "The estimate leans on a few rows or on the models there, and its interval may be "
-                f"too narrow. {_remedy(population)}"
+                f"too narrow. {_remedy(study.arms, population, lacking, use)}"
             )
             return
 
@@ -87,6 +99,13 @@ def _refuse_separation(study: Study, smallest: Floats, clip: float, parametric: 
         )
 
 
-def _remedy(population: Population) -> str:
-    estimands = '"ATT" or "ATO"' if population.focal is None else '"ATO"'
-    return f"Set trim=0.05 to study the rows that overlap, set clip=, or use estimand={estimands}."
+def _remedy(arms: Arms, population: Population, lacking: list[int], use: Use) -> str:
+    clip = "Setting clip=0.05 lowers the variance, but adds bias."
+    if use is Use.DETECTOR:
+        return f"Keep the rows that overlap with subset=. {clip}"
+    options = ["trim=0.05"]
+    if one_arm := population.one_arm_instead(arms, lacking):
+        options.append(one_arm)
+    if use is Use.BALANCING_MOMENTS:
+        return f"To study the rows that overlap, set {' or '.join(options)}."
+    return f'To study the rows that overlap, set {", ".join(options)} or estimand="ATO". {clip}'

@@ -12,7 +12,7 @@ from pycausal.inference.nonresponse import seen_from_study
 from pycausal.models import learners
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.facts import KNOWN, ModelUsed, PropensityFit, Subject
-from pycausal.models.overlap import check_overlap, propensity_range
+from pycausal.models.overlap import Use, check_overlap, propensity_range
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
@@ -62,13 +62,15 @@ def _from_everyone(everyone: Study, setup: ModelSetup) -> tuple[Probabilities, M
     return Probabilities(chances.values[rows], parametric), used
 
 
-def fit_propensity(study: Study, setup: ModelSetup, population: Population) -> Propensity:
+def fit_propensity(
+    study: Study, setup: ModelSetup, population: Population, use: Use = Use.EFFECT
+) -> Propensity:
     model, arms = setup.options.propensity_model, len(study.arms)
     chances, used = unclipped_propensity(study, setup)
     clip = clip_level(setup.options, arms)
     is_settled = clip > 0 and "clip" in setup.options.given
     check_overlap(
-        study, chances.values, population, clip, learners.is_parametric(model), is_settled
+        study, chances.values, population, clip, learners.is_parametric(model), use, is_settled
     )
     clipped = 0
     if clip:

@@ -224,6 +224,7 @@ def _nearest_sources(query: Floats, source: Floats, rows: Ints, leave_out: bool)
         return np.where(first == rows, second, first)
     warn(
         "Some points have no usable kernel weight near them, and take the nearest row's value. "
-        "Use a larger bandwidth or order=2, and check that the data overlap."
+        "Give the working model itself, such as KernelRegressor(), a larger bandwidth or order=2, "
+        "and check that the data overlap."
     )
     return np.asarray(first)

@@ -220,7 +220,8 @@ def _with_named_columns(study: Study, plan: Plan, columns: Columns) -> Study:
         known = roles.known_predictions(models.outcome_predictions, columns, arms)
         study = replace(study, known_predictions=known)
     if data.cluster is not None:
-        survey.check_clusters(study, columns[data.cluster], plan.request.small_sample)
+        is_stream = data.time is not None
+        survey.check_clusters(study, columns[data.cluster], plan.request.small_sample, is_stream)
     if isinstance(models.folds, str):
         study = replace(study, folds=levels_of(columns[models.folds])[0])
     if data.site is not None:

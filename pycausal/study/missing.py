@@ -142,7 +142,9 @@ def warn_of_dropped_rows(sample: Sample, plan: Plan) -> None:
             remedies.append('missing="indicator" keeps the rows that lack only a covariate.')
         if sample.missing.keys() & set(weighted_columns(plan)):
             remedies.append('missing="weight" weights for the missing outcomes.')
-    remedy = " ".join(remedies) or "Fill the gaps, or leave those rows out with subset=."
+    remedy = " ".join(remedies) or (
+        "Fill the gaps if you can. If the complete rows are the ones to study, say so with subset=."
+    )
     warn(
         f"{dropped:,} of {rows:,} rows ({dropped / rows:.0%}) were dropped for missing values: "
         f"{listed}. The effect is that among the complete rows, and is biased if the gaps depend "

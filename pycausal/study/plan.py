@@ -265,17 +265,19 @@ def _outcome_terms(
 
 def _warn_of_unmodelled_by(plan: Plan) -> None:
     needs = plan.request.needs
-    models: list[object] = []
+    models: dict[str, object] = {}
     if needs.propensity_terms:
-        models.append(plan.propensity)
+        models["propensity_formula"] = plan.propensity
     if needs.outcome_terms:
-        models.append(plan.outcome)
+        models["outcome_formula"] = plan.outcome
     for name in plan.by:
         used = {name}
         if name in plan.by_expressions:
             used = set(plan.by_expressions[name].columns)
-        if all(isinstance(model, Terms) and used.isdisjoint(model.columns) for model in models):
+        if all(
+            isinstance(each, Terms) and used.isdisjoint(each.columns) for each in models.values()
+        ):
             warn(
                 f"No working model uses {name!r}, so the curve is biased if {name!r} affects the "
-                "outcome directly. Add it to outcome_formula or propensity_formula."
+                f"outcome directly. Add it to {' or '.join(models)}."
             )

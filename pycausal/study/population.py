@@ -1,5 +1,6 @@
 """The population that an estimand refers to."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,21 @@ class Population:
         if self.focal is None:
             return np.broadcast_to(1.0, study.n)
         return (study.treatment == self.focal).astype(float)
+
+    def one_arm_instead(self, arms: Arms, lacking: Collection[int]) -> str | None:
+        """The option for a population that needs no more rows of the `lacking` arms, if any.
+
+        An arm's own rows need no counterpart in it. So there is one only if a single arm lacks
+        rows, and the population is not an arm's already.
+        """
+        if len(lacking) > 1 or self.focal is not None:
+            return None
+        (arm,) = lacking
+        if len(arms) > 2:
+            return f'estimand="ATT" with focal={arms.labels[arm]!r}'
+        if arm == arms.reference:
+            return 'estimand="ATC"'
+        return 'estimand="ATT"'
 
 
 def _treated_arm(arms: Arms, options: EstimandOptions) -> int:

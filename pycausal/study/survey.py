@@ -116,7 +116,7 @@ def _refuse_lonely_units(strata: Strata, data: DataOptions, labels: list[Label])
     )
 
 
-def check_clusters(study: Study, column: pd.Series, small_sample: bool) -> None:
+def check_clusters(study: Study, column: pd.Series, small_sample: bool, is_stream: bool) -> None:
     """Refuse a single cluster, in all or in an arm, and warn of very few."""
     clusters = study.sampling.units
     fewest, where, arms_share_clusters = clusters, "", True
@@ -131,10 +131,13 @@ def check_clusters(study: Study, column: pd.Series, small_sample: bool) -> None:
             "Cluster at a finer level."
         )
     if study.strata_name is None and arms_share_clusters and _look_reused(column, clusters):
+        remedy = "give the column of strata as strata= too"
+        if is_stream:
+            remedy = "give each pair of stratum and PSU a label of its own, and cluster on that"
         warn(
             f"{column.name!r} has only {clusters} clusters, of {study.n / clusters:,.0f} rows on "
             "average. If these are a survey's PSU numbers, which start afresh in each stratum, the "
-            "errors are wrong: give the column of strata as strata= too."
+            f"errors are wrong: {remedy}."
         )
         return
 

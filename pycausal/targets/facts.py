@@ -11,6 +11,7 @@ from pycausal._options import InferenceOptions
 from pycausal._types import Fact, Label
 from pycausal.balancing.cohort import Cohort
 from pycausal.balancing.diagnostics import Diagnostics, warn_of_imbalance
+from pycausal.balancing.facts import ExactBalance
 from pycausal.balancing.weighting import Weighting
 from pycausal.study.population import Population
 from pycausal.study.sample import Sample
@@ -147,5 +148,6 @@ def diagnose(
     """The weights' diagnostics, with a warning if they leave the arms unlike."""
     diagnostics = Diagnostics.of_arms(study, weighting, population.focal)
     if study.site is None:
-        warn_of_imbalance(study, diagnostics, has_outcome_model)
+        balances_exactly = any(isinstance(fact, ExactBalance) for fact in weighting.facts)
+        warn_of_imbalance(study, diagnostics, has_outcome_model, balances_exactly)
     return diagnostics

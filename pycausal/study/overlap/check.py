@@ -32,6 +32,7 @@ def check_counterparts(study: Study, plan: Plan, columns: Columns) -> None:
         Population.of(study.arms, request.estimand),
         may_refuse=not only_warns,
         is_clipped="clip" in request.models.given and bool(request.models.clip),
+        takes_estimand=request.data.time is None,
     )
     check_levels(scope, plan, columns)
     if not chances_are_known:

@@ -276,16 +276,14 @@ def _warn_of(scope: Scope, rows: _Rows, finding: _Finding) -> None:
         if inside.max() > inside.min():
             stretch = f"{stretch} to {significant(inside.max())}"
         where = f"{arm} is all but absent where {score.name} is {stretch}"
-    remedy = (
-        "Remove any covariate that follows from the treatment. If whole groups were assigned to "
-        "arms, name them in cluster=."
-    )
+    remedy = "Remove any covariate that follows from the treatment."
+    if scope.study.cluster is None and _arms_alternate(rows, finding.gaps):
+        remedy += " If whole groups were assigned to arms, name them in cluster=."
     if finding.share < NEARLY_ALL:
-        estimand = scope.other_estimand({gap.arm for gap in finding.gaps})
-        remedy = (
-            "Keep the rows where the arms overlap with subset=, or for a mean effect use "
-            f"{estimand}."
-        )
+        remedy = "Keep the rows where the arms overlap with subset=."
+        if scope.takes_estimand and not scope.population.is_overlap:
+            estimand = scope.other_estimand({gap.arm for gap in finding.gaps})
+            remedy = f"Keep the rows where the arms overlap with subset=, or use {estimand}."
     warn(
         f"Overlap is poor: about {finding.share:.0%} of the target population has no counterpart "
         f"in some arm, as {where}. The effect there is an extrapolation, which the interval does "

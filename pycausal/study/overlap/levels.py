@@ -148,7 +148,7 @@ def _refuse_if_many(scope: Scope, absences: list[_Absence]) -> None:
     raise OverlapError(
         f"{worst.describe(study)}, which is {worst.share:.0%} of the {population.estimand}'s "
         "population. The data say nothing of the effect there, and a guess could reverse the "
-        f"sign. Keep the other levels of {name!r} with subset=, or for a mean effect use "
+        f"sign. Keep the other levels of {name!r} with subset=, or use "
         f"{scope.other_estimand(lacking)}."
     )
 

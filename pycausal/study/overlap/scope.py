@@ -26,6 +26,7 @@ class Scope:
     population: Population
     may_refuse: bool
     is_clipped: bool
+    takes_estimand: bool
 
     @cached_property
     def arm_sizes(self) -> Ints:
@@ -55,15 +56,8 @@ class Scope:
 
     def other_estimand(self, lacking: Collection[int]) -> str:
         """The option that leaves out the rows for which these arms have no counterpart."""
-        arms = self.study.arms
-        if len(lacking) > 1 or self.population.focal is not None:
-            return 'estimand="ATO" in dr_mean'
-        (arm,) = lacking
-        if len(arms) > 2:
-            return f'estimand="ATT" with focal={arms.labels[arm]!r}'
-        if arm == arms.reference:
-            return 'estimand="ATC"'
-        return 'estimand="ATT"'
+        one_arm = self.population.one_arm_instead(self.study.arms, lacking)
+        return one_arm or 'estimand="ATO" in dr_*'
 
 
 def log_choose(n: Floats | float, k: Floats | float) -> Floats:

@@ -62,7 +62,7 @@ def estimate_means(
     if rows.weighting is not None:
         diagnostics = diagnose(study, rows.weighting, rows.population, rows.outcome is not None)
     tidy, influence = comparison.of_pairs(pairs), np.asarray(means.influence)
-    _warn_of_deciding_row(study, tidy, comparison.influence_on_effects(influence))
+    _warn_of_deciding_row(study, tidy, comparison.influence_on_effects(influence), adjustment)
     predictions: tuple[Floats, ...] = ()
     if rows.outcome is not None and rows.outcome.has_honest_residuals:
         predictions = tuple(arm.values for arm in rows.outcome.by_arm)
@@ -75,7 +75,9 @@ def estimate_means(
     )
 
 
-def _warn_of_deciding_row(study: Study, tidy: pd.DataFrame, influence: Floats) -> None:
+def _warn_of_deciding_row(
+    study: Study, tidy: pd.DataFrame, influence: Floats, adjustment: Adjustment
+) -> None:
     """If one row has more of an estimate's variance than all the others together."""
     if study.n < _FEWEST_TO_STAND_OUT:
         return
@@ -90,9 +92,20 @@ def _warn_of_deciding_row(study: Study, tidy: pd.DataFrame, influence: Floats) -
                 f"{some([study.sample.whole_index[row]])} moves it by about "
                 f"{significant(column[row], 2)}, where its error is "
                 f"{significant(effect.std_error, 2)}. Check that row, and report the fit without "
-                "it too. If its weight is large, add curved terms such as ns(x, 4), or set clip=."
+                f"it too.{_remedy_for_a_large_weight(study, adjustment)}"
             )
             return
+
+
+def _remedy_for_a_large_weight(study: Study, adjustment: Adjustment) -> str:
+    remedies = []
+    if adjustment.uses_propensity and study.known_propensity is None:
+        remedies.append("add curved terms such as ns(x, 4)")
+    if adjustment.can_clip:
+        remedies.append("set clip=0.05")
+    if not remedies:
+        return ""
+    return f" If its weight is large, {', or '.join(remedies)}."
 
 
 def check_scale(study: Study, scale: str) -> None:
