@@ -84,7 +84,7 @@ def estimate_cate(
 
     sizes = None
     if domain.numbers:
-        _warn_of_thin_windows(np.asarray(banded.effective_size))
+        _warn_of_thin_windows(np.asarray(banded.effective_size), len(domain.names))
     else:
         sizes = tuple(np.bincount(np.asarray(domain.rows.group)).tolist())
     facts = [
@@ -213,10 +213,13 @@ def _warn_of_lone_clusters(study: Study, domain: Domain, group: Ints, cluster: I
         )
 
 
-def _warn_of_thin_windows(effective_size: Floats) -> None:
+def _warn_of_thin_windows(effective_size: Floats, columns: int) -> None:
     typical = np.median(effective_size)
     if 0 < typical < 2 * _THIN:
+        remedy = "Use a larger bandwidth."
+        if columns > 1:
+            remedy = "Use a larger bandwidth, or fewer columns in by=."
         warn(
             f"A typical window holds {typical:.0f} effective rows, so intervals may be "
-            "too narrow. Use a larger bandwidth, or fewer columns in by=."
+            f"too narrow. {remedy}"
         )

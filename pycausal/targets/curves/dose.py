@@ -98,7 +98,7 @@ def estimate_dose_response(
     diagnostics, support, bandwidth = None, None, None
     if weighted is not None and smoothing is not None:
         support = _support(weighted, smoothing, grid, found)
-        diagnostics = _diagnose(weighted, smoothing, grid, support)
+        diagnostics = _diagnose(weighted, adjustment, smoothing, grid, support)
         if not np.isin(grid, study.dose_values.apart).all():
             facts.append(smoothing)
             bandwidth = smoothing.bandwidth
@@ -187,15 +187,23 @@ def _support(
 
 
 def _diagnose(
-    weighted: WeightedDoses, smoothing: CurveSmoothing, grid: Floats, support: Floats
+    weighted: WeightedDoses,
+    adjustment: Adjustment,
+    smoothing: CurveSmoothing,
+    grid: Floats,
+    support: Floats,
 ) -> Diagnostics:
     """The weights' diagnostics, with any warnings about them or about the support."""
     study, weights = weighted.study, weighted.weights
     diagnostics = Diagnostics.of_doses(study, weights.values, weights.density)
     bears = dose_cautions.bearing_rows(study, grid, smoothing.window)
     dose_cautions.warn_of_caps(weights, bears)
-    dose_cautions.warn_of_thin_support(study, grid, support, weights.values[bears])
-    dose_cautions.warn_of_imbalance(study, diagnostics, bears, weighted.doses.balance_at_each_dose)
+    dose_cautions.warn_of_thin_support(
+        study, grid, support, weights.values[bears], adjustment.can_clip
+    )
+    dose_cautions.warn_of_imbalance(
+        study, diagnostics, bears, weighted.doses.balance_at_each_dose, adjustment.weights.balance
+    )
     return diagnostics
 
 

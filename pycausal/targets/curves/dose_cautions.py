@@ -49,28 +49,39 @@ def warn_of_caps(weights: DoseWeights, bears: Mask) -> None:
         )
 
 
-def warn_of_thin_support(study: Study, doses: Floats, support: Floats, weights: Floats) -> None:
+def warn_of_thin_support(
+    study: Study, doses: Floats, support: Floats, weights: Floats, can_clip: bool
+) -> None:
     """`weights` are those of the rows that bear on the curve."""
     thin = support < _THIN
-    remedy = (
-        "Try cb_dose, clip=0.05, a narrower grid, or another propensity_model, and keep the "
-        "choice that leaves most rows in support()."
-    )
+    for_weights = "a subset= of similar rows"
+    if can_clip:
+        for_weights += ", or set clip=0.05, which adds some bias"
     if thin.any():
         warn(
             f"The data give the curve little support at {thin.sum()} of {len(thin)} doses: at "
             f"{study.arms.name} = {significant(doses[support.argmin()])} the window holds "
-            f"{support.min():.0f} effective rows, so the band may be too narrow there. {remedy}"
+            f"{support.min():.0f} effective rows, so the band may be too narrow there. "
+            "Where few rows have such doses, use a narrower grid or a larger bandwidth. Where a "
+            f"few weights are large, fit {for_weights}."
         )
     elif effective_size(weights) < 0.1 * len(weights):
         warn(
             f"The weights leave an effective size of {effective_size(weights):,.0f} out of the "
-            f"{len(weights):,} rows behind the curve, so a few rows drive it. {remedy}"
+            f"{len(weights):,} rows behind the curve, so a few rows drive it. Fit {for_weights}."
         )
 
 
+def _better_weights(study: Study, balance: str) -> str:
+    if balance != "exact":
+        return 'Use balance="exact".'
+    if study.known_propensity is not None:
+        return "Check that the known densities are right, or have them fitted."
+    return "Add terms to propensity_formula, or use cb_dose."
+
+
 def warn_of_imbalance(
-    study: Study, diagnostics: Diagnostics, bears: Mask, balances_locally: bool
+    study: Study, diagnostics: Diagnostics, bears: Mask, balances_locally: bool, balance: str
 ) -> None:
     """If a covariate is still correlated with the dose, or with being at a mass, beyond chance.
 
@@ -81,7 +92,7 @@ def warn_of_imbalance(
     remedy = "If some kinds of row never have some doses, leave them out with subset=."
     if not balances_locally:
         aspects[name] = (study.treatment, bears & values.outside_masses(study.treatment))
-        remedy = f"Add terms to propensity_formula, or use cb_dose. {remedy}"
+        remedy = f"{_better_weights(study, balance)} {remedy}"
     for mass in values.masses:
         aspects[f"{name} = {significant(mass, 6)}"] = ((study.treatment == mass) * 1.0, bears)
     terms = study.terms
