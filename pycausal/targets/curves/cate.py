@@ -85,7 +85,7 @@ def estimate_cate(
 
     sizes, arm_sizes = None, None
     if domain.numbers:
-        _warn_of_thin_windows(np.asarray(banded.effective_size))
+        _warn_of_thin_windows(np.asarray(banded.effective_size), len(domain.names))
     else:
         arm_sizes = study.count_arms_within(np.asarray(domain.rows.group), len(domain.groups))
         sizes = tuple(arm_sizes.sum(axis=1).tolist())
@@ -216,10 +216,13 @@ def _warn_of_lone_clusters(study: Study, domain: Domain, group: Ints, cluster: I
         )
 
 
-def _warn_of_thin_windows(effective_size: Floats) -> None:
+def _warn_of_thin_windows(effective_size: Floats, columns: int) -> None:
     typical = np.median(effective_size)
     if 0 < typical < 2 * _THIN:
+        remedy = "Use a larger bandwidth."
+        if columns > 1:
+            remedy = "Use a larger bandwidth, or fewer columns in by=."
         warn(
             f"A typical window holds {typical:.0f} effective rows, so intervals may be "
-            "too narrow. Use a larger bandwidth, or fewer columns in by=."
+            f"too narrow. {remedy}"
         )
