@@ -61,6 +61,7 @@ nav:
       - performance.md
   - Reference:
       - api.md
+      - constants.md
       - datasets.md
       - monitor-format.md
       - architecture.md
