@@ -52,12 +52,24 @@ def test_the_papers_detectors_match_a_direct_implementation(method):
     np.testing.assert_allclose(table.statistic, direct, rtol=1e-7)
 
 
-def test_the_score_statistic_is_the_z_of_a_difference_in_effects():
+@pytest.mark.parametrize("sizes", [(20_000, 20_000), (32_000, 8_000)])
+def test_the_score_statistic_is_the_z_of_a_difference_in_effects(sizes):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"t": np.repeat([0, 1], 20_000), "a": rng.integers(2, size=40_000)})
+    data = pd.DataFrame({"t": np.repeat([0, 1], sizes), "a": rng.integers(2, size=40_000)})
     data["y"] = rng.normal(size=40_000) + 0.1 * data.a * data.t
-    z = sm.OLS.from_formula("y ~ a * t", data).fit().tvalues["a:t"]
+    z = sm.OLS.from_formula("y ~ a * t", data).fit(cov_type="HC2").tvalues["a:t"]
     found = fit("y ~ a", data, method="dr_changepoint", time="t", baseline=1, threshold=99)
+    assert found.tidy().statistic[0] == pytest.approx(z, rel=0.01)
+
+
+def test_with_clusters_the_score_statistic_is_the_cluster_robust_z():
+    rng, group = np.random.default_rng(0), np.arange(40_000) // 5
+    data = pd.DataFrame({"group": group, "t": group // 6_000, "a": group % 2})
+    data["y"] = rng.normal(size=8_000)[group] + rng.normal(size=40_000) + 0.2 * data.a * data.t
+    model = sm.OLS.from_formula("y ~ a * t", data)
+    z = model.fit(cov_type="cluster", cov_kwds={"groups": group}).tvalues["a:t"]
+    options = {"time": "t", "baseline": 1, "threshold": 99, "cluster": "group"}
+    found = fit("y ~ a", data, method="dr_changepoint", **options)
     assert found.tidy().statistic[0] == pytest.approx(z, rel=0.01)
 
 

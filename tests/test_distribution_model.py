@@ -1,5 +1,7 @@
 """The default outcome model of `dr_l1`, and the populations that a distance can refer to."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,9 @@ from scipy.integrate import trapezoid
 from sklearn.linear_model import PoissonRegressor
 
 from pycausal import OverlapError, fit
+from pycausal.inference.first_stage import Tracked
+from pycausal.inference.influence import Dense, take
+from pycausal.models.distribution.terms import Bounded
 from tests import twins
 from tests.support import NHEFS, assert_same, frame, least_coverage, run
 from validation import skewed
@@ -45,6 +50,32 @@ def test_densities_match_the_direct_formula():
         assert len(terms) >= 2
         ours = result.densities().query("arm == @arm").density
         np.testing.assert_allclose(ours, direct_density(data, arm, terms, points, 0.4), atol=1e-4)
+
+
+def test_the_error_of_the_scores_is_the_derivative_of_the_fitted_means():
+    """A row's influence on the scores' coefficients moves the scores, and so every term."""
+    data = skewed.confounded(0, "varying spread", 1, 3000).eval("y = y + 2 * x2")
+    result = fit("y ~ a | x1 + x2", data, method="dr_l1", propensity_formula="x2", n_boot=10)
+    arm = result._kept.fits[0].arms[1]
+    regression, step = arm.conditional.regression, 1e-5
+    basis, coefficients = regression.basis, np.ones((regression.basis.width, 1))
+    assert {score for term in basis.terms for score, _ in term} == {0, 1}
+
+    def moved(bounded, row, size):
+        (error,) = bounded.score.fitted.dependences
+        parameters = take(error.stage, np.array([row]))[0]
+        change = take([Dense(error.slope, parameters[:, None])], slice(None))[:, 0]
+        fitted = Tracked(bounded.score.fitted.values + size * change)
+        return Bounded.of(replace(bounded.score, fitted=fitted), bounded.share)
+
+    def mean(row, size):
+        scores = [moved(each, row, size) for each in basis.scores]
+        return arm.rest @ replace(basis, scores=scores).matrix() @ coefficients
+
+    rows = regression.rows[:5]
+    numerical = [(mean(row, step) - mean(row, -step)) / (2 * step) for row in rows]
+    ours = take(regression.error_of_scores(arm.rest, coefficients), rows)
+    np.testing.assert_allclose(ours, numerical, rtol=1e-3)
 
 
 def test_the_summary_names_the_model_and_its_terms():

@@ -120,6 +120,17 @@ def test_pooling_follows_rubin_and_barnard():
     assert (found.df, len(pool(fits).means())) == pytest.approx((df, 2))
 
 
+def test_a_ratio_is_pooled_as_its_logarithm():
+    fits = imputed("dr_mean", y="exp(y / 4)", scale="ratio", small_sample=False)
+    rows, found = pd.concat(each.tidy() for each in fits), pool(fits).tidy().iloc[0]
+    logs = np.log(rows.estimate)
+    error = np.sqrt(np.mean((rows.std_error / rows.estimate) ** 2) + 1.25 * logs.var())
+    assert found.estimate == pytest.approx(np.exp(logs.mean()))
+    assert found.std_error == pytest.approx(found.estimate * error)
+    limits = stats.t.interval(0.95, found.df, logs.mean(), error)
+    assert [found.conf_low, found.conf_high] == pytest.approx(np.exp(limits))
+
+
 @pytest.mark.parametrize(
     ("method", "options"),
     [

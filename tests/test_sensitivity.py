@@ -77,6 +77,26 @@ def test_e_values_match_evalue(risks, scale, expected):
     assert row.e_value == pytest.approx(expected) and 1 < row.e_value_conf < row.e_value
 
 
+def test_a_distances_bounds_match_the_direct_formula():
+    """In a trial with equal arms, ν = 2. The upper bound takes σ = 1 / 2, whatever the risks."""
+    result = fit("y ~ a", trial((0.1, 0.5)), method="rct_l1")
+    none, some = (result.sensitivity(share, share).tidy().iloc[0] for share in (0, 0.1))
+    strength, sigma = 0.1 / np.sqrt(1 - 0.1), np.sqrt((0.1 * 0.9 + 0.5 * 0.5) / 2)
+    assert none.bound_low - some.bound_low == pytest.approx(2 * strength * sigma * 2)
+    assert some.bound_high - none.bound_high == pytest.approx(2 * strength * 0.5 * 2)
+
+
+def test_a_medians_bounds_match_the_direct_formula():
+    """In a trial, an arm's F moves by s √(F (1 - F)), and so reaches 1 / 2 from Wilson's limits."""
+    uniform = np.arange(1, 2001) / 2000
+    data = pd.DataFrame({"y": np.r_[uniform, uniform + 1], "a": np.repeat([0, 1], 2000)})
+    result = fit("y ~ a", data, method="rct_quantile", quantiles=0.5)
+    row, strength = result.sensitivity(0.2, 0.2).tidy().iloc[0], 0.2 / np.sqrt(1 - 0.2)
+    bias = strength / np.hypot(1, strength)
+    # Each arm's quantile is rounded to a row.
+    assert row[BOUNDS].tolist() == pytest.approx([1 - bias, 1 + bias], abs=2 / 2000)
+
+
 def test_the_e_value_of_half_a_deviation():
     noise = np.random.default_rng(0).normal(size=200)
     noise = (noise - noise.mean()) / noise.std(ddof=1)

@@ -176,6 +176,19 @@ def test_score_intervals_approach_walds_with_many_events(scale):
     assert gap < 0.03 * wald.tidy().std_error[0]
 
 
+@pytest.mark.parametrize("scale", ["difference", "ratio", "odds_ratio"])
+def test_score_intervals_approach_walds_with_correlated_arms(scale):
+    rng, pair = np.random.default_rng(0), np.arange(20_000) // 2
+    y = rng.normal(size=10_000)[pair] + rng.normal(size=20_000) > 0
+    data = pd.DataFrame({"y": y.astype(int), "a": np.arange(20_000) % 2, "pair": pair})
+    score, wald = (
+        run("rct_mean", data, scale=scale, cluster="pair", small_sample=each)
+        for each in (True, False)
+    )
+    gap = (score.confint() - wald.confint()).abs().to_numpy().max()
+    assert gap < 0.03 * wald.tidy().std_error[0]
+
+
 @pytest.mark.parametrize("method", ["or_cate", "ipw_cate", "dr_cate"])
 def test_a_subgroup_has_the_interval_of_its_own_trial(method):
     data = frame(60)

@@ -108,6 +108,17 @@ def test_the_default_stays_near_the_stratified_error(nhanes):
     assert "15 strata" in " ".join(str(result).split()) and not result.notes
 
 
+def test_a_few_heavy_strata_leave_satterthwaites_degrees_of_freedom():
+    """Each stratum has two like units, so one degree of freedom, and a variance of weight²."""
+    weights, row = np.repeat([5.0, 1.0], [4, 16]), np.arange(240)
+    data = frame().assign(a=row % 2, psu=row // 6, stratum=row // 12, w=weights[row // 12])
+    result = run("rct_mean", data, cluster="psu", strata="stratum", sampling_weights="w")
+    found, df = result.tidy().iloc[0], np.sum(weights**2) ** 2 / np.sum(weights**4)
+    assert found.conf_high - found.estimate == pytest.approx(
+        stats.t.ppf(0.975, df) * found.std_error
+    )
+
+
 @pytest.mark.parametrize("fpc", [None, "schools"])
 def test_refits_follow_the_strata(api, fpc):
     api = api.assign(schools=api.schools // 10, y=api.api00 + 300 * (api.stype == "E"))
