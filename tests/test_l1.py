@@ -100,6 +100,35 @@ def test_coverage_width_and_test(effect):
     ) >= least_coverage(40)
 
 
+def test_the_contact_interval_and_the_floor_match_a_direct_simulation():
+    """The gaps are 0, 2.4 and 5 errors. √(log n) = 3.15, so only the last are taken as real."""
+    counts = np.array([[1000] * 10, [1000, 1000, 1104, 896, 1104, 896, 1104, 896, 1210, 790]])
+    y = np.concatenate([np.repeat(list("abcdefghij"), each) for each in counts])
+    data = pd.DataFrame({"y": y, "a": np.repeat([0, 1], 10_000)})
+    row = fit("y ~ a", data, method="rct_l1", n_boot=20_000, small_sample=False).tidy().iloc[0]
+
+    shares = counts / 10_000
+    spread = sum(np.diag(p) - np.outer(p, p) for p in shares) / 10_000
+    gap, error = shares[1] - shares[0], np.sqrt(np.diag(spread))
+    clear = gap * (np.abs(gap) > np.sqrt(np.log(len(data))) * error)
+    draws = np.random.default_rng(0).multivariate_normal(0 * gap, spread, 100_000)
+    excess = (np.abs(clear + draws) - np.abs(clear)).sum(axis=1)
+    assert row.std_error == pytest.approx(np.sqrt(np.sign(gap) @ spread @ np.sign(gap)))
+    assert row.conf_high - row.estimate == pytest.approx(1.959964 * row.std_error)
+    # From 20,000 draws, the floor has an error of 0.2%, and the quantile one of 0.5%.
+    assert row.noise_floor == pytest.approx(np.sqrt(2 / np.pi) * error.sum(), rel=0.006)
+    assert row.estimate - row.conf_low == pytest.approx(np.quantile(excess, 0.975), rel=0.015)
+
+
+def test_rows_that_stand_alone_are_all_noise():
+    """No two kernels meet, so the distance is 2 under any assignment. Normal draws give 1.6."""
+    data = pd.DataFrame({"y": 3.0 * np.arange(60), "a": np.arange(60) % 2})
+    row = fit("y ~ a", data, method="rct_l1", bandwidth=0.5, n_boot=1000).tidy().iloc[0]
+    assert row.estimate == pytest.approx(2, abs=1e-3)
+    # A draw sums 60 half-normals, so the mean of 1,000 has an error of 0.76 / √60,000 = 0.3%.
+    assert row.noise_floor == pytest.approx(2, rel=0.01)
+
+
 @pytest.mark.parametrize(
     "condition", ["propensity wrong", "clusters of 10", "sampling weights", "cb_l1"]
 )
@@ -264,14 +293,46 @@ def test_sites_average_their_own_distances_and_name_the_incomplete():
     )
 
 
+def small_sites(seed, moved, sites=8, size=50):
+    """A site moves its own share of the treated far away, and its distance is twice that share.
+
+    The shares are uniform, from half of `moved` to one and a half times it.
+    """
+    rng = np.random.default_rng(seed)
+    site, a = np.arange(sites * size) // size, np.arange(sites * size) % 2
+    share = moved * rng.uniform(0.5, 1.5, sites)
+    y = rng.normal(size=sites)[site] + rng.normal(size=len(a))
+    y += 12 * a * (rng.random(len(a)) < share[site])
+    data = pd.DataFrame({"y": y, "a": a, "site": site})
+    return fit("y ~ a", data, method="rct_l1", site="site", bandwidth=0.3, n_boot=200, seed=seed)
+
+
+def test_the_mean_over_sites_has_students_error_and_upper_limit():
+    result = small_sites(0, moved=0.3)
+    row, own = result.tidy().iloc[0], result.sites()
+    student = stats.ttest_1samp(own.estimate, 0).confidence_interval()
+    assert (row.std_error, row.conf_high) == pytest.approx((own.estimate.sem(), student.high))
+    assert row.noise_floor == pytest.approx(own.noise_floor.mean())
+
+
 def test_small_sites_show_no_effect_despite_large_distances():
-    runs = pd.DataFrame(distances.one_site_study(seed, True) for seed in range(3))
-    assert runs.estimate.min() > 0.25 and runs.covers.all()
+    runs = pd.concat(small_sites(seed, moved=0).tidy() for seed in range(30))
+    assert runs.estimate.min() > 0.25 and (runs.conf_low == 0).mean() >= least_coverage(30)
+    assert stats.kstest(runs.p_value, "uniform").pvalue > 0.001
+
+
+def test_small_sites_cover_an_effect_that_their_noise_inflates():
+    runs = pd.concat(small_sites(seed, moved=0.3).tidy() for seed in range(30))
+    assert ((runs.conf_low < 0.6) & (runs.conf_high > 0.6)).mean() >= least_coverage(30)
+    assert (runs.p_value < 0.05).mean() >= least_coverage(30) and runs.conf_low.median() > 0
+    centred_low = 2 * runs.estimate - runs.conf_high
+    assert (centred_low < 0.6).mean() < least_coverage(30)
 
 
 def test_the_papers_sites_are_covered_more_tightly_than_by_its_interval():
     found = distances.one_site_study(0, False)
-    assert found["covers"] and found["width"] < found["triangle"]
+    # The ratio averages 0.48. Our width follows the spread of 50 sites, whose error is 10%.
+    assert found["covers"] and found["width"] / found["triangle"] < 0.48 * (1 + 3 * 0.1)
 
 
 def test_star_has_one_school_without_a_regular_class(real):
