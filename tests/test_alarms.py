@@ -9,6 +9,7 @@ import statsmodels.api as sm
 
 from pycausal import DataError, Monitor, fit
 from pycausal.models import KernelRegressor
+from pycausal.targets.change.detector import calibrated
 from tests.support import frame, least_coverage, noted, over, run
 from validation import changes, run_lengths
 from validation.rough_designs.streams import BASELINE, FOR_SCORES_ALONE, STREAMS
@@ -42,6 +43,15 @@ def test_our_detector_keeps_its_promise_on_rough_streams():
     assert 0.7 < run_lengths.run_length(pd.DataFrame(runs)) / 10 < 1.43
 
 
+@pytest.mark.parametrize("persistent", [False, True])
+@pytest.mark.parametrize("arl", [5, 20, 200])
+def test_independent_statistics_pass_their_threshold_once_in_arl_periods(arl, persistent):
+    rng = np.random.default_rng(0)
+    threshold = calibrated(lambda count: rng.random((20, count)), 20, arl, persistent, 20_000)
+    # The rate comes from half of each replay, so from about 10,000 alarms, with an error of 1%.
+    assert 1 / (1 - threshold) == pytest.approx(arl, rel=0.03)
+
+
 def test_doubled_noise_raises_the_threshold_and_no_alarm():
     tables = [watch(drawn(FOR_SCORES_ALONE[1], 6, seed)).tidy() for seed in range(12)]
     assert sum(table.alarm.any() for table in tables) <= 2
@@ -50,19 +60,23 @@ def test_doubled_noise_raises_the_threshold_and_no_alarm():
 
 @pytest.mark.parametrize("method", ["dr_changepoint", "or_changepoint"])
 def test_units_and_clusters_are_kept_together(method):
-    def ratio(one, **options):
-        runs = pd.DataFrame(one(seed, {"method": method, **options}) for seed in range(30))
-        return run_lengths.run_length(runs) / 20
+    def runs(one, count, **options):
+        return pd.DataFrame(one(seed, {"method": method, **options}) for seed in range(count))
 
-    assert 0.5 < ratio(changes.one_panel, unit="unit") < 2.2
-    assert ratio(changes.one_clustered) < 0.4 < ratio(changes.one_clustered, cluster="group") < 2.2
+    units = runs(changes.one_panel, 30, unit="unit")
+    clusters = runs(changes.one_clustered, 30, cluster="group")
+    for each in (units, clusters, pd.concat([units, clusters])):
+        # Over baselines, a run length's sd is up to 1.25 times its mean. So the log of the mean
+        # of k runs has an error of 1.25 / √k.
+        assert abs(np.log(run_lengths.run_length(each) / 20)) < 3 * 1.25 / np.sqrt(len(each))
+    assert run_lengths.run_length(runs(changes.one_clustered, 10)) / 20 < 0.4
 
 
 @DETECTORS
 def test_a_given_threshold_is_applied_to_the_same_statistic(method):
     data = drawn(STREAMS[0], 12)
-    calibrated, given = watch(data, method).tidy(), watch(data, method, threshold=99).tidy()
-    assert not calibrated.alarm.any() and calibrated.statistic.equals(given.statistic)
+    default, given = watch(data, method).tidy(), watch(data, method, threshold=99).tidy()
+    assert not default.alarm.any() and default.statistic.equals(given.statistic)
     assert (given.threshold == 99).all()
 
 
@@ -116,6 +130,26 @@ def test_each_periods_effect_matches_a_direct_formula():
         effects = watch(data, f"{name}_changepoint").effects()
         assert effects.time.tolist() == list(range(1, 32))
         assert effects.estimate.iloc[-1] == pytest.approx(expected)
+
+
+@DETECTORS
+def test_with_no_covariates_a_periods_error_is_welchs(method):
+    data = drawn(STREAMS[0], 1)
+    arms = data.groupby(["time", "a"]).y
+    welch = np.sqrt((arms.var() / arms.size()).groupby("time").sum())
+    effects = watch(data, method, "y ~ a", threshold=99).effects()
+    np.testing.assert_allclose(effects.std_error, welch)
+
+
+def test_a_changes_size_and_interval_are_those_of_two_means_of_periods():
+    data = drawn(STREAMS[0], 12).eval("y = y + 3 * a * (time > 34)")
+    result = watch(data, threshold=6)
+    effects, alarm = result.effects(), result.alarms.iloc[0]
+    before, later = effects[effects.time < alarm.change_time], effects[effects.time > alarm.time]
+    assert alarm.later_change == pytest.approx(later.estimate.mean() - before.estimate.mean())
+    error = np.sqrt(sum(np.mean(span.std_error**2) / len(span) for span in (before, later)))
+    # Seven periods of 40 rows have over 100 degrees of freedom, so t is from 1.96 to 1.984.
+    assert 1.96 < (alarm.later_high - alarm.later_change) / error < 1.984
 
 
 @DETECTORS
