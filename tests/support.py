@@ -78,6 +78,12 @@ def least_coverage(count, level=0.95):
     return level - 3 * np.sqrt(level * (1 - level) / count)
 
 
+def assert_curves_cover(runs):
+    """A replicate's share of points covered varies less than a coin, so it has its own error."""
+    assert runs.pointwise.mean() >= max(0.95 - 3 * runs.pointwise.sem(), least_coverage(len(runs)))
+    assert runs.uniform.mean() >= least_coverage(len(runs))
+
+
 def numerical_error(estimate, n, step=1e-5):
     """The sandwich error by brute force: differentiate the estimate in each row's weight."""
     base = estimate(np.ones(n))

@@ -8,7 +8,15 @@ import pycausal
 from pycausal import datasets, fit
 from pycausal.smoothing import local_polynomial
 from tests import twins
-from tests.support import NHEFS_TERMS, frame, least_coverage, noted, numerical_error, run
+from tests.support import (
+    NHEFS_TERMS,
+    assert_curves_cover,
+    frame,
+    least_coverage,
+    noted,
+    numerical_error,
+    run,
+)
 from validation import curves, doses
 
 POINTS = np.array([-1.0, 0.0, 0.7])
@@ -143,7 +151,7 @@ def test_the_papers_eight_estimators_have_its_spread(name):
 @pytest.mark.parametrize("design", ["cate_flat", "cate_sine"])
 def test_effect_curves_cover(design):
     runs = pd.DataFrame(curves.one_shape(seed, design, 1000, {}, {}) for seed in range(40))
-    assert min(runs.pointwise.mean(), runs.uniform.mean()) >= least_coverage(40)
+    assert_curves_cover(runs)
     assert abs(runs.rejects.mean() - (design == "cate_sine")) <= 1 - least_coverage(40)
 
 
@@ -235,9 +243,8 @@ def test_dose_curves_cover_with_the_dose_model_wrong(method):
     runs = pd.DataFrame(
         doses.one_curve(seed, "dose_heteroscedastic", {"slope": 0.0}, method) for seed in range(30)
     )
-    assert min(
-        runs.pointwise.mean(), runs.uniform.mean(), 1 - runs.rejects.mean()
-    ) >= least_coverage(30)
+    assert_curves_cover(runs)
+    assert 1 - runs.rejects.mean() >= least_coverage(30)
 
 
 def test_the_band_holds_the_books_quadratic(nhefs):

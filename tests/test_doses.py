@@ -16,7 +16,7 @@ from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.local_polynomial import LocalProblem, Places, Window
 from pycausal.smoothing.stretch import Stretch
 from tests import twins
-from tests.support import frame, least_coverage, noted, run
+from tests.support import assert_curves_cover, frame, least_coverage, noted, run
 from validation import doses, rough
 from validation.rough_designs.curves import CURVES, MOSTLY_ZEROS, OTHER_DOSES
 
@@ -197,17 +197,26 @@ def test_the_regression_bends_as_the_data_do_and_reports_its_terms_in_their_unit
 @pytest.mark.parametrize("name", ["skewed dose", "60% zeros", "whole doses with a step"])
 def test_rough_doses_are_covered(name, method):
     runs = pd.DataFrame(rough.one_curve(s, DESIGNS[name], method, n_boot=200) for s in range(12))
-    assert min(runs.pointwise.mean(), runs.uniform.mean()) >= least_coverage(12)
+    assert_curves_cover(runs)
     assert abs(runs.rejects.mean() - (name != "60% zeros")) <= 1 - least_coverage(12)
 
 
 def test_gmm_and_linear_weights_remove_the_confounding_that_the_printed_form_keeps():
-    def bias(balance, **options):
-        runs = [doses.one_confounded(s, "cb_dose", balance=balance, **options) for s in range(6)]
-        return abs(pd.DataFrame(runs).bias.mean())
+    def kept(balance, count, **options):
+        """The share of a confounder's slope on the dose that is left when it is the outcome."""
+        shares = []
+        for seed in range(count):
+            data, formula, _ = pycausal.datasets.simulate("dose_normal", 2000, seed)
+            call = {"method": "cb_dose", "balance": balance, "n_boot": 10, **options}
+            curve = fit(formula, data.assign(y=data.x4), **call).tidy()
+            slope = np.polyfit(curve.a, curve.estimate, 1)[0]
+            shares.append(slope / np.polyfit(data.a, data.x4, 1)[0])
+        return np.mean(shares)
 
-    mended = max(bias("gmm", **doses.BETA), bias("linear"))
-    assert mended < 0.05 < bias("gmm_printed", **doses.BETA)
+    # One fit's share has an sd of 0.1 under GMM. Under "linear" it has 0.02, about -0.025.
+    assert abs(kept("gmm", 25, **doses.BETA)) < 3 * 0.1 / np.sqrt(25)
+    assert abs(kept("linear", 6)) < 0.025 + 3 * 0.02 / np.sqrt(6)
+    assert kept("gmm_printed", 6, **doses.BETA) > 3 * 0.1 / np.sqrt(6)
 
 
 def test_a_stretch_centres_the_range_in_logs_and_is_undone():

@@ -11,7 +11,7 @@ import pycausal
 from pycausal import fit
 from pycausal.inference import biased
 from tests import twins
-from tests.support import frame, least_coverage, noted, run
+from tests.support import assert_curves_cover, frame, least_coverage, noted, run
 from tests.test_curves import FIXED, POINTS, smooth
 from validation import doses, rough
 from validation.rough_designs.curves import EFFECT_SCALES
@@ -89,7 +89,7 @@ def test_the_effect_on_the_treated_and_ratios_match_direct_formulas():
 @pytest.mark.parametrize("design", EFFECT_SCALES, ids=lambda design: design.name)
 def test_those_curves_cover(design):
     runs = pd.DataFrame(rough.one_curve(seed, design, "dr_cate") for seed in range(15))
-    assert min(runs.pointwise.mean(), runs.uniform.mean()) >= least_coverage(15)
+    assert_curves_cover(runs)
 
 
 @pytest.mark.parametrize("adjustment", ["or", "ipw", "dr"])

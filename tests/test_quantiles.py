@@ -8,7 +8,7 @@ import pycausal
 from pycausal import fit
 from pycausal._cli import main
 from pycausal.targets.quantile import errors
-from tests.support import frame, least_coverage, noted, numerical_error, run
+from tests.support import assert_curves_cover, frame, least_coverage, noted, numerical_error, run
 from validation import quantiles
 
 METHODS = [f"{name}_quantile" for name in ("rct", "or", "ipw", "cb", "dr")]
@@ -56,7 +56,7 @@ def test_each_method_is_consistent_when_its_model_is_right(name, call):
 def test_coverage(name):
     truth = quantiles.true_effects(name)
     runs = pd.DataFrame(quantiles.one_fit(seed, name, 500, truth) for seed in range(40))
-    assert min(np.mean(list(runs.pointwise)), runs.uniform.mean()) >= least_coverage(40)
+    assert_curves_cover(runs.assign(pointwise=runs.pointwise.map(np.mean)))
 
 
 def test_the_error_is_firpos():
@@ -67,6 +67,18 @@ def test_the_error_is_firpos():
     np.testing.assert_allclose(table.std_error, expected, rtol=0.12)
     np.testing.assert_allclose(table.conf_high - table.conf_low, 3.92 * table.std_error, rtol=0.01)
     assert ((table.band_high - table.band_low) / table.std_error / 2).between(2.5, 2.8).all()
+
+
+def test_arms_in_shared_clusters_have_the_error_of_paired_medians():
+    n, rng = 10_000, np.random.default_rng(0)
+    pairs = rng.normal(size=(n, 1)) + 0.5 * rng.normal(size=(n, 2))
+    y = stats.rankdata(pairs, axis=0) / n  # each arm's density is exactly 1
+    data = pd.DataFrame({"y": y.ravel(), "a": np.tile([0, 1], n), "pair": np.arange(2 * n) // 2})
+    row = fit("y ~ a", data, method="rct_quantile", quantiles=0.5, cluster="pair").tidy().iloc[0]
+    expected = stats.sem(np.diff(1.0 * (y <= 0.5)).ravel())
+    # An arm's limits are 196 rows apart, and each is rounded to a row.
+    assert row.std_error == pytest.approx(expected, rel=2 / 196)
+    assert row.conf_high - row.conf_low == pytest.approx(3.92 * expected, rel=2 / 196)
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT"])
