@@ -82,8 +82,8 @@ def _watch_factor(name, n, levels):
     return watched(ours.fitting(name, with_factor(study_for(name, n), levels)))
 
 
-def factor(n=1_000_000, levels=500, methods=METHODS[:-1]):
-    """A detector is left out: its kernels take every covariate as a column."""
+def factor(n=1_000_000, levels=500, methods=METHODS[:5]):
+    """The methods that compare arms. A dose takes many minutes, and a detector every column."""
     for name in methods:
         yield from _with_factor(name, n, levels)
 

@@ -110,7 +110,8 @@ def test_an_arm_may_lack_a_level(method, absent, held_otherwise):
 def test_tables_of_a_result_are_the_same(held_otherwise):
     def tables():
         result = run("dr_mean", study(), TERMS)
-        return result.balance(), result.sensitivity(benchmark="x").tidy(), str(result.table_one())
+        bounds, of_dose = result.sensitivity(benchmark="x").tidy(), run("ipw_dose", study(), TERMS)
+        return result.balance(), bounds, str(result.table_one()), of_dose.balance()
 
     plain = tables()
     held_otherwise()
@@ -118,6 +119,7 @@ def test_tables_of_a_result_are_the_same(held_otherwise):
     pd.testing.assert_frame_equal(other[0], plain[0])
     pd.testing.assert_frame_equal(other[1], plain[1])
     assert other[2] == plain[2]
+    pd.testing.assert_frame_equal(other[3], plain[3])
 
 
 @pytest.mark.parametrize("method", ["dr_mean", "cb_mean", "dr_quantile"])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Mask, Rows
+from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.study.sparse_terms import Column, ThinColumn
 
 _ROWS_FOR_ORIGIN = 1_000
@@ -30,12 +30,8 @@ class Moments:
     def of(cls, columns: Sequence[Column], weights: Callable[[Rows], Floats]) -> "Moments":
         """`weights` gives some rows' weights, with a row for each set."""
         origin = _origins(columns)
-        is_thin = np.array([isinstance(column, ThinColumn) for column in columns])
-        # The last column is a constant, whose totals are those of any thin one.
-        full = [column for column in columns if not isinstance(column, ThinColumn)]
-        full.append(np.broadcast_to(0.0, len(columns[0])))
-        sums, is_binary = _sums(full, np.r_[origin[~is_thin], 0], weights)
-        place = np.where(is_thin, -1, np.cumsum(~is_thin) - 1)
+        full, place = _full_columns(columns)
+        sums, is_binary = _sums(full, _origins(full), weights)
         sums, is_binary = sums[..., place], is_binary[place]
         for j, column in enumerate(columns):
             if isinstance(column, ThinColumn):
@@ -59,6 +55,18 @@ class Moments:
         return self.variance / np.maximum(1 - self.inverse_size, 1e-300)
 
 
+def _full_columns(columns: Sequence[Column]) -> tuple[list[Floats], Ints]:
+    """The columns that are arrays, and each given column's place among them.
+
+    One column of zeros stands in for all the thin ones, and gives their totals of the weights.
+    """
+    is_thin = np.array([isinstance(column, ThinColumn) for column in columns])
+    full = [column for column in columns if not isinstance(column, ThinColumn)]
+    if is_thin.any():
+        full.append(np.broadcast_to(0.0, len(columns[0])))
+    return full, np.where(is_thin, -1, np.cumsum(~is_thin) - 1)
+
+
 def _sums(
     columns: Sequence[Column], origin: Floats, weights: Callable[[Rows], Floats]
 ) -> tuple[Floats, Mask]:
@@ -79,10 +87,16 @@ def _sums(
 def correlations(columns: Sequence[Column], dose: Floats, weights: Sequence[Floats]) -> Floats:
     """Each column's correlation with the dose, as sets of weights by columns."""
     sums, centre = np.zeros(()), dose.mean()
-    for rows, x, known in _blocks(columns, _origins(columns)):
+    full, place = _full_columns(columns)
+    for rows, x, known in _blocks(full, _origins(full)):
         w, d = np.array([each[rows] for each in weights]), dose[rows] - centre
-        totals = _totals(np.array([w, w * d, w * d * d]), known, len(columns))
+        totals = _totals(np.array([w, w * d, w * d * d]), known, len(full))
         sums = sums + np.array([*totals, w @ x, (w * d) @ x, w @ np.square(x, out=x)])
+    sums = sums[..., place]
+    for j, column in enumerate(columns):
+        if isinstance(column, ThinColumn):
+            w, x = np.array([each[column.rows] for each in weights]), column.values
+            sums[3:, :, j] = w @ x, w @ ((dose[column.rows] - centre) * x), w @ x**2
     with np.errstate(divide="ignore", invalid="ignore"):
         d, dd, x, dx, xx = sums[1:] / sums[0]
         return np.asarray((dx - d * x) / np.sqrt((dd - d**2) * (xx - x**2)))
