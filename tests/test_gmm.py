@@ -91,3 +91,9 @@ def test_models_has_the_coefficients_behind_the_weights():
     beta = result.models().set_index("term").estimate
     index = beta["Intercept"] + beta["x"] * data.x + beta["z"] * data.z
     np.testing.assert_allclose(result.propensity[1], 1 / (1 + np.exp(-index)))
+
+
+def test_weights_that_have_run_away_are_refused():
+    data = frame(150, 45).eval("x = exp(4 * x)")
+    with pytest.raises(pycausal.OverlapError, match=r'A row has the weight .* balance="exact"'):
+        run("cb_mean", data, "x + z + dose + x:z + I(z**2)", balance="cue")

@@ -86,7 +86,8 @@ class CovariateBalancing(Adjustment):
         if population.is_overlap:
             raise PycausalError('The ATO needs balance="exact".')
         if kind != "linear":
-            return gmm_weights(study, kind, population)
+            remedy = 'Use balance="exact", or take logs of skewed covariates.'
+            return base.checked_weights(gmm_weights(study, kind, population), remedy)
         if population.focal is not None:
             raise PycausalError(
                 f'balance="linear" is for the ATE. The {population.estimand} takes "exact".'

@@ -132,11 +132,18 @@ def propensity_weights(
     weighting = inverse_probability(
         study, propensity.chances, population, (propensity.fact,), augment_target
     )
+    return checked_weights(
+        weighting,
+        "That can happen when a small sample is split into folds. Use fewer terms or no folds, or "
+        "set clip=0.01.",
+    )
+
+
+def checked_weights(weighting: Weighting, remedy: str) -> Weighting:
     if weighting.values.max() > _LARGEST_WEIGHT:
         raise OverlapError(
             f"A row has the weight {weighting.values.max():.0e}: the propensity model gives it "
-            "next to no chance of the arm that it is in. That can happen when a small sample is "
-            "split into folds. Use fewer terms or no folds, or set clip=0.01."
+            f"next to no chance of the arm that it is in. {remedy}"
         )
     return weighting
 
