@@ -22,13 +22,16 @@ LALONDE = "re78 ~ treat | age + educ + black + hisp + marr + nodegree + re74 + r
     [
         ("ipw_mean", {}, 3.4405),
         ("or_mean", {"outcome_formula": f"qsmk + qsmk:smokeintensity + {NHEFS_TERMS}"}, 3.5174),
-        ("dr_mean", {}, 3.3733),
     ],
 )
 def test_hernan_and_robins(nhefs, method, options, published):
     assert fit(NHEFS, nhefs, method=method, **options).tidy().estimate[0] == pytest.approx(
         published, abs=1e-4
     )
+
+
+def test_augmented_weighting_on_nhefs_keeps_our_own_value(nhefs):
+    assert fit(NHEFS, nhefs, method="dr_mean").tidy().estimate[0] == pytest.approx(3.3733, abs=1e-4)
 
 
 @pytest.mark.parametrize(
