@@ -8,6 +8,7 @@ from formulaic import model_matrix
 from joblib import Parallel, delayed
 
 from pycausal import fit
+from validation import rates
 from validation.models import LEARNER_DESIGNS
 from validation.rough import generator
 from validation.rough_designs.flexible import FLEXIBLE
@@ -82,7 +83,8 @@ def peer_coverage():
             yield {
                 "design": design.name,
                 "peer": peer,
+                "replicates": PEER_REPLICATES,
                 "bias": f"{error.mean():.4f}",
                 "RMSE": f"{np.sqrt(np.mean(error**2)):.4f}",
-                "coverage": f"{covers.mean():.2f}",
+                "coverage": rates.coverage(covers.mean(), PEER_REPLICATES, digits=2),
             }

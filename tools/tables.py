@@ -9,10 +9,15 @@ import pandas as pd
 MANUAL = Path(__file__).parents[1] / "docs"
 
 
+def marked(text: str, is_miss: bool) -> str:
+    if is_miss:
+        return f"**{text} (miss)**"
+    return text
+
+
 def judged(value: float, low: float = -math.inf, high: float = math.inf, digits: int = 3) -> str:
-    """The value, in bold with the word "miss" if it is outside its goal."""
-    text = f"{value:,.{digits}f}"
-    return text if low <= value <= high else f"**{text} (miss)**"
+    """The value, in bold with the word "miss" if it is outside its limits."""
+    return marked(f"{value:,.{digits}f}", is_miss=not low <= value <= high)
 
 
 def publish(page: str, name: str, table: pd.DataFrame) -> None:

@@ -8,10 +8,10 @@ from scipy.signal import lfilter
 
 from pycausal.datasets import simulate
 from pycausal.models import KernelRegressor
-from tools.tables import judged
+from validation import rates
 from validation.common import covers, fit, replicate, section
 from validation.rough_designs.streams import BASELINE
-from validation.run_lengths import COUNTS, LONGEST, first_alarm, quiet_monitor, run_length
+from validation.run_lengths import COUNTS, LONGEST, first_alarm, over_arl, quiet_monitor
 
 CHANGE = 50
 # By window and scenario, a line for each of (d, h) = (3, 20), (3, 4), (6, 20) and (6, 4). It has
@@ -107,16 +107,17 @@ def change_run_lengths():
     rows = []
     for number in (1, 2, 3, 4):
         for arl, count in COUNTS.items():
-            ratio = run_length(replicate(one_quiet_run, count, number, arl)) / arl
+            quiet = replicate(one_quiet_run, count, number, arl)
             delays = replicate(one_delay, 400 if number == 1 else 60, number, arl)
-            most = {(1, 40): 3.5, (1, 200): 4.5}.get((number, arl), np.inf)
             rows.append(
                 {
                     "scenario": number,
                     "`arl`": arl,
-                    "run length / `arl`": judged(ratio, 0.7, 1.5, 2),
-                    "delay": judged(delays.length.mean(), 0, most, 1),
-                    "with no earlier alarm": judged(delays.length[delays.clean].mean(), digits=1),
+                    "replicates": len(quiet),
+                    "run length / `arl`": over_arl(quiet, arl),
+                    "replicates with a change": len(delays),
+                    "delay": f"{delays.length.mean():.1f}",
+                    "with no earlier alarm": f"{delays.length[delays.clean].mean():.1f}",
                 }
             )
     return pd.DataFrame(rows)
@@ -137,7 +138,12 @@ def one_after_a_false_alarm(seed, gap, arl=40):
 def change_after_a_false_alarm():
     delays = {gap: replicate(one_after_a_false_alarm, 150, gap).length for gap in (0, 1, 2, 4, 8)}
     return pd.DataFrame(
-        {"periods between": gap, "mean delay": f"{each.mean():.1f}", "median": each.median()}
+        {
+            "periods between": gap,
+            "replicates": len(each),
+            "mean delay": f"{each.mean():.1f}",
+            "median": each.median(),
+        }
         for gap, each in delays.items()
     )
 
@@ -160,18 +166,25 @@ def one_size(seed, shift, method="dr_changepoint"):
 
 @section
 def change_sizes():
-    names = {
-        "change": "`change` / truth",
-        "covers": "its coverage",
-        "later": "`later_change` / truth",
-        "later covers": "its coverage ",
-        "alarms": "alarms",
-        "periods": "coverage of `effects()`",
-    }
     rows = []
     for shift in (0.3, 0.5, 1.0, 2.0):
-        means = replicate(one_size, 200, shift).astype(float).mean()
-        rows.append({"change": shift} | {v: judged(means[k], digits=2) for k, v in names.items()})
+        runs = replicate(one_size, 200, shift).astype(float)
+        sized = runs.dropna()
+        rows.append(
+            {
+                "change": shift,
+                "replicates": len(runs),
+                "coverage of `effects()`": rates.coverage(runs.periods.mean(), len(runs)),
+                "replicates with an alarm": len(sized),
+                "alarms": f"{sized.alarms.mean():.2f}",
+                "`change` / truth": f"{sized.change.mean():.2f}",
+                "coverage of `change`": rates.coverage(sized.covers.mean(), len(sized)),
+                "`later_change` / truth": f"{sized.later.mean():.2f}",
+                "coverage of `later_change`": rates.coverage(
+                    sized["later covers"].mean(), len(sized)
+                ),
+            }
+        )
     return pd.DataFrame(rows)
 
 
@@ -194,17 +207,17 @@ def one_clustered(seed, options):
 
 
 @section
-def change_panel():
+def change_panel(count=100):
     calls = {
-        "units, with `unit=`": (one_panel, {"unit": "unit"}),
-        "units, without": (one_panel, {}),
-        "clusters, with `cluster=`": (one_clustered, {"cluster": "group"}),
+        "units with `unit=`": (one_panel, {"unit": "unit"}),
+        "units without": (one_panel, {}),
+        "clusters with `cluster=`": (one_clustered, {"cluster": "group"}),
     }
     return pd.DataFrame(
-        {"method": f"`{method}`"}
+        {"method": f"`{method}`", "replicates": count}
         | {
-            name: judged(
-                run_length(replicate(one, 100, {"method": method} | own)) / 20, 0.7, 1.5, 2
+            f"run length / 20, {name}": over_arl(
+                replicate(one, count, {"method": method} | own), 20
             )
             for name, (one, own) in calls.items()
         }
@@ -219,14 +232,15 @@ def one_crossing(seed, options):
 
 
 @section
-def change_without_average():
+def change_without_average(count=100):
     calls = {
         "`dr_changepoint`": {},
         "`ipw_changepoint`, h = 20": {"method": "ipw_changepoint", "bandwidth": 20},
     }
-    return pd.DataFrame(
-        [{k: f"{replicate(one_crossing, 100, v).length.mean():.1f}" for k, v in calls.items()}]
-    )
+    row = {"replicates": count}
+    for name, options in calls.items():
+        row[name] = f"{replicate(one_crossing, count, options).length.mean():.1f}"
+    return pd.DataFrame([row])
 
 
 def one_rough(seed, rule):
@@ -245,8 +259,9 @@ def one_rough(seed, rule):
 
 
 @section
-def one_kernel_or_two():
-    return pd.DataFrame(
-        {"bandwidth": f'`"{rule}"`', **replicate(one_rough, 30, rule).mean().map(judged)}
-        for rule in ("rsw", "cv")
-    )
+def one_kernel_or_two(count=30):
+    rows = []
+    for rule in ("rsw", "cv"):
+        errors = replicate(one_rough, count, rule).mean().map("{:.3f}".format)
+        rows.append({"bandwidth": f'`"{rule}"`', "replicates": count, **errors})
+    return pd.DataFrame(rows)

@@ -1,44 +1,78 @@
-"""Li, Zhou and Zhu: the spread of the eight estimators, and the coverage of our curves."""
+"""Li, Zhou and Zhu: their eight estimators beside their tables, and the coverage of our curves."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pycausal.datasets import simulate
 from pycausal.models import KernelRegressor, SDRRegressor
-from tools.tables import judged
-from validation.common import curve_coverage, curve_replicate, fit, replicate, section
+from validation import rates
+from validation.common import (
+    allowance_for_bias,
+    covers,
+    curve_coverage,
+    curve_replicate,
+    fit,
+    flatness_test,
+    replicate,
+    replicate_apart,
+    section,
+)
+from validation.papers import li_zhou_zhu
 
 N = 500
+PAPER = li_zhou_zhu.SPREAD[N]
 POINTS = np.array([-0.4, -0.2, 0.0, 0.2, 0.4])
-# Per model: h1 and its kernel's order, h2 and its order, h4, the dimension, the parametric terms.
-SETTINGS = {
-    1: (0.03 * N ** (-1 / 9), 4, 0.16 * N ** (-1 / 4), 2, 0.08 * N ** (-1 / 4), 2, "I(x1^2) + x2"),
-    2: (
-        0.1 * N ** (-1 / 13),
-        4,
-        0.6 * N ** (-1 / 8),
-        4,
-        0.1 * N ** (-1 / 3),
-        1,
-        "x1 + x2 + x3 + x4",
-    ),
-    3: (0.05 * N ** (-1 / 13), 6, 0.4 * N ** (-1 / 8), 4, 0.1 * N ** (-1 / 3), 1, "x2 + x3"),
-}
-# Tables 2 to 4, first group, n = 500.
-PAPER = {
-    "OR-O": ["201 195 204 208 197", "339 351 327 352 357", "320 334 334 346 336"],
-    "OR-P": ["201 194 207 210 203", "342 355 331 353 365", "327 336 335 350 338"],
-    "OR-S": ["202 195 233 242 244", "340 356 329 353 360", "328 338 338 346 339"],
-    "OR-N": ["206 193 211 213 206", "334 348 340 349 399", "316 322 331 341 328"],
-    "IPW-O": ["381 515 680 917 1101", "1685 1469 1501 1624 1893", "503 595 838 1175 1538"],
-    "IPW-P": ["348 494 653 843 922", "971 1204 1261 1289 1163", "476 545 757 1041 989"],
-    "IPW-S": ["336 448 610 782 865", "1503 1385 1406 1550 2003", "432 523 779 1168 1677"],
-    "IPW-N": ["348 469 612 792 879", "1474 1267 1272 1406 1866", "437 528 675 895 851"],
-}
+REPLICATES = 300  # which give a standard deviation to 4%
 
 
-def paper_call(model, name):
-    h1, order, h2, inner_order, h4, dim, terms = SETTINGS[model]
+class Settings(NamedTuple):
+    """The bandwidths and kernel orders of the paper's section 3.2, and the right working model."""
+
+    h1: float
+    order: int
+    h2: float
+    inner_order: int
+    h4: float
+    dim: int
+    terms: str
+
+
+def paper_settings(model, n):
+    return {
+        1: Settings(
+            h1=0.03 * n ** (-1 / 9),
+            order=4,
+            h2=0.16 * n ** (-1 / 4),
+            inner_order=2,
+            h4=0.08 * n ** (-1 / 4),
+            dim=2,
+            terms="I(x1^2) + x2",
+        ),
+        2: Settings(
+            h1=0.1 * n ** (-1 / 13),
+            order=4,
+            h2=0.6 * n ** (-1 / 8),
+            inner_order=4,
+            h4=0.1 * n ** (-1 / 3),
+            dim=1,
+            terms="x1 + x2 + x3 + x4",
+        ),
+        3: Settings(
+            h1=0.05 * n ** (-1 / 13),
+            order=6,
+            h2=0.4 * n ** (-1 / 8),
+            inner_order=4,
+            h4=0.1 * n ** (-1 / 3),
+            dim=1,
+            terms="x2 + x3",
+        ),
+    }[model]
+
+
+def paper_call(model, name, n=N):
+    h1, order, h2, inner_order, h4, dim, terms = paper_settings(model, n)
     kernel = KernelRegressor(h2, order=inner_order, degree=0)
     # Section 3.1 gives the reduced fits a kernel of order 2, as they have one or two directions.
     reduced_outcome = SDRRegressor("sir", dim, h4, degree=0)
@@ -66,32 +100,71 @@ def paper_call(model, name):
     }
 
 
+def one_paper_fit(seed, model, name, n):
+    """At each point, the paper's √(n h1) (estimate - truth), and whether the interval covers."""
+    data, formula, truth = simulate(f"cate_model{model}", n, seed)
+    options = paper_call(model, name, n)
+    table = fit(formula, data, **options).tidy()
+    error = table.estimate.to_numpy() - truth(POINTS)
+    return {
+        "error": np.sqrt(n * options["bandwidth"]) * error,
+        "covers": covers(table, truth(POINTS)).to_numpy(),
+    }
+
+
 def one_paper_model(seed, model, name):
-    data, formula, truth = simulate(f"cate_model{model}", N, seed)
-    options = paper_call(model, name)
-    estimate = fit(formula, data, **options).tidy().estimate.to_numpy()
-    return dict(enumerate(np.sqrt(N * options["bandwidth"]) * (estimate - truth(POINTS))))
+    return dict(enumerate(one_paper_fit(seed, model, name, N)["error"]))
+
+
+def _at_the_points(bias, spread, coverage, count):
+    return {
+        "replicates": count,
+        "bias": " ".join(f"{value:z.2f}" for value in bias),
+        "SD": " ".join(f"{value:.2f}" for value in spread),
+        "mean coverage": rates.coverage(coverage.mean(), count),
+        "lowest coverage": rates.coverage(coverage.min(), count),
+    }
+
+
+def _papers_figures(model, name, n):
+    bias, spread, coverage = (
+        np.array(figures[n][name][model - 1].split(), dtype=float) / 1000
+        for figures in (li_zhou_zhu.BIAS, li_zhou_zhu.SPREAD, li_zhou_zhu.COVERAGE)
+    )
+    return _at_the_points(bias, spread, coverage, li_zhou_zhu.REPLICATES)
+
+
+def _our_figures(model, name, n):
+    """The eight estimators see the same data sets, since the paper's point is how they rank."""
+    runs = replicate_apart(f"model {model}, {n}", one_paper_fit, REPLICATES, model, name, n)
+    errors, covered = np.stack(runs.error), np.stack(runs.covers)
+    return _at_the_points(
+        errors.mean(axis=0), errors.std(axis=0, ddof=1), covered.mean(axis=0), len(runs)
+    )
+
+
+def paper_table(model):
+    return pd.DataFrame(
+        {"estimator": name, "n": n, "source": source, **figures(model, name, n)}
+        for name in PAPER
+        for n in (500, 1000)
+        for source, figures in (("paper", _papers_figures), ("ours", _our_figures))
+    )
 
 
 @section
-def cate_table():
-    rows = []
-    for model in SETTINGS:
-        for name, published in PAPER.items():
-            paper = np.array(published[model - 1].split(), dtype=float) / 1000
-            held = name in ("OR-O", "OR-P") or (name, model) == ("IPW-O", 1)
-            ours = replicate(one_paper_model, 500 if held else 200, model, name).std().to_numpy()
-            gap = np.abs(ours / paper - 1).max()
-            rows.append(
-                {
-                    "model": model,
-                    "estimator": name,
-                    "paper": " ".join(f"{v:.2f}" for v in paper),
-                    "ours": " ".join(f"{v:.2f}" for v in ours),
-                    "largest relative gap": judged(gap, 0, 0.1 if held else np.inf, 2),
-                }
-            )
-    return pd.DataFrame(rows)
+def cate_model_one():
+    return paper_table(1)
+
+
+@section
+def cate_model_two():
+    return paper_table(2)
+
+
+@section
+def cate_model_three():
+    return paper_table(3)
 
 
 def one_shape(seed, design, n, settings, options):
@@ -102,23 +175,26 @@ def one_shape(seed, design, n, settings, options):
 
 @section
 def cate_coverage():
-    conditions = {
-        "both right": {},
-        "propensity wrong": {"propensity_formula": "x1 + x3"},
-        "outcome wrong": {"outcome_formula": "x1 + x3"},
-    }
     terms = {"flat": "x1", "sine": "x1 + sin(np.pi * x1)", "bump": "x1 + exp(-8 * x1^2)"}
     rows = []
     for shape, right in terms.items():
+        conditions = {
+            "defaults": {},
+            "propensity wrong": {
+                "propensity_formula": "x1 + x3",
+                "outcome_formula": f"{right} + x2 + x3",
+            },
+            "outcome wrong": {"outcome_formula": "x1 + x3"},
+        }
         for n in (1000, 4000):
-            for condition, options in conditions.items():
-                if condition == "propensity wrong":
-                    options = {**options, "outcome_formula": f"{right} + x2 + x3"}
+            for models, options in conditions.items():
                 runs = replicate(one_shape, 500, f"cate_{shape}", n, {}, options)
-                goal = {"flat": (0, 0.08), "sine": (0.8, 1), "bump": (0, 1)}[shape]
-                models = "defaults" if condition == "both right" else condition
-                row = {"effect": shape, "n": n, "models": models, **curve_coverage(runs, 0.93)}
-                rows.append(row | {"rejects flat": judged(runs.rejects.mean(), *goal)})
+                rows.append(
+                    {"effect": shape, "n": n, "models": models}
+                    | curve_coverage(runs)
+                    | allowance_for_bias(runs)
+                    | flatness_test(runs, is_flat=shape == "flat")
+                )
     return pd.DataFrame(rows)
 
 
@@ -134,5 +210,5 @@ def cate_plug_in():
     for name, options in calls.items():
         count = 200 if "outcome_model" in options else 500
         runs = replicate(one_shape, count, "cate_model1", 1000, {"noise": 1.0}, options)
-        rows.append({"call": name, **curve_coverage(runs, 0.92)})
+        rows.append({"call": name, **curve_coverage(runs), **allowance_for_bias(runs)})
     return pd.DataFrame(rows)

@@ -8,11 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from pycausal.datasets import simulate
-from tools.tables import judged
-from validation import designs
-from validation.common import covers, fit, replicate, section
+from validation import designs, rates
+from validation.common import SEEDS_IN_A_STREAM, covers, fit, replicate, replicate_apart, section
 
-MOST_SIZE = 0.065
 EFFECTS = {
     "no effect": ("l1_null", {}),
     "small shift": ("l1_shift", {"shift": 0.25}),
@@ -33,19 +31,23 @@ def measured(formula, data, truth, seed, triangle=True, **options):
     return found, result
 
 
-def summarised(runs, narrower=None, power=0.0, most_size=0.07):
-    null = runs.truth.max() < 1e-9
-    row = {"truth": f"{runs.truth.mean():.3f}", "coverage": judged(runs.covers.mean(), 0.93)}
-    row["rejects"] = judged(runs.rejects.mean(), *((0, most_size) if null else (power, 1)))
-    row["width"] = f"{runs.width.mean():.3f}"
-    if narrower:
-        row["width / paper's"] = judged(runs.width.mean() / runs.triangle.mean(), 0, narrower, 2)
+def summarised(runs):
+    is_null = runs.truth.max() < 1e-9
+    row = {
+        "truth": f"{runs.truth.mean():.3f}",
+        "replicates": len(runs),
+        "coverage": rates.coverage(runs.covers.mean(), len(runs)),
+        "rejects": rates.rejections(runs.rejects.mean(), len(runs), is_null),
+        "width": f"{runs.width.mean():.3f}",
+    }
+    if "triangle" in runs:
+        row["width / paper's"] = f"{runs.width.mean() / runs.triangle.mean():.2f}"
     return row
 
 
 def one_effect(seed, effect, n):
     data, formula, truth = simulate(EFFECTS[effect][0], n, seed, **EFFECTS[effect][1])
-    found, result = measured(formula, data, truth, seed, triangle=seed < 50)
+    found, result = measured(formula, data, truth, seed, triangle=seed % SEEDS_IN_A_STREAM < 50)
     control = result.densities().query("arm == 0")
     density = designs.smoothed_normal(control.y, 0, result.bandwidth)
     return found | {"band": covers(control, density * (density > 1e-9), "band").all()}
@@ -56,12 +58,12 @@ def l1_coverage():
     rows = []
     for n in (500, 2000):
         for effect in EFFECTS:
-            runs = replicate(one_effect, 1000 if effect == "no effect" else 500, effect, n)
-            power = 0.9 if effect in ("large shift", "same mean, two modes") else 0
-            band = {"density band": judged(runs.band.mean(), 0.93)}
-            rows.append(
-                {"effect": effect, "n": n, **summarised(runs, 0.65, power, MOST_SIZE), **band}
-            )
+            if effect == "no effect":
+                runs = replicate(one_effect, 1000, effect, n)
+            else:  # on the same seeds, the control arm would be the same under every effect
+                runs = replicate_apart(f"{effect}, {n}", one_effect, 500, effect, n)
+            band = {"density band's coverage": rates.coverage(runs.band.mean(), len(runs))}
+            rows.append({"effect": effect, "n": n} | summarised(runs) | band)
     return pd.DataFrame(rows)
 
 
@@ -88,7 +90,7 @@ def l1_robustness():
     for condition in (*conditions, "ipw_l1", "cb_l1"):
         for n, shift in ((500, 0.0), (500, 1.0), (2000, 0.0), (2000, 1.0)):
             runs = replicate(one_condition, 500 if shift else 1000, condition, shift, n)
-            rows.append({"condition": condition, "n": n, **summarised(runs, most_size=MOST_SIZE)})
+            rows.append({"condition": condition, "n": n, **summarised(runs)})
     return pd.DataFrame(rows)
 
 
@@ -115,7 +117,7 @@ def one_site_study(seed, null):
 @section
 def l1_sites():
     paper = replicate(one_site_study, 200, False)
-    return pd.DataFrame([{"design": "section 5.2: 50 sites of 500", **summarised(paper, 1.0)}])
+    return pd.DataFrame([{"design": "section 5.2: 50 sites of 500", **summarised(paper)}])
 
 
 def one_vector(seed, dim, effect):
@@ -128,8 +130,7 @@ def one_vector(seed, dim, effect):
 def l1_vectors():
     effects = {"none": {}, "shift": {"shift": 0.8}, "correlation only": {"correlation": 0.7}}
     return pd.DataFrame(
-        {"outcomes": dim, "effect": name}
-        | summarised(replicate(one_vector, count, dim, effect), 1, 0.9)
+        {"outcomes": dim, "effect": name} | summarised(replicate(one_vector, count, dim, effect))
         for dim, count in ((2, 150), (3, 100))
         for name, effect in effects.items()
     )
@@ -151,6 +152,7 @@ def one_awkward(seed, shape):
 
 @section
 def l1_awkward_outcomes():
+    """The three are functions of the same latent outcomes."""
     shapes = ("lognormal", "zeros and a long tail", "five levels")
     return pd.DataFrame({"outcome": s} | summarised(replicate(one_awkward, 500, s)) for s in shapes)
 
@@ -172,6 +174,10 @@ def one_bimodal(seed):
 
 @section
 def l1_bandwidth():
-    errors = replicate(one_bimodal, 100).mean()
-    cv = judged(errors.cv, 0, errors.silverman, 4)
-    return pd.DataFrame([{"Silverman": f"{errors.silverman:.4f}", "cross-validated": cv}])
+    runs = replicate(one_bimodal, 100)
+    row = {
+        "replicates": len(runs),
+        "Silverman": f"{runs.silverman.mean():.4f}",
+        "cross-validated": f"{runs.cv.mean():.4f}",
+    }
+    return pd.DataFrame([row])

@@ -1,22 +1,45 @@
 """Lee, Ma and de Luna, section 4.2, and the coverage of dose-response curves."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from pycausal.datasets import simulate
-from tools.tables import judged
-from validation.common import covers, curve_coverage, curve_replicate, fit, replicate, section
+from validation import rates
+from validation.common import (
+    allowance_for_bias,
+    covers,
+    curve_coverage,
+    curve_replicate,
+    fit,
+    flatness_test,
+    replicate,
+    replicate_apart,
+    section,
+)
+from validation.papers import lee_ma_de_luna
 from validation.rough import DOSES, generator
 from validation.rough_designs import CURVES
 
 BETA = {"propensity_model": "beta", "bounds": (0, 20)}
 WRONG = {"propensity_formula": "z1 + z2 + z3 + z4"}
-# Tables 4 and 5, local linear with one-sided cross-validation: (bias, RMSE) at the three sizes.
-PAPER = {
-    ("binary", "both right"): ((0.69, 3.91), (0.68, 2.72), (0.66, 1.91)),
-    ("normal", "both right"): ((0.25, 3.23), (0.15, 2.21), (0.14, 1.61)),
-    ("binary", "propensity wrong"): (None, (1.85, 3.20), None),
+RIGHT_BASIS = {"outcome_formula": "a * (x1 + x2 + x3 + x4) + I(a**3)"}
+WRONG_BASIS = {"outcome_formula": "a * (z1 + z2 + z3 + z4)"}
+ESTIMATORS = {
+    "DR": {"method": "dr_dose"},
+    "ML-IPW": {"method": "ipw_dose"},
+    "CB-IPW": {"method": "cb_dose", "balance": "gmm_printed"},
 }
+SMOOTHERS = {
+    "constant, CV": {"degree": 0, "bandwidth": "cv"},
+    "constant, OSCV": {"degree": 0, "bandwidth": "oscv"},
+    "linear, OSCV": {"degree": 1, "bandwidth": "oscv"},
+}
+SIZES = (1000,)  # The paper also has 500 and 2,000.
+REPLICATES = 250
+# The paper integrates over 90% of the dose's mass without renormalising, and multiplies by 100.
+SCALE = 90
 # Midpoints of equal slices of the central 90% of the dose.
 GRID = (
     simulate("dose_normal", 400_000)
@@ -27,33 +50,96 @@ GRID = (
 
 def one_error(seed, outcome, n, options):
     data, formula, truth = simulate(f"dose_{outcome}", n, seed)
-    table = fit(formula, data, method="cb_dose", grid=GRID, n_boot=10, **BETA, **options).tidy()
+    options = {"method": "cb_dose", **BETA, **options}
+    table = fit(formula, data, grid=GRID, n_boot=10, **options).tidy()
     return dict(enumerate(table.estimate - truth(GRID)))
+
+
+def integrated_errors(errors):
+    """The paper's integrated absolute bias and RMSE, from a row of errors for each replicate."""
+    return SCALE * errors.mean().abs().mean(), SCALE * np.sqrt((errors**2).mean()).mean()
+
+
+def _error_of_rmse(errors):
+    """By the delta method: a replicate adds e² / (2 RMSE) to the RMSE at each dose."""
+    squares = errors**2
+    return SCALE * (squares / (2 * np.sqrt(squares.mean()))).mean(axis=1).sem()
+
+
+def _working_models(estimator, scenario):
+    options = {}
+    if scenario in ("propensity wrong", "both wrong"):
+        options |= WRONG
+    if estimator == "ML-IPW":
+        return options
+    if scenario in ("basis wrong", "both wrong"):
+        return options | WRONG_BASIS
+    return options | RIGHT_BASIS
+
+
+def _paper_row(outcome, n, estimator, smoother, scenario, paper):
+    """The three smoothers see the same data sets, and so the same weights."""
+    options = ESTIMATORS[estimator] | SMOOTHERS[smoother] | _working_models(estimator, scenario)
+    stream = f"{outcome}, {n}, {estimator}, {scenario}"
+    errors = replicate_apart(stream, one_error, REPLICATES, outcome, n, options)
+    bias, rmse = integrated_errors(errors)
+    if estimator == "ML-IPW":
+        scenario = {"basis wrong": "propensity right", "both wrong": "propensity wrong"}[scenario]
+    return {
+        "n": n,
+        "estimator": estimator,
+        "smoother": smoother,
+        "models": scenario,
+        "replicates": len(errors),
+        "paper's bias": f"{paper[0]:.2f}",
+        "our bias": f"{bias:.2f}",
+        "paper's RMSE": f"{paper[1]:.2f}",
+        "our RMSE": rates.with_error(rmse, _error_of_rmse(errors), 2),
+    }
+
+
+def paper_table(outcome, smoothers):
+    return pd.DataFrame(
+        _paper_row(outcome, n, estimator, smoother, scenario, paper)
+        for n in SIZES
+        for (estimator, smoother), line in lee_ma_de_luna.DOSES[outcome, n].items()
+        for scenario, paper in zip(lee_ma_de_luna.SCENARIOS, line, strict=True)
+        if paper is not None and smoother in smoothers
+    )
+
+
+@section
+def dose_table_four():
+    return paper_table("binary", SMOOTHERS)
+
+
+@section
+def dose_table_five():
+    return paper_table("normal", ["linear, OSCV"])
+
+
+def _three_balances(outcome, scenario, n, count=500):
+    """The three see the same data sets."""
+    line = lee_ma_de_luna.DOSES[outcome, n]["CB-IPW", "linear, OSCV"]
+    figures = {"paper": line[lee_ma_de_luna.SCENARIOS.index(scenario)]}
+    for balance in ("gmm_printed", "gmm", "exact"):
+        options = {"balance": balance}
+        if scenario == "propensity wrong":
+            options |= WRONG
+        errors = replicate(one_error, count, outcome, n, options)
+        figures[f'`"{balance}"`'] = integrated_errors(errors)
+    row = {"outcome": outcome, "models": scenario, "n": n, "replicates": count}
+    return row | {name: f"{bias:.2f} ({rmse:.2f})" for name, (bias, rmse) in figures.items()}
 
 
 @section
 def dose_table():
-    rows = []
-    for (outcome, models), published in PAPER.items():
-        wrong = WRONG if models == "propensity wrong" else {}
-        for n, paper in zip((500, 1000, 2000), published, strict=True):
-            row = {"outcome": outcome, "models": models, "n": n}
-            for balance, (low, high) in (
-                {"gmm_printed": (0.85, 1.15), "gmm": (0, 1.15), "exact": (0, 1.1)}.items()
-                if paper
-                else ()
-            ):
-                errors = replicate(one_error, 500, outcome, n, {"balance": balance, **wrong})
-                bias, rmse = (
-                    90 * errors.mean().abs().mean(),
-                    90 * np.sqrt((errors**2).mean()).mean(),
-                )
-                bias_text = judged(bias, 0, 1.2 if wrong and balance == "exact" else np.inf, 2)
-                limits = (0, np.inf) if wrong else (low * paper[1], high * paper[1])
-                row["paper"] = "{:.2f} ({:.2f})".format(*paper)
-                row[balance] = f"{bias_text} ({judged(rmse, *limits, 2)})"
-            rows += [row] if paper else []
-    return pd.DataFrame(rows)
+    rows = [
+        _three_balances(outcome, "both right", n)
+        for outcome in ("binary", "normal")
+        for n in (500, 1000, 2000)
+    ]
+    return pd.DataFrame([*rows, _three_balances("binary", "propensity wrong", 1000)])
 
 
 def one_curve(seed, design, settings, method, **options):
@@ -63,18 +149,23 @@ def one_curve(seed, design, settings, method, **options):
 
 @section
 def dose_coverage():
+    # The last two differ by a line, which leaves a local linear fit's error as it was.
     designs = {
-        "paper, binary": ("dose_binary", {}, (0.8, 1)),
-        "paper, normal": ("dose_normal", {}, (0, 1)),
-        "dose model wrong": ("dose_heteroscedastic", {}, (0, 1)),
-        "the same, no effect": ("dose_heteroscedastic", {"slope": 0.0}, (0, 0.08)),
+        "paper, binary": (replicate, "dose_binary", {}),
+        "paper, normal": (replicate, "dose_normal", {}),
+        "dose model wrong": (partial(replicate_apart, "a slope"), "dose_heteroscedastic", {}),
+        "the same, no effect": (replicate, "dose_heteroscedastic", {"slope": 0.0}),
     }
     rows = []
-    for name, (design, settings, goal) in designs.items():
+    for name, (run, design, settings) in designs.items():
         for method in ("cb_dose", "dr_dose"):
-            runs = replicate(one_curve, 500, design, settings, method)
-            row = {"design": name, "method": method, **curve_coverage(runs, 0.93)}
-            rows.append(row | {"rejects flat": judged(runs.rejects.mean(), *goal)})
+            runs = run(one_curve, 500, design, settings, method)
+            rows.append(
+                {"design": name, "method": f"`{method}`"}
+                | curve_coverage(runs)
+                | allowance_for_bias(runs)
+                | flatness_test(runs, is_flat=settings.get("slope") == 0)
+            )
     return pd.DataFrame(rows)
 
 
@@ -99,9 +190,10 @@ def dose_weighting_alone():
     rows = []
     for name, (method, options) in calls.items():
         runs = replicate(one_confounded, 300, method, **options)
-        widths = {"band's width": judged(runs.width.median(), digits=2)}
-        bias = {"bias at the ends": judged(runs.bias.mean())}
-        rows.append({"call": name, **curve_coverage(runs, 0.92), **widths, **bias})
+        row = {"call": name} | curve_coverage(runs) | allowance_for_bias(runs)
+        row["band's width"] = f"{runs.width.median():.2f}"
+        row["bias at the ends"] = f"{runs.bias.mean():.3f}"
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
@@ -121,5 +213,11 @@ def one_slope(seed, method):
 
 @section
 def dose_slopes():
-    rates = {method: replicate(one_slope, 300, method).mean() for method in DOSES}
-    return pd.DataFrame({"method": f"`{m}`", **rate.map(judged)} for m, rate in rates.items())
+    rows = []
+    for method in DOSES:
+        runs = replicate(one_slope, 300, method)
+        row = {"method": f"`{method}`"} | curve_coverage(runs)
+        row["coverage of the average"] = rates.coverage(runs["average"].mean(), len(runs))
+        row["its width"] = f"{runs['its width'].mean():.3f}"
+        rows.append(row)
+    return pd.DataFrame(rows)

@@ -1,13 +1,15 @@
 """Lee, Ma and de Luna, section 4.1, and the coverage of mean effects."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
 import pycausal
 from pycausal.datasets import simulate
-from tools.tables import judged
-from validation import designs
-from validation.common import covers, fit, replicate, section
+from validation import designs, rates
+from validation.common import covers, fit, replicate, replicate_apart, section
+from validation.papers import lee_ma_de_luna
 
 # The paper's recipes as printed. Its X1 is the intercept and its X2 to X5 are our x1 to x4, so the
 # changes that involve only X1 and one other term leave the model as it was.
@@ -18,41 +20,43 @@ FAR_WRONG_PROPENSITY = "exp(x1) + I(x1 * x2) + I(x1^2 * x3) + I(x1 + x4) + I(x4 
 # Equations 3 and 4. The paper's three contrasts have the same bias and spread to two decimals,
 # which needs arms that match each other exactly, as these do.
 AS_TABULATED = {"balance": "contrast", "normalize": False}
-# Estimator and models: options, the paper's MSE at n = 500 and 2,000, and the goal as its multiple.
+BALANCING = {
+    "contrast": AS_TABULATED,
+    "gmm": {"balance": "gmm"},
+    "cue": {"balance": "cue"},
+    "exact": {},
+}
+MODELS = {
+    "both right": {},
+    "propensity wrong": {"propensity_formula": WRONG_PROPENSITY},
+    "basis wrong": {"outcome_formula": WRONG_BASIS},
+    "both wrong": {"propensity_formula": WRONG_PROPENSITY, "outcome_formula": WRONG_BASIS},
+}
+SIZES = (500, 2000)  # of the paper's Tables 1 and 3. Its Table 2 has 1,000.
+
+
+class Case(NamedTuple):
+    options: dict[str, Any]
+    label: str
+
+
 CASES = {
-    ("gmm", "both right"): ({"balance": "gmm"}, (6.96, 1.68), (0.85, 1.15)),
-    ("gmm", "propensity wrong"): (
-        {"balance": "gmm", "propensity_formula": WRONG_PROPENSITY},
-        (16.5, 2.60),
-        (0, 1),
-    ),
-    ("gmm", "propensity far wrong"): (
-        {"balance": "gmm", "propensity_formula": FAR_WRONG_PROPENSITY},
-        None,
-        (0, np.inf),
-    ),
-    ("contrast, unnormalised", "both right"): (AS_TABULATED, (6.96, 1.68), (0.85, 1.15)),
-    ("contrast, unnormalised", "propensity wrong"): (
-        {**AS_TABULATED, "propensity_formula": WRONG_PROPENSITY},
-        (16.5, 2.60),
-        (0.85, 1.15),
-    ),
-    ("contrast, unnormalised", "basis wrong"): (
-        {**AS_TABULATED, "outcome_formula": WRONG_BASIS},
-        (57.2, 12.9),
-        (0.85, 1.15),
-    ),
-    ("exact", "both right"): ({}, (6.96, 1.68), (0, 1)),
-    ("exact", "propensity wrong"): ({"propensity_formula": WRONG_PROPENSITY}, (16.5, 2.60), (0, 1)),
-    ("exact", "basis wrong"): ({"outcome_formula": WRONG_BASIS}, (57.2, 12.9), (0, np.inf)),
-    ("linear", "both right"): ({"balance": "linear"}, None, (0, np.inf)),
-    ("cue", "both right"): ({"balance": "cue"}, (6.96, 1.68), (0.85, 1.15)),
-    ("dr_mean", "both right"): ({"method": "dr_mean"}, (5.53, 1.46), (0, np.inf)),
-    ("ipw_mean", "both right"): (
-        {"method": "ipw_mean", "normalize": False},
-        (274, 51.6),
-        (0, np.inf),
-    ),
+    (name, models): Case(options | formulas, label=f'`"{name}"`')
+    for name, options in BALANCING.items()
+    for models, formulas in MODELS.items()
+}
+# With both models right: each of the paper's estimators, and the calls to set beside it.
+COUNTERPARTS = {
+    "balancing": [
+        *(CASES[name, "both right"] for name in BALANCING),
+        Case({"balance": "linear"}, label='`"linear"`'),
+        Case(
+            {"balance": "gmm", "propensity_formula": FAR_WRONG_PROPENSITY},
+            label='`"gmm"`, propensity far wrong',
+        ),
+    ],
+    "DR": [Case({"method": "dr_mean"}, label="`dr_mean`")],
+    "ML-IPW": [Case({"method": "ipw_mean", "normalize": False}, label="`ipw_mean`")],
 }
 
 
@@ -69,27 +73,59 @@ def one_four_arms(seed, n, options):
     return first_contrast(formula, data, truth.iloc[0], **{"method": "cb_mean", **options})
 
 
+def _coverage_and_refusals(runs):
+    answered = runs.covers.count()
+    return {
+        "replicates": answered,
+        "coverage": rates.coverage(runs.covers.mean(), answered),
+        "refused": len(runs) - answered,
+    }
+
+
+def _papers_coverage(paper):
+    count = lee_ma_de_luna.REPLICATES
+    return {"replicates": count, "coverage": rates.coverage(paper.coverage, count), "refused": ""}
+
+
 @section
 def balancing_table():
+    """At each n, all the estimators see the same data sets."""
     rows = []
-    for (estimator, models), (options, paper, (low, high)) in CASES.items():
-        for place, n in enumerate((500, 2000)):
-            runs = replicate(one_four_arms, 1000, n, options)
-            mse = paper[place] if paper else np.inf
-            high_here = high
-            if (estimator, models, n) == ("exact", "propensity wrong", 500):
-                high_here = 0.5
-            rows.append(
-                {
-                    "estimator": estimator,
-                    "models": models,
-                    "n": n,
-                    "paper's MSE": f"{mse:g}" if paper else "",
-                    "MSE": judged((runs.error**2).mean(), low and low * mse, high_here * mse, 2),
-                    "coverage": judged(runs.covers.mean(), 0.93),
-                    "refused": int(runs.error.isna().sum()),
-                }
-            )
+    for n in SIZES:
+        for estimator, cases in COUNTERPARTS.items():
+            paper = lee_ma_de_luna.FOUR_ARMS[estimator, "both right", n]
+            row = {"n": n, "estimator": f"paper's {estimator}", "MSE": f"{paper.mse:.2f}"}
+            rows.append(row | _papers_coverage(paper))
+            for case in cases:
+                runs = replicate(one_four_arms, 1000, n, case.options)
+                row = {"n": n, "estimator": case.label, "MSE": f"{(runs.error**2).mean():.2f}"}
+                rows.append(row | _coverage_and_refusals(runs))
+    return pd.DataFrame(rows)
+
+
+def _bias_and_mse(errors):
+    squares = errors**2
+    return {
+        "bias": rates.with_error(errors.mean(), errors.sem(), 2),
+        "MSE": rates.with_error(squares.mean(), squares.sem(), 2),
+    }
+
+
+@section
+def balancing_wrong_models():
+    rows = []
+    for models in ("propensity wrong", "basis wrong", "both wrong"):
+        for n in SIZES:
+            setting = {"models": models, "n": n}
+            paper = lee_ma_de_luna.FOUR_ARMS["balancing", models, n]
+            errors = {"bias": f"{paper.bias:.2f}", "MSE": f"{paper.mse:.2f}"}
+            rows.append(setting | {"estimator": "paper's"} | errors | _papers_coverage(paper))
+            for name in ("contrast", "gmm", "exact"):
+                case = CASES[name, models]
+                stream = f"{name}, {models}, {n}"
+                runs = replicate_apart(stream, one_four_arms, 500, n, case.options)
+                row = setting | {"estimator": case.label} | _bias_and_mse(runs.error)
+                rows.append(row | _coverage_and_refusals(runs))
     return pd.DataFrame(rows)
 
 
@@ -102,12 +138,12 @@ def one_design(seed, method, condition):
 
 
 @section
-def mean_coverage():
-    return pd.DataFrame(
-        {"method": method}
-        | {
-            condition: judged(replicate(one_design, 1000, method, condition).covers.mean(), 0.93)
-            for condition in ("100 clusters of 10", "sampling weights")
-        }
-        for method in ("or_mean", "ipw_mean", "cb_mean", "dr_mean")
-    )
+def mean_coverage(count=1000):
+    rows = []
+    for method in ("or_mean", "ipw_mean", "cb_mean", "dr_mean"):
+        row = {"method": f"`{method}`", "replicates": count}
+        for condition in ("100 clusters of 10", "sampling weights"):
+            covered = replicate(one_design, count, method, condition).covers
+            row[f"coverage, {condition}"] = rates.coverage(covered.mean(), covered.count())
+        rows.append(row)
+    return pd.DataFrame(rows)

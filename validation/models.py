@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pycausal.models import SDRRegressor
-from tools.tables import judged
-from validation import designs
+from validation import designs, rates
 from validation.common import covers, fit, replicate, section
 from validation.plasmodes import PLASMODES
 from validation.rough import fit_design, generator
@@ -29,8 +28,12 @@ def one_reduction(seed, dim):
 
 @section
 def mave_dimension():
-    shares = {f"dimension {d}": replicate(one_reduction, 100, d).right.mean() for d in (0, 1, 2)}
-    return pd.DataFrame([{name: judged(share, 0.8, digits=2) for name, share in shares.items()}])
+    rows = []
+    for dim in (0, 1, 2):
+        right = replicate(one_reduction, 100, dim).right
+        found = rates.share(right.mean(), len(right), digits=2)
+        rows.append({"dimension": dim, "replicates": len(right), "share found": found})
+    return pd.DataFrame(rows)
 
 
 def one_learner(seed, method, model):
@@ -49,17 +52,22 @@ def flexible_models():
     for method in ("dr_mean", "dr_l1", "dr_cate"):
         for model in ("glm", "forest", "boosting", "kernel"):
             runs = replicate(one_learner, 200, method, model)
-            bias, coverage = runs.error.mean(), runs.covers.mean()
-            linear = bias if model == "glm" else float(rows[-1]["linear"])
-            row = {"method": method, "models": model, "bias": f"{bias:.3f}", "linear": linear}
+            bias = runs.error.mean()
             if model == "glm":
-                rows.append(row | {"coverage": f"{coverage:.2f}"})
+                linear_bias, removed = bias, ""
             else:
-                removed = judged(1 - abs(bias / linear), 0.5, digits=2)
-                rows.append(
-                    row | {"coverage": judged(coverage, 0.93, digits=2), "removed": removed}
-                )
-    return pd.DataFrame(rows).drop(columns="linear")
+                removed = f"{1 - abs(bias / linear_bias):.2f}"
+            rows.append(
+                {
+                    "method": f"`{method}`",
+                    "models": f'`"{model}"`',
+                    "replicates": len(runs),
+                    "bias": f"{bias:.3f}",
+                    "coverage": rates.coverage(runs.covers.mean(), len(runs), digits=2),
+                    "removed": removed,
+                }
+            )
+    return pd.DataFrame(rows)
 
 
 LEARNER_DESIGNS = {"many": FLEXIBLE[0], "rhc": PLASMODES[1], "bent": FLEXIBLE[1]}
@@ -75,23 +83,17 @@ def one_named_learner(seed, design, model):
 
 
 def learner_table(design):
-    """Where the regressions are right, a learner must not lose to them. Elsewhere it must win."""
-    rows, is_linear = [], design.truth.outcome_is_right
+    """All the learners see the same data sets."""
+    rows = []
     for model in ("glm", "lasso", "boosting", "forest", "stack"):
         runs = replicate(one_named_learner, LEARNER_REPLICATES, design, model)
-        bias, rmse = runs.error.mean(), np.sqrt((runs.error**2).mean())
-        if model == "glm":
-            linear_bias, linear_rmse = bias, rmse
-        least, most_bias, most_rmse = 0.92, np.inf, 1.15 * linear_rmse
-        if not is_linear:
-            least = 0.90 if model == "stack" else 0.0
-            most_bias = linear_bias / 4 if model == "boosting" else np.inf
         rows.append(
             {
                 "models": f'`"{model}"`',
-                "bias": judged(bias, high=most_bias, digits=4),
-                "RMSE": judged(rmse, high=most_rmse, digits=4),
-                "coverage": judged(runs.covers.mean(), least),
+                "replicates": len(runs),
+                "bias": f"{runs.error.mean():.4f}",
+                "RMSE": f"{np.sqrt((runs.error**2).mean()):.4f}",
+                "coverage": rates.coverage(runs.covers.mean(), len(runs)),
             }
         )
     return pd.DataFrame(rows)

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from tools.tables import judged
-from validation import designs
+from validation import designs, rates
 from validation.common import covers, fit, replicate, section
 from validation.rough_designs.design import normal_quadrature
 
@@ -68,25 +67,23 @@ def one_fit(seed, name, n, truth, method="dr_quantile", **options):
     }
 
 
-def _coverage(runs, name):
-    most = 0.98 if name in ("normal", "lognormal") else 1.0
+def _coverage(runs):
     pointwise = np.stack(runs.pointwise).mean(axis=0)
     ideal = 2 * np.quantile(np.abs(np.stack(runs.error)), 0.95, axis=0)
+    width = np.median(np.stack(runs.width), axis=0)
     return {
-        "pointwise": judged(pointwise.mean(), 0.93, most),
-        "worst decile": judged(pointwise.min()),
-        "uniform": judged(runs.uniform.mean(), 0.93, most),
-        "width / ideal": judged(
-            np.median(np.stack(runs.width), axis=0).sum() / ideal.sum(), digits=2
-        ),
+        "replicates": len(runs),
+        "pointwise coverage": rates.coverage(pointwise.mean(), len(runs)),
+        "lowest coverage": rates.coverage(pointwise.min(), len(runs)),
+        "band coverage": rates.coverage(runs.uniform.mean(), len(runs)),
+        "width / ideal": f"{width.sum() / ideal.sum():.2f}",
     }
 
 
 @section
 def quantile_coverage():
     return pd.DataFrame(
-        {"outcome": name, "n": n}
-        | _coverage(replicate(one_fit, 500, name, n, true_effects(name)), name)
+        {"outcome": name, "n": n} | _coverage(replicate(one_fit, 500, name, n, true_effects(name)))
         for name in LAWS
         for n in (500, 2000)
     )
@@ -105,8 +102,7 @@ CALLS = {
 def quantile_methods():
     truth = true_effects("lognormal")
     return pd.DataFrame(
-        {"call": call}
-        | _coverage(replicate(one_fit, 500, "lognormal", 1000, truth, **options), "lognormal")
+        {"call": call} | _coverage(replicate(one_fit, 500, "lognormal", 1000, truth, **options))
         for call, options in CALLS.items()
     )
 
@@ -142,9 +138,10 @@ def quantile_tests():
     rows = []
     for shape in SHAPES:
         for effect, (_, true_nulls) in EFFECTS.items():
-            row = {"outcome": shape, "effect": effect}
-            for test, rate in replicate(one_test, 500, shape, effect).mean().items():
-                is_size = test in true_nulls
-                row[f"`test_{test}()`"] = judged(rate, high=0.07 if is_size else 1) + " †" * is_size
+            runs = replicate(one_test, 500, shape, effect)
+            row = {"outcome": shape, "effect": effect, "replicates": len(runs)}
+            for test, rate in runs.mean().items():
+                cell = rates.rejections(rate, len(runs), null_is_true=test in true_nulls)
+                row[f"`test_{test}()` rejects"] = cell
             rows.append(row)
     return pd.DataFrame(rows)

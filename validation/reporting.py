@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.special import expit
 
 import pycausal
-from tools.tables import judged
-from validation.common import covers, fit, replicate, section
+from validation import rates
+from validation.common import covers, fit, replicate, replicate_apart, section
 
 PULL = 0.6  # of the hidden confounder, which is -1 or 1, on the log odds and on the outcome
 
@@ -66,17 +66,21 @@ def one_hidden(seed, method, effect, n=2000):
 
 
 @section
-def hidden_confounding():
+def hidden_confounding(count=300):
     rows = []
     cases = [("dr_mean", 0.5), ("ipw_mean", 0.5), ("cb_mean", 0.5), ("or_mean", 0.5)]
     for method, effect in [*cases, ("dr_l1", 0.0), ("dr_l1", 0.5), ("dr_quantile", 0.5)]:
-        runs = replicate(one_hidden, 300, method, effect).mean()
+        if effect:
+            runs = replicate(one_hidden, count, method, effect).mean()
+        else:
+            runs = replicate_apart("no effect", one_hidden, count, method, effect).mean()
         rows.append(
             {
                 "method": f"`{method}`",
                 "effect": effect,
-                "the fit's interval covers": f"{runs['fit']:.3f}",
-                "the bounds' limits cover": judged(runs.limits, 0.93),
+                "replicates": count,
+                "coverage of the fit": rates.coverage(runs["fit"], count),
+                "coverage of the bounds": rates.coverage(runs.limits, count),
                 "their width": f"{runs.width:.2f}",
                 "truth less lower bound": f"{runs.slack:.3f}",
             }
@@ -123,12 +127,14 @@ def missing_outcomes():
     rows = []
     means = [f"{name}_mean" for name in ("or", "ipw", "cb", "dr")]
     for method in [*means, "dr_l1", "dr_quantile", "dr_cate", "dr_dose"]:
-        runs = replicate(one_weighted, 500 if method in means else 200, method).mean()
+        count = 500 if method in means else 200
+        runs = replicate(one_weighted, count, method).mean()
         rows.append(
             {
                 "method": f"`{method}`",
-                '`"drop"` covers': f"{runs['drop']:.3f}",
-                '`"weight"` covers': judged(runs.weight, 0.93),
+                "replicates": count,
+                'coverage, `"drop"`': rates.coverage(runs["drop"], count),
+                'coverage, `"weight"`': rates.coverage(runs.weight, count),
                 "its width": f"{runs.width:.2f}",
             }
         )
@@ -173,17 +179,18 @@ def one_pooled(seed, method, n=600, count=5):
 
 
 @section
-def pooled_coverage():
+def pooled_coverage(count=200):
     rows = []
     for method in ("dr_mean", "dr_quantile", "dr_cate"):
-        runs = replicate(one_pooled, 200, method).astype(float).mean()
+        runs = replicate(one_pooled, count, method).astype(float).mean()
         rows.append(
             {
                 "method": f"`{method}`",
-                "one imputation covers": f"{runs.single:.3f}",
-                "pooled": judged(runs.pooled, 0.93),
+                "replicates": count,
+                "coverage, one imputation": rates.coverage(runs.single, count),
+                "coverage, pooled": rates.coverage(runs.pooled, count),
                 "its width": f"{runs.width:.2f}",
-                "its band": "" if np.isnan(runs.band) else judged(runs.band, 0.93),
+                "band coverage": "" if np.isnan(runs.band) else rates.coverage(runs.band, count),
             }
         )
     return pd.DataFrame(rows)
@@ -230,9 +237,13 @@ def four_arms():
             {
                 "design": design,
                 "method": f"`{method}`",
-                "unadjusted": f"{null.unadjusted:.3f}",
-                "`test_joint()`": f"{judged(null.joint, high=0.07)} / {real.joint:.2f}",
-                '`"max-t"`': f"{judged(null['max-t'], high=0.07)} / {real['max-t']:.2f}",
+                "replicates": count,
+                "size, unadjusted": rates.size(null.unadjusted, count),
+                "size, `test_joint()`": rates.size(null.joint, count),
+                'size, `"max-t"`': rates.size(null["max-t"], count),
+                "replicates with an effect": count // 5,
+                "power, `test_joint()`": rates.share(real.joint, count // 5, digits=2),
+                'power, `"max-t"`': rates.share(real["max-t"], count // 5, digits=2),
             }
         )
     return pd.DataFrame(rows)

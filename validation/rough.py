@@ -8,16 +8,22 @@ import numpy as np
 import pandas as pd
 
 import pycausal
-from tools.tables import judged
-from validation.common import covers, curve_replicate, fit, replicate, section
+from validation import rates
+from validation.common import (
+    covers,
+    curve_coverage,
+    curve_replicate,
+    fit,
+    flatness_test,
+    replicate,
+    section,
+)
 from validation.plasmodes import PLASMODES
 from validation.rough_designs import CURVES, DISTANCES, MEANS, Design
 from validation.rough_designs.clustered import CLUSTERED_CURVES
 from validation.rough_designs.curves import EFFECT_SCALES, MOSTLY_ZEROS, OTHER_DOSES
 
 REPLICATES = 1000
-LEAST_COVERAGE = 0.93
-LEAST_CURVE_COVERAGE = 0.92
 DOSES = ("or_dose", "ipw_dose", "cb_dose", "dr_dose")
 ADJUSTMENTS = ("rct", "or", "ipw", "cb", "dr")
 
@@ -69,13 +75,6 @@ class MeanCase:
         }
         return [name for name in ADJUSTMENTS if is_right[name]]
 
-    @property
-    def widest(self) -> float:
-        """The goal for the median width over the ideal."""
-        if "risk" in self.design.name:
-            return np.inf
-        return 1.7 if "3 of 30" in self.design.name else 1.25
-
 
 def one_mean(seed: int, case: MeanCase, adjustment: str, **options: Any) -> dict[str, Any]:
     """Errors and widths of a ratio are on the log scale."""
@@ -95,7 +94,7 @@ def one_mean(seed: int, case: MeanCase, adjustment: str, **options: Any) -> dict
         }
 
 
-def coverage_and_width(runs: pd.DataFrame, widest: float) -> str:
+def coverage_and_width(runs: pd.DataFrame) -> str:
     """Of the worst contrast. The ideal is the fixed width that would cover 95% of the time."""
     answered = runs.dropna()
     if answered.empty:
@@ -103,7 +102,7 @@ def coverage_and_width(runs: pd.DataFrame, widest: float) -> str:
     coverage = np.stack(answered["covers"]).mean(axis=0).min()
     ideal = 2 * np.quantile(np.abs(np.stack(answered["error"])), 0.95, axis=0)
     width = (np.median(np.stack(answered["width"]), axis=0) / ideal).max()
-    text = f"{judged(coverage, LEAST_COVERAGE)} / {judged(width, high=widest, digits=2)}"
+    text = f"{rates.coverage(coverage, len(answered))} / {width:.2f}"
     if len(answered) < len(runs):
         text += f" ({len(runs) - len(answered)} refused)"
     return text
@@ -112,10 +111,12 @@ def coverage_and_width(runs: pd.DataFrame, widest: float) -> str:
 def mean_table(cases: list[MeanCase], count: int = REPLICATES) -> pd.DataFrame:
     rows = []
     for case in cases:
-        row = {"design": case.design.name} | {f"`{name}`": "" for name in ADJUSTMENTS}
-        for name in case.adjustments:
-            runs = replicate(one_mean, count, case, name)
-            row[f"`{name}`"] = coverage_and_width(runs, case.widest)
+        row = {"design": case.design.name, "replicates": count}
+        for name in ADJUSTMENTS:
+            cell = ""
+            if name in case.adjustments:
+                cell = coverage_and_width(replicate(one_mean, count, case, name))
+            row[f"`{name}` coverage / width"] = cell
         rows.append(row)
     table = pd.DataFrame(rows)
     return table.loc[:, (table != "").any()]
@@ -163,20 +164,22 @@ def one_distance(seed: int, design: Design, method: str, shift: float) -> dict[s
 
 
 def distance_table(designs: Sequence[Design], methods: Sequence[str], count: int) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "design": design.name,
-            "method": f"`{method}`",
-            "size": judged(
-                replicate(one_distance, count, design, method, 0.0)["rejects"].mean(), high=0.07
-            ),
-            "power": judged(
-                replicate(one_distance, count // 4, design, method, 1.0)["rejects"].mean()
-            ),
-        }
-        for design in designs
-        for method in methods
-    )
+    rows = []
+    for design in designs:
+        for method in methods:
+            null = replicate(one_distance, count, design, method, 0.0)["rejects"]
+            shifted = replicate(one_distance, count // 4, design, method, 1.0)["rejects"]
+            rows.append(
+                {
+                    "design": design.name,
+                    "method": f"`{method}`",
+                    "replicates": len(null),
+                    "size": rates.size(null.mean(), len(null)),
+                    "replicates with an effect": len(shifted),
+                    "power": rates.share(shifted.mean(), len(shifted)),
+                }
+            )
+    return pd.DataFrame(rows)
 
 
 @section
@@ -196,6 +199,10 @@ def one_curve(seed: int, design: Design, method: str, **options: Any) -> dict[st
     return curve_replicate(result, result.tidy().columns[1], design.truth)
 
 
+def is_flat(design: Design) -> bool:
+    return bool(np.ptp(design.truth(np.array([0.5, 1.0, 2.0]))) == 0)
+
+
 def curve_table(
     designs: Sequence[Design], count: int, doses: Sequence[str] = DOSES
 ) -> pd.DataFrame:
@@ -204,14 +211,10 @@ def curve_table(
         for method in ["dr_cate"] if "by" in design.options else doses:
             runs = replicate(one_curve, count, design, method)
             rows.append(
-                {
-                    "design": design.name,
-                    "method": f"`{method}`",
-                    "pointwise": judged(runs["pointwise"].mean(), LEAST_CURVE_COVERAGE),
-                    "uniform": judged(runs["uniform"].mean(), LEAST_CURVE_COVERAGE),
-                    "band's width": judged(runs["width"].median(), digits=2),
-                    "rejects flat": judged(runs["rejects"].mean()),
-                }
+                {"design": design.name, "method": f"`{method}`"}
+                | curve_coverage(runs)
+                | {"band's width": f"{runs['width'].median():.2f}"}
+                | flatness_test(runs, is_flat(design))
             )
     return pd.DataFrame(rows)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pycausal import Monitor, PycausalWarning
-from tools.tables import judged
+from validation import rates
 from validation.common import replicate, section
 from validation.rough_designs.streams import BASELINE, FOR_SCORES_ALONE, STREAMS
 
@@ -45,17 +45,21 @@ def one_run(seed, stream, method, arl):
     )
 
 
+def over_arl(runs, arl):
+    return rates.run_length_ratio(run_length(runs) / arl, len(runs))
+
+
 def ratios(streams, method):
-    return pd.DataFrame(
-        {"stream": stream.name}
-        | {
-            f"`arl={arl}`": judged(
-                run_length(replicate(one_run, count, stream, method, arl)) / arl, 0.7, 1.5, 2
+    rows = []
+    for stream in streams:
+        row = {"stream": stream.name}
+        for arl, count in COUNTS.items():
+            row[f"replicates at {arl}"] = count
+            row[f"run length / {arl}"] = over_arl(
+                replicate(one_run, count, stream, method, arl), arl
             )
-            for arl, count in COUNTS.items()
-        }
-        for stream in streams
-    )
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 @section

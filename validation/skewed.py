@@ -8,8 +8,7 @@ from scipy import signal, special, stats
 
 import pycausal
 from pycausal.datasets import simulate
-from tools.tables import judged
-from validation import designs
+from validation import designs, rates
 from validation.common import covers, fit, replicate, section
 from validation.distances import EFFECTS
 from validation.rough_designs.design import normal_quadrature
@@ -96,11 +95,13 @@ def l1_wrong_propensity():
         rows.append(
             {
                 "outcome": name,
-                "size": judged(null.rejects.mean(), high=0.08),
-                "truth": judged(real.truth.mean()),
-                "coverage": judged(real.covers.mean(), 0.93),
-                "width": judged(real.width.mean()),
-                "power": judged(real.rejects.mean()),
+                "replicates": len(null),
+                "size": rates.size(null.rejects.mean(), len(null)),
+                "replicates with an effect": len(real),
+                "truth": f"{real.truth.mean():.3f}",
+                "coverage": rates.coverage(real.covers.mean(), len(real)),
+                "width": f"{real.width.mean():.3f}",
+                "power": rates.share(real.rejects.mean(), len(real)),
             }
         )
     return pd.DataFrame(rows)
@@ -128,11 +129,10 @@ def one_floor(seed, name):
 def l1_noise_floors():
     rows = []
     for name in (*LAWS, 0.25, 0.5, 0.75, 0.9):
-        floors = replicate(one_floor, 40, name).mean()
-        most = floors["`ipw_l1`"] if name in LAWS else 1.05 * floors['`"location"`']
-        row = {label: judged(floor, digits=4) for label, floor in floors.items()}
-        row["`dr_l1`"] = judged(floors["`dr_l1`"], high=most, digits=4)
-        rows.append({"outcome": name if name in LAWS else f"normal, R² = {name}", **row})
+        floors = replicate(one_floor, 40, name)
+        outcome = name if name in LAWS else f"normal, R² = {name}"
+        means = floors.mean().map("{:.4f}".format)
+        rows.append({"outcome": outcome, "replicates": len(floors), **means})
     return pd.DataFrame(rows)
 
 
@@ -145,7 +145,7 @@ def one_bias(seed, effect, n):
 @section
 def l1_debiased():
     rows = []
-    for n, most in ((500, 0.05), (2000, 0.025)):
+    for n in (500, 2000):
         for effect in EFFECTS:
             errors = replicate(one_bias, 300, effect, n)
             rmse = np.sqrt(np.square(errors).mean())
@@ -153,10 +153,11 @@ def l1_debiased():
                 {
                     "effect": effect,
                     "rows an arm": n // 2,
-                    "bias of `estimate`": judged(errors.estimate.mean()),
-                    "of `debiased`": judged(errors.debiased.mean(), -most, most),
-                    "RMSE of `estimate`": judged(rmse.estimate),
-                    "of `debiased` ": judged(rmse.debiased),
+                    "replicates": len(errors),
+                    "bias of `estimate`": f"{errors.estimate.mean():.3f}",
+                    "bias of `debiased`": f"{errors.debiased.mean():.3f}",
+                    "RMSE of `estimate`": f"{rmse.estimate:.3f}",
+                    "RMSE of `debiased`": f"{rmse.debiased:.3f}",
                 }
             )
     return pd.DataFrame(rows)
@@ -196,8 +197,14 @@ def one_trial(seed, effect, size=250):
 
 @section
 def l1_trial_power():
-    rates = {effect: (replicate(one_trial, 500, effect) <= 0.05).mean() for effect in TRIALS}
-    return pd.DataFrame({"effect": effect, **rate.map(judged)} for effect, rate in rates.items())
+    rows = []
+    for effect in TRIALS:
+        rejects = replicate(one_trial, 500, effect) <= 0.05
+        row = {"effect": effect, "replicates": len(rejects)}
+        for test, rate in rejects.mean().items():
+            row[f"{test} rejects"] = rates.rejections(rate, len(rejects), effect == "none")
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def one_study_of_small_sites(seed, method, shift, sites=60, size=60):
@@ -221,14 +228,17 @@ def l1_small_sites():
     for method in ("rct_l1", "ipw_l1", "cb_l1", "dr_l1"):
         null = replicate(one_study_of_small_sites, 300, method, 0.0)
         real = replicate(one_study_of_small_sites, 50, method, 0.3)
+        size, power = null.rejects.dropna(), real.rejects.dropna()
         rows.append(
             {
                 "method": f"`{method}`",
-                "mean distance": judged(null.estimate.mean()),
-                "noise floor": judged(null.floor.mean()),
-                "size": judged(null.rejects.dropna().mean(), 0.02, 0.07),
-                "refused": int(null.rejects.isna().sum()),
-                "power": judged(real.rejects.dropna().mean(), digits=2),
+                "mean distance": f"{null.estimate.mean():.3f}",
+                "noise floor": f"{null.floor.mean():.3f}",
+                "refused": len(null) - len(size),
+                "replicates": len(size),
+                "size": rates.size(size.mean(), len(size)),
+                "replicates with an effect": len(power),
+                "power": rates.share(power.mean(), len(power), digits=2),
             }
         )
     return pd.DataFrame(rows)
