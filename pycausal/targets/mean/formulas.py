@@ -49,7 +49,7 @@ def standardised(m: Floats, t: Floats, groups: Groups) -> ArmMean:
 
 
 def augmented(y: Floats, w: Floats, m: Floats, t: Floats, groups: Groups) -> ArmMean:
-    """sum(t m) + sum(w (y - m)). It overwrites w, to spare an array as long as the study."""
+    """sum(t m) + sum(w (y - m))."""
     weighted_residual = y - m
     weighted_residual *= w
     estimate = groups.total(weighted_residual) + groups.dot(t, m)
@@ -57,7 +57,7 @@ def augmented(y: Floats, w: Floats, m: Floats, t: Floats, groups: Groups) -> Arm
         estimate,
         by_log_weight=weighted_residual,
         by_target=m - groups.at_rows(estimate),
-        by_prediction=np.subtract(t, w, out=w),
+        by_prediction=t - w,
     )
 
 
