@@ -188,7 +188,8 @@ def cate_coverage():
         }
         for n in (1000, 4000):
             for models, options in conditions.items():
-                runs = replicate(one_shape, 500, f"cate_{shape}", n, {}, options)
+                stream = f"{shape}, {n}, {models}"
+                runs = replicate_apart(stream, one_shape, 500, f"cate_{shape}", n, {}, options)
                 rows.append(
                     {"effect": shape, "n": n, "models": models}
                     | curve_coverage(runs)
