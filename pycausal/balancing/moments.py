@@ -29,10 +29,10 @@ class Moments:
     @classmethod
     def of(cls, columns: Sequence[Column], weights: Callable[[Rows], Floats]) -> "Moments":
         """`weights` gives some rows' weights, with a row for each set."""
-        origin = _origins(columns)
         full, place = _full_columns(columns)
-        sums, is_binary = _sums(full, _origins(full), weights)
-        sums, is_binary = sums[..., place], is_binary[place]
+        origin = _origins(full)
+        sums, is_binary = _sums(full, origin, weights)
+        origin, sums, is_binary = origin[place], sums[..., place], is_binary[place]
         for j, column in enumerate(columns):
             if isinstance(column, ThinColumn):
                 w, x = weights(column.rows), column.values
@@ -58,7 +58,7 @@ class Moments:
 def _full_columns(columns: Sequence[Column]) -> tuple[list[Floats], Ints]:
     """The columns that are arrays, and each given column's place among them.
 
-    One column of zeros stands in for all the thin ones, and gives their totals of the weights.
+    One column of zeros stands in for all the thin ones, and gives their origin and totals.
     """
     is_thin = np.array([isinstance(column, ThinColumn) for column in columns])
     full = [column for column in columns if not isinstance(column, ThinColumn)]
@@ -68,7 +68,7 @@ def _full_columns(columns: Sequence[Column]) -> tuple[list[Floats], Ints]:
 
 
 def _sums(
-    columns: Sequence[Column], origin: Floats, weights: Callable[[Rows], Floats]
+    columns: Sequence[Floats], origin: Floats, weights: Callable[[Rows], Floats]
 ) -> tuple[Floats, Mask]:
     """Σ w, Σ w², Σ w x and Σ w x² about the origin, and which columns hold only 0 and 1."""
     sums, is_binary = np.zeros(()), np.ones(len(columns), dtype=bool)
@@ -102,15 +102,14 @@ def correlations(columns: Sequence[Column], dose: Floats, weights: Sequence[Floa
         return np.asarray((dx - d * x) / np.sqrt((dd - d**2) * (xx - x**2)))
 
 
-def _origins(columns: Sequence[Column]) -> Floats:
+def _origins(columns: Sequence[Floats]) -> Floats:
     """A middling value of each column, since a far origin would cost digits."""
     firsts = np.nan_to_num([column[:_ROWS_FOR_ORIGIN] for column in columns])
-    middle = np.sort(firsts, axis=1)[:, firsts.shape[1] // 2]
-    return np.where([isinstance(column, ThinColumn) for column in columns], 0.0, middle)
+    return np.sort(firsts, axis=1)[:, firsts.shape[1] // 2]
 
 
 def _blocks(
-    columns: Sequence[Column], origin: Floats
+    columns: Sequence[Floats], origin: Floats
 ) -> Iterator[tuple[slice, Floats, Mask | None]]:
     """Some rows, their centred values with 0 for a gap, and which are known unless all are."""
     for rows in row_blocks(len(columns[0]), len(columns)):
