@@ -3,6 +3,7 @@
 In this form a term can be averaged over the covariates at any dose in O(n).
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from pycausal.study.formula import Terms
 
 # A term's curve is tabulated at up to this many observed doses, and as many equally spaced ones.
 _NODES = 2048
+_ROWS_AT_ONCE = 50_000
 # The highest power of the dose in the default basis.
 DEGREE = 3
 # Factors are scaled to a peak of 1. Two that differ by less than this are stored once.
@@ -237,10 +239,8 @@ def formula_basis(
     # A term that is zero in every row keeps these zeros: no curve, and the constant factor.
     which = np.zeros(len(anchors), dtype=np.intp)
     table = np.zeros((len(nodes), len(anchors)))
-    for anchor in np.unique(anchors):
+    for anchor, along_dose, along_rows in _sections(encode, np.unique(anchors), dose, nodes):
         at_anchor = observed[anchor]
-        along_dose = encode(np.full(len(nodes), anchor), nodes)
-        along_rows = encode(np.arange(n), np.full(n, dose[anchor]))
         for j in np.flatnonzero((anchors == anchor) & (at_anchor != 0)):
             peak = along_rows[np.abs(along_rows[:, j]).argmax(), j]
             table[:, j] = along_dose[:, j] * peak / at_anchor[j]
@@ -255,6 +255,24 @@ def formula_basis(
     )
     _check_products(basis, observed, dose, name)
     return basis
+
+
+def _sections(
+    encode: Callable[[Ints, Floats], Floats], anchors: Ints, dose: Floats, nodes: Floats
+) -> Iterator[tuple[int, Floats, Floats]]:
+    """For each anchor, the terms along the dose at its covariates, and along the rows at its dose.
+
+    Each call of `encode` has a fixed cost of milliseconds, so few rows share one call.
+    """
+    n = len(dose)
+    step = max(_ROWS_AT_ONCE // (len(nodes) + n), 1)
+    for first in range(0, len(anchors), step):
+        batch = anchors[first : first + step]
+        rows = [np.r_[np.full(len(nodes), anchor), np.arange(n)] for anchor in batch]
+        doses = [np.r_[nodes, np.full(n, dose[anchor])] for anchor in batch]
+        terms = encode(np.concatenate(rows), np.concatenate(doses))
+        for anchor, both in zip(batch, np.split(terms, len(batch)), strict=True):
+            yield anchor, both[: len(nodes)], both[len(nodes) :]
 
 
 def _nodes(dose: Floats) -> Floats:
