@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pycausal._ext import cells, ordered, pieces
+from pycausal._ext import cells, ordered, pieces, row_powers
+from pycausal.inference.rowwise import column_products
+from pycausal.models import dose_ordered
 from pycausal.smoothing.descriptive import interpolate
 from pycausal.smoothing.heavy_rows import HeavyRows
 from pycausal.study.dose_basis import DoseShape
@@ -76,6 +78,46 @@ def test_cubics_in_pieces_make_the_natural_spline(rng):
     knots, dose = (0.0, 0.3, 1.1, 1.5, 2.0), rng.uniform(-1, 3, ROWS)
     expected = natural_basis(dose, np.array(knots))[:, :-1]
     assert_allclose(DoseShape((), knots).columns(dose).T, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("link", dose_ordered.LINKS, ids=lambda link: link.name)
+def test_the_tabulated_tail_gives_the_links_own_chances(rng, link):
+    """Some bins are far out in either tail, where a difference near 1 would lose its digits."""
+    cuts, code = np.r_[-np.inf, -6:6.1:1.5, np.inf], np.arange(1000) % 10
+    index, precision = rng.normal(size=1000), rng.uniform(0.5, 1.5, 1000)
+    tail = dose_ordered._tail_of(link)
+    chance, ends, pulls, log_slopes = ordered.bin_chances(code, cuts, index, precision, tail, 30)
+    low, high = z = np.clip((cuts[[code, code + 1]] - index) * precision, -30, 30)
+    expected = np.where(
+        low + high < 0, link.below(high) - link.below(low), link.below(-low) - link.below(-high)
+    )
+    assert_allclose(ends, z)
+    assert_allclose(chance, expected, rtol=1e-7)
+    assert_allclose(chance, expected, rtol=0, atol=1e-12)
+    assert_allclose(pulls, link.density(z) / expected * [[-1], [1]], rtol=1e-6, atol=1e-12)
+    is_near = np.abs(z) < 8
+    assert_allclose(log_slopes[is_near], link.log_slope(z[is_near]), rtol=1e-5, atol=1e-7)
+
+
+def test_the_powers_of_rows_are_summed(rng):
+    values, group = rng.normal(size=(ROWS, POINTS)), rng.integers(NODES, size=ROWS)
+    assert_allclose(row_powers.fourth_powers(values, 3), ((values / 3) ** 4).sum(axis=0))
+    total, members = np.ones((NODES, 3, POINTS)), np.eye(NODES)[group].T
+    row_powers.add_powers_by_group(group, values, 3, total)
+    expected = [members @ each for each in (values, (values / 3) ** 2, (values / 3) ** 4)]
+    assert_allclose(total, 1 + np.stack(expected, axis=1))
+    with pytest.raises(IndexError):
+        row_powers.add_powers_by_group(group + NODES, values, 3, total)
+
+
+@pytest.mark.parametrize("layout", ["C", "F"])
+def test_columns_are_multiplied_in_pairs(rng, layout):
+    left, right = (np.array(rng.normal(size=(ROWS, width)), order=layout) for width in (2, 3))
+    of_left, of_right = np.array([0, 1, 1, 0]), np.array([2, 2, 0, 1])
+    expected = left[:, of_left] * right[:, of_right]
+    assert_array_equal(column_products(left, of_left, right, of_right), expected)
+    with pytest.raises(IndexError):
+        column_products(left, of_right, right, of_left)
 
 
 @pytest.mark.parametrize("indices", [1, 2])

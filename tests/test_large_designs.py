@@ -1,14 +1,16 @@
 """A design that is sparse, or made a block at a time, gives what the plain array gives."""
 
+import gc
+import pickle
 import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from pycausal.inference import matrices
+from pycausal.inference import matrices, rowwise
 from pycausal.models.distribution import terms
-from pycausal.study import design, sparse_terms
+from pycausal.study import design, lent_columns, sparse_terms
 from tests.support import assert_same, frame, run
 
 TERMS = "x + I(z + 2000) + C(unit) + group"
@@ -131,3 +133,40 @@ def test_a_large_factor_is_never_filled_in(method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * n * levels
+
+
+@pytest.mark.parametrize("method", ["dr_mean", "dr_l1", "dr_dose"])
+def test_a_result_on_lent_columns_outlives_an_edit_of_its_frame(method, monkeypatch):
+    data = frame(600).assign(twice=lambda rows: 2 * rows.x, whole=lambda rows: rows.index % 7)
+    terms = "x + z + twice + whole"
+    plain = run(method, data, terms)
+    monkeypatch.setattr(design, "_LARGEST_COPY", 0)
+    lent = run(method, data, terms)
+    gc.collect()
+    data.loc[:300, ["x", "z"]] = 9.0
+    for result in (lent, pickle.loads(pickle.dumps(lent))):
+        assert_same(result, plain)
+        assert str(result.table_one()) == str(plain.table_one())
+
+
+def test_lent_columns_are_the_frames_own_memory(monkeypatch):
+    monkeypatch.setattr(design, "_LARGEST_COPY", 0)
+    data, found = frame(600), []
+    make = design.Design.of
+    monkeypatch.setattr(design.Design, "of", lambda *given: found.append(make(*given)) or found[-1])
+    run("dr_mean", data, "x + z")
+    is_lent = np.shares_memory(found[0].terms["x"], data.x.to_numpy())
+    assert is_lent == lent_columns.COPIES_ON_WRITE
+
+
+@pytest.mark.parametrize("method", ["dr_mean", "cb_mean", "dr_l1", "dr_quantile", "dr_cate"])
+@pytest.mark.parametrize("options", [{}, {"cluster": "block"}], ids=["rows", "clusters"])
+def test_errors_from_single_precision_columns_are_good_to_five_digits(method, options, monkeypatch):
+    """The outcome's units are below the smallest number that single precision has."""
+    data = study().eval("y = y * 1e-50")
+    double = run(method, data, **options).tidy()
+    monkeypatch.setattr(rowwise, "_MOST_ROWS_IN_DOUBLE", 0)
+    single = run(method, data, **options).tidy()
+    np.testing.assert_array_equal(single.estimate, double.estimate)
+    np.testing.assert_allclose(single.std_error, double.std_error, rtol=1e-5)
+    assert not single.std_error.equals(double.std_error)

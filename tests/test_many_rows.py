@@ -130,7 +130,7 @@ def test_weighted_quantiles_from_buckets_match_those_from_a_full_sort(shape, mon
         np.r_[:41] / 40,
     )
     quick = descriptive.quantiles(x, weight, levels)
-    monkeypatch.setattr(descriptive, "_BUCKETS", len(x))
+    monkeypatch.setattr(descriptive, "BUCKETS", len(x))
     np.testing.assert_allclose(quick, descriptive.quantiles(x, weight, levels), rtol=1e-7)
 
 

@@ -36,6 +36,10 @@ def linear_bin(
                 share[axis][0] = 1 - share[axis][1]
                 node[axis][0] = wrap(<Py_ssize_t>below, shape[axis])
                 node[axis][1] = wrap(node[axis][0] + 1, shape[axis])
+            if dim == 1 == width:  # the usual case, without the loops
+                total[node[0][0], 0] += share[0][0] * weight[i, 0]
+                total[node[0][1], 0] += share[0][1] * weight[i, 0]
+                continue
             # Bit `axis` of a corner says whether it takes the node below (0) or above (1).
             for corner in range(1 << dim):
                 flat = 0

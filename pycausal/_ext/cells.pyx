@@ -5,6 +5,10 @@ A row's `position` is in steps from the first node. A row with a negative one is
 
 import numpy as np
 
+from libc.string cimport memset
+
+from pycausal._ext.compilers cimport vector_loop
+
 
 def add_products(
     const double[::1] position,
@@ -49,6 +53,29 @@ def add_products(
                         upper[k] += to_upper * own[k]
 
 
+cdef vector_loop weigh_row(
+    Py_ssize_t points,
+    double below,
+    double above,
+    const double* kernel,
+    const double* leverage,
+    double most_leverage,
+    const double* factor,
+    double* residual,
+) noexcept nogil:
+    """`kernel` has the values at the node below, and then those at the node above."""
+    cdef Py_ssize_t g
+    cdef double k, own
+    if leverage == NULL:
+        for g in range(points):
+            residual[g] *= (below * kernel[g] + above * kernel[points + g]) * factor[g]
+        return
+    for g in range(points):
+        k = below * kernel[g] + above * kernel[points + g]
+        own = min(max(k * leverage[g], 0.0), most_leverage)
+        residual[g] *= k * factor[g] / (1 - own)
+
+
 def weigh_residuals(
     const double[::1] position,
     const double[:] weight,
@@ -69,33 +96,37 @@ def weigh_residuals(
     cdef bint inflates = leverage is not None
     if not points or (inflates and leverage.shape[0] != points):
         raise ValueError("kernel and leverage need a value for each point")
-    cdef Py_ssize_t i, node, g
-    cdef double above, below, k, own
-    cdef const double* lower
-    cdef const double* upper
-    cdef const double* by
-    cdef double* out
+    cdef const double* leverages = &leverage[0] if inflates else NULL
+    cdef Py_ssize_t i, node
+    cdef double above
     with nogil:
         for i in range(n):
-            out, by = &residual[i, 0], &factor[i, 0]
             if position[i] < 0 or weight[i] == 0:
-                for g in range(points):
-                    out[g] = 0
+                memset(&residual[i, 0], 0, points * sizeof(double))
                 continue
             if not position[i] < kernel.shape[0] - 1:
                 raise IndexError("a position is past the last node")
             node = <Py_ssize_t>position[i]
             above = weight[i] * (position[i] - node)
-            below = weight[i] - above
-            lower, upper = &kernel[node, 0], &kernel[node + 1, 0]
-            if inflates:
-                for g in range(points):
-                    k = below * lower[g] + above * upper[g]
-                    own = min(max(k * leverage[g], 0.0), most_leverage)
-                    out[g] *= k * by[g] / (1 - own)
-            else:
-                for g in range(points):
-                    out[g] *= (below * lower[g] + above * upper[g]) * by[g]
+            weigh_row(
+                points,
+                weight[i] - above,
+                above,
+                &kernel[node, 0],
+                leverages,
+                most_leverage,
+                &factor[i, 0],
+                &residual[i, 0],
+            )
+
+
+cdef vector_loop add_two(
+    Py_ssize_t count, double a, const double* x, double b, const double* y, double* total
+) noexcept nogil:
+    """Add a x + b y to the total."""
+    cdef Py_ssize_t g
+    for g in range(count):
+        total[g] += a * x[g] + b * y[g]
 
 
 def add_tables(
@@ -109,7 +140,7 @@ def add_tables(
     cdef Py_ssize_t n = position.shape[0], height = tables.shape[1], points = tables.shape[2]
     if weight.shape[0] != n or np.shape(numbers) != (n, height) or np.shape(total) != (n, points):
         raise ValueError("position, weight, numbers, tables and total do not agree")
-    cdef Py_ssize_t i, node, j, g
+    cdef Py_ssize_t i, node, j
     cdef double above, of_lower, of_upper
     cdef const double* lower
     cdef const double* upper
@@ -127,5 +158,4 @@ def add_tables(
             for j in range(height):
                 lower, upper = &tables[node, j, 0], &tables[node + 1, j, 0]
                 of_lower, of_upper = (weight[i] - above) * numbers[i, j], above * numbers[i, j]
-                for g in range(points):
-                    out[g] += of_lower * lower[g] + of_upper * upper[g]
+                add_two(points, of_lower, lower, of_upper, upper, out)

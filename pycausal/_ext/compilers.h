@@ -13,3 +13,12 @@
 #else
 #define UNROLLED
 #endif
+
+/* Builds a plain loop twice, and lets the loader pick AVX2 where the processor has it. The two do
+ * the same operations in the same order, so their results are equal. */
+#include <stdlib.h>
+#if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && defined(__GLIBC__)
+#define WIDEST_VECTORS __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDEST_VECTORS
+#endif

@@ -1,6 +1,57 @@
-"""The sums by bin in the derivatives of an ordered model's likelihood."""
+"""Each row's terms of an ordered model's likelihood, and their sums by bin."""
 
 import numpy as np
+
+from libc.math cimport copysign, fabs
+
+cdef double LEAST_CHANCE = 1e-200
+
+
+def bin_chances(
+    const Py_ssize_t[::1] code,
+    const double[::1] cuts,
+    const double[::1] index,
+    const double[::1] precision,
+    const double[:, ::1] tail,
+    double far,
+):
+    """Return each row's chance of its bin, and its `ends`, `pulls` and `log_slopes`.
+
+    An end is z = (cut - index) * precision, kept within `far` of 0. The error is symmetric, and
+    its chance of exceeding |z| is a quintic on each of some equal pieces from 0 to `far`. `tail`
+    has a row for each piece, with its coefficients in the share of the piece that is passed.
+    """
+    cdef Py_ssize_t n = code.shape[0], pieces = tail.shape[0]
+    if not n == index.shape[0] == precision.shape[0] or tail.shape[1] != 6 or not pieces:
+        raise ValueError("code, index, precision and tail do not agree")
+    by_row, by_end = np.empty(n), np.empty((3, 2, n))
+    cdef double[::1] chance = by_row
+    cdef double[:, ::1] ends = by_end[0], pulls = by_end[1], log_slopes = by_end[2]
+    cdef Py_ssize_t i, side, piece
+    cdef double per_unit = pieces / far, z, size, sign, t, slope, bend, own
+    cdef double[2] half, beyond, density
+    cdef const double* c
+    with nogil:
+        for i in range(n):
+            if not 0 <= code[i] < cuts.shape[0] - 1:
+                raise IndexError("a code is outside its table")
+            for side in range(2):
+                z = (cuts[code[i] + side] - index[i]) * precision[i]
+                size, sign = fabs(z), copysign(1, z)
+                size = size if size < far else far  # NaN, from a wild trial step, goes there too
+                piece = min(<Py_ssize_t>(size * per_unit), pieces - 1)
+                t, c = size * per_unit - piece, &tail[piece, 0]
+                own = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * c[5]))))
+                slope = c[1] + t * (2 * c[2] + t * (3 * c[3] + t * (4 * c[4] + t * 5 * c[5])))
+                bend = 2 * c[2] + t * (6 * c[3] + t * (12 * c[4] + t * 20 * c[5]))
+                ends[side, i] = sign * size
+                log_slopes[side, i] = sign * per_unit * bend / slope
+                half[side], beyond[side], density[side] = sign / 2, sign * own, -slope * per_unit
+            # The halves cancel if the ends are in one tail, which so keeps its digits.
+            chance[i] = max((half[1] - half[0]) + (beyond[0] - beyond[1]), LEAST_CHANCE)
+            own = 1 / chance[i]
+            pulls[0, i], pulls[1, i] = -density[0] * own, density[1] * own
+    return by_row, by_end[0], by_end[1], by_end[2]
 
 
 def add_bin_terms(
@@ -31,34 +82,43 @@ def add_bin_terms(
         raise ValueError("ends, pulls and log_slopes need two numbers for each row")
     if by_cut.shape[0] != 3 or np.shape(cross) not in ((cuts, 1, width), (cuts, 2, width)):
         raise ValueError("by_cut, cross and x do not agree")
-    result = np.zeros((3, n))
+    result = np.empty((3, n))
     cdef double[:, ::1] in_slopes = result
-    cdef bint varies = cross.shape[1] == 2
-    cdef Py_ssize_t i, side, cut, j
-    cdef double scale, between, pull, bend, with_mean, with_spread
+    cdef double[::1] own_x = np.empty(width)
+    cdef Py_ssize_t indices = cross.shape[1], i, side, cut, j
+    cdef double scale, between, bend, with_mean, with_spread
+    cdef double[2] pull, end
+    cdef double[3] own
+    cdef double* total
     with nogil:
         for i in range(n):
             if not 0 <= code[i] < cuts - 1:
                 raise IndexError("a code is outside its table")
-            scale = precision[i]
-            between = weight[i] * pulls[0, i] * pulls[1, i]
+            for j in range(width):
+                own_x[j] = x[i, j]
+            for side in range(2):
+                pull[side], end[side] = pulls[side, i], ends[side, i]
+            own[0] = own[1] = own[2] = 0
+            scale, between = precision[i], weight[i] * pull[0] * pull[1]
             by_cut[2, code[i]] += between * scale * scale
             for side in range(2):
-                cut, pull = code[i] + side, pulls[side, i]
-                bend = weight[i] * pull * (pull - log_slopes[side, i])
-                by_cut[0, cut] += weight[i] * pull * scale
+                cut = code[i] + side
+                bend = weight[i] * pull[side] * (pull[side] - log_slopes[side, i])
+                by_cut[0, cut] += weight[i] * pull[side] * scale
                 by_cut[1, cut] += bend * scale * scale
                 # An end falls in the mean at the rate `scale`, and in the log spread at its own.
-                with_mean = (bend + between) * scale
-                with_spread = bend * ends[side, i] + between * ends[1 - side, i]
-                in_slopes[0, i] += scale * with_mean
-                in_slopes[1, i] += scale * with_spread
-                in_slopes[2, i] += ends[side, i] * with_spread
-                with_mean *= scale
+                with_mean = (bend + between) * scale * scale
+                with_spread = bend * end[side] + between * end[1 - side]
+                own[0] += with_mean
+                own[1] += scale * with_spread
+                own[2] += end[side] * with_spread
+                total = &cross[cut, 0, 0]
                 for j in range(width):
-                    cross[cut, 0, j] -= with_mean * x[i, j]
-                if varies:
+                    total[j] -= with_mean * own_x[j]
+                if indices == 2:
                     with_spread *= scale
                     for j in range(width):
-                        cross[cut, 1, j] -= with_spread * x[i, j]
+                        total[width + j] -= with_spread * own_x[j]
+            for j in range(3):
+                in_slopes[j, i] = own[j]
     return result

@@ -5,12 +5,14 @@ import numpy as np
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
+from pycausal._ext.compilers cimport vector_loop
+
 # Rows are taken this many at a time, so that all their polynomials stay in the fastest cache.
 cdef enum:
     CHUNK = 128
 
 
-cdef void recur(
+cdef vector_loop recur(
     const double* u, Py_ssize_t count, Py_ssize_t highest, bint slopes, double* table
 ) noexcept nogil:
     """Write T_d(u), or else its derivative d U_(d-1)(u), in the table's row d.
@@ -35,6 +37,12 @@ cdef void recur(
                 table[degree * CHUNK + i] *= degree
 
 
+cdef vector_loop multiply(const double* factor, Py_ssize_t count, double* product) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        product[i] *= factor[i]
+
+
 def chebyshev_products(
     const double[:, ::1] u, const Py_ssize_t[:, ::1] degree, Py_ssize_t slope_in, double[:, :] out
 ):
@@ -49,7 +57,7 @@ def chebyshev_products(
         return
     if not scores or (n > 1 and out.strides[1] != sizeof(double)):
         raise ValueError("there are no scores, or the rows of out are not contiguous")
-    cdef Py_ssize_t chunk, start, count, score, term, i, highest_of_all = 0
+    cdef Py_ssize_t chunk, start, count, score, term, highest_of_all = 0
     cdef Py_ssize_t[::1] highest = np.zeros(scores, np.intp)
     for term in range(terms):
         for score in range(scores):
@@ -80,9 +88,14 @@ def chebyshev_products(
                     if is_first:
                         memcpy(product, factor, count * sizeof(double))
                     else:
-                        for i in range(count):
-                            product[i] *= factor[i]
+                        multiply(factor, count, product)
                     is_first = False
+
+
+cdef vector_loop bound_in_place(Py_ssize_t n, double* z) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        z[i] /= sqrt(z[i] * z[i] + 1)
 
 
 def bound(const double[:] values, double centre, double scale, double[::1] out):
@@ -91,8 +104,9 @@ def bound(const double[:] values, double centre, double scale, double[::1] out):
     cdef double per_unit = 1 / scale
     if out.shape[0] != n:
         raise ValueError("values and out differ in length")
+    if not n:
+        return
     with nogil:
         for i in range(n):
             out[i] = (values[i] - centre) * per_unit
-        for i in range(n):
-            out[i] /= sqrt(out[i] * out[i] + 1)
+        bound_in_place(n, &out[0])

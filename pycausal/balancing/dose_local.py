@@ -18,6 +18,7 @@ from pycausal.inference.matrices import gram
 from pycausal.inference.rowwise import rows_of
 from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.local_polynomial import LocalFit
+from pycausal.smoothing.order import plain_quantiles
 from pycausal.study.dose_basis import DoseBasis
 
 _CUBIC = 4  # columns
@@ -77,10 +78,7 @@ class LocalBalance:
 
     @cached_property
     def _curves_at_percentiles(self) -> Floats:
-        ordered = np.sort(self.dose)  # which is faster than selecting so many quantiles
-        ranks = np.linspace(0, len(ordered) - 1, 101)
-        below, above = ordered[np.floor(ranks).astype(int)], ordered[np.ceil(ranks).astype(int)]
-        return self.basis.curves(below + ranks % 1 * (above - below))
+        return self.basis.curves(plain_quantiles(self.dose, np.linspace(0, 1, 101)))
 
     @cached_property
     def _is_crossed(self) -> Mask:

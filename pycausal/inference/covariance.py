@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pycausal._ext import binning
+from pycausal._ext import binning, row_powers
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.design import SamplingDesign
@@ -48,7 +48,7 @@ def covariance_and_df(influence: Influence, design: SamplingDesign) -> tuple[Flo
     """
     influence, design = design.extended(influence), design.whole
     total = np.zeros(())
-    fourth_powers = np.zeros(())
+    fourth_powers = np.zeros(width_of(influence))
     # Fourth powers must stay in range whatever the outcome's units. So they are taken relative
     # to the largest entry in the first rows that are not all 0.
     scale = 0.0
@@ -58,9 +58,7 @@ def covariance_and_df(influence: Influence, design: SamplingDesign) -> tuple[Flo
         if scale == 0:
             scale = np.nanmax(np.abs(rows), initial=0)
         if scale > 0:
-            rows /= scale
-        rows *= rows
-        fourth_powers = fourth_powers + np.einsum("ig,ig->g", rows, rows)
+            fourth_powers += row_powers.fourth_powers(np.ascontiguousarray(rows), scale)
     squares = np.diag(total)
     if scale > 0:
         squares = squares / scale**2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pycausal._ext import binning
+from pycausal._ext import row_powers
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.inference.design import SamplingDesign
@@ -66,18 +66,15 @@ def _sums(influence: Influence, design: SamplingDesign, arm: Ints) -> tuple[Floa
     """
     assert design.cluster is not None
     width, arms, clusters = width_of(influence), int(arm.max()) + 1, design.units
-    totals, powers = np.zeros((clusters, width)), np.zeros((2, arms * clusters, width))
+    sums = np.zeros((arms * clusters, 3, width))
     unit = 0.0
-    cell, ones = arm * np.intp(clusters) + design.cluster, np.ones(design.n)
     for rows in row_blocks(design.n, width):
-        values = take(influence, rows)
-        binning.add_by_group(design.cluster[rows], ones[rows], values, totals)
+        values = np.ascontiguousarray(take(influence, rows))
         unit = unit or float(np.nanmax(np.abs(values), initial=0))
-        values /= unit or 1
-        for power in powers:
-            binning.add_by_group(cell[rows], ones[rows], np.square(values, out=values), power)
-    squares, fourth_powers = powers.reshape(2, arms, clusters, width)
-    return totals, squares, fourth_powers
+        cell = arm[rows] * np.intp(clusters) + design.cluster[rows]
+        row_powers.add_powers_by_group(cell, values, unit or 1, sums)
+    totals, squares, fourth_powers = np.moveaxis(sums.reshape(arms, clusters, 3, width), 2, 0)
+    return totals.sum(axis=0), squares, fourth_powers
 
 
 def _nonzero(values: Floats) -> Floats:

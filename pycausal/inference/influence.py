@@ -15,7 +15,7 @@ import numpy as np
 from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
-from pycausal.inference.matrices import Matrix, Sparse, cross, subset, sums_by_group
+from pycausal.inference.matrices import Matrix, Sparse, add_product, cross, subset, sums_by_group
 
 
 class Block(Protocol):
@@ -36,7 +36,16 @@ class Product:
     factor: Floats
     design: Matrix | None = None
 
-    @property
+    @classmethod
+    def of_matrix(cls, matrix: Matrix) -> "Product":
+        return cls(np.broadcast_to(1.0, len(matrix)), matrix)
+
+    @cached_property
+    def _is_design(self) -> bool:
+        """Is the factor one 1 for all the rows, so that there is nothing to multiply?"""
+        return self.factor.strides == (0,) and bool((self.factor[:1] == 1).all())
+
+    @cached_property
     def width(self) -> int:
         columns = self.factor.size // len(self.factor)
         if self.design is None:
@@ -44,6 +53,8 @@ class Product:
         return int(columns * self.design.shape[1])
 
     def take(self, rows: Rows) -> Floats:
+        if self.design is not None and self._is_design:
+            return self.design[rows]
         factor = self.factor[rows]
         factor = factor.reshape(len(factor), -1)
         if self.design is None:
@@ -78,7 +89,7 @@ class Product:
     def cross(self, other: "Product") -> Floats:
         """This matrix, transposed, times the other."""
         by_part = [
-            np.hstack([cross(left, weight * scale, right) for scale, right in other.parts()])
+            np.hstack([cross(left, _both(weight, scale), right) for scale, right in other.parts()])
             for weight, left in self.parts()
         ]
         return np.vstack(by_part)
@@ -86,6 +97,11 @@ class Product:
     def sums_by_group(self, weight: Floats, group: Ints, groups: int) -> Floats:
         parts = self.parts()
         return np.hstack([sums_by_group(x, weight * scale, group, groups) for scale, x in parts])
+
+
+def _both(weight: Floats, scale: Floats) -> Floats:
+    """Their product in double precision, whichever way the two are kept."""
+    return np.multiply(weight, scale, dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -100,6 +116,12 @@ class Dense:
         if source.is_sparse:
             return np.asarray(sum(scale[rows, None] * x[rows] for scale, x in self._mapped_parts))
         return np.asarray(source.take(rows) @ self.table)
+
+    def add_to(self, total: Floats, rows: Rows) -> None:
+        if self.source.is_sparse:
+            total += self.take(rows)
+        else:
+            add_product(total, self.source.take(rows), self.table)
 
     @cached_property
     def _mapped_parts(self) -> list[tuple[Floats, Sparse]]:
@@ -154,7 +176,10 @@ def take(influence: Influence, rows: Rows) -> Floats:
     if isinstance(influence[0], Explicit) or not total.flags.owndata:
         total = np.array(total)
     for block in influence[1:]:
-        total += block.take(rows)
+        if isinstance(block, Dense):
+            block.add_to(total, rows)
+        else:
+            total += block.take(rows)
     return total
 
 
@@ -178,7 +203,7 @@ def width_of(influence: Influence) -> int:
 
 
 def merged(influence: Influence) -> list[Block]:
-    """Join the dense blocks that share a source."""
+    """Join the dense blocks that share a source, and put them last, where adding is quickest."""
     dense: dict[Product, Dense] = {}
     others: list[Block] = []
     for block in influence:
@@ -188,7 +213,7 @@ def merged(influence: Influence) -> list[Block]:
             dense[block.source] = replace(block, table=block.table + dense[block.source].table)
         else:
             dense[block.source] = block
-    return [*dense.values(), *others]
+    return [*others, *dense.values()]
 
 
 def side_by_side(sources: Sequence[Product], rows: Rows) -> Floats:

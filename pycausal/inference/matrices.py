@@ -17,6 +17,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import blas
 
 from pycausal import _limits
 from pycausal._ext import binning, cross_products
@@ -236,6 +237,14 @@ def _thin_by_full(thin: sparse.csr_array, full: Floats) -> Floats:
 def _scaled_rows(thin: sparse.csr_array, scale: Floats) -> sparse.csr_array:
     values = thin.data * np.repeat(scale, np.diff(thin.indptr))
     return sparse.csr_array((values, thin.indices, thin.indptr), thin.shape)
+
+
+def add_product(total: Floats, left: Floats, right: Floats) -> None:
+    """total += left @ right. BLAS adds as it multiplies, if the total is held by rows."""
+    if total.flags.c_contiguous and left.size and total.shape == (len(left), right.shape[1]):
+        blas.dgemm(1.0, right.T, left, beta=1.0, c=total.T, trans_b=True, overwrite_c=True)
+    else:
+        total += left @ right
 
 
 def sums_by_group(matrix: Matrix, weight: Floats, group: Ints, groups: int) -> Floats:

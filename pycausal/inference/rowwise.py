@@ -6,13 +6,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pycausal._types import Floats, Rows
+from pycausal._ext import columns
+from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Dependences, Parametric
-from pycausal.inference.influence import Product
+from pycausal.inference.influence import Dense, Product
 from pycausal.inference.matrices import Computed, Matrix, take_rows
 
 # With more rows than this (17 MB a column), memory counts for more than the time to scale again.
 _MOST_ROWS_TO_COPY = 2**21
+# With more rows than this, a column that enters only the errors is kept to seven digits.
+_MOST_ROWS_IN_DOUBLE = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,19 @@ def rows_of(matrix: Matrix, rows: Rows) -> Floats:
     return take_rows(matrix, rows)
 
 
+def column_products(left: Floats, of_left: Ints, right: Floats, of_right: Ints) -> Floats:
+    """left[:, of_left] * right[:, of_right], with no copy of either."""
+    products = np.empty((len(left), len(of_left)), order="F")
+    columns.products(_by_columns(left).T, of_left, _by_columns(right).T, of_right, products.T)
+    return products
+
+
+def _by_columns(matrix: Floats) -> Floats:
+    if matrix.strides[0] == matrix.itemsize:
+        return matrix
+    return np.asfortranarray(matrix)
+
+
 def without_intercept(matrix: Matrix) -> Matrix:
     """All the columns but the first, with no copy."""
     if isinstance(matrix, Computed):
@@ -50,12 +66,28 @@ def _later_columns(matrix: Computed, rows: Rows) -> Floats:
     return matrix[rows][:, 1:]
 
 
+def for_errors(values: Floats) -> Floats:
+    """Values that enter no estimate, and whose size does not depend on any units."""
+    if len(values) <= _MOST_ROWS_IN_DOUBLE:
+        return values
+    return values.astype(np.float32)
+
+
+def compact_block(factor: Floats, design: Matrix, table: Floats) -> Dense:
+    """A block of an influence. Among many rows, its factor's units move to the table."""
+    if len(factor) <= _MOST_ROWS_IN_DOUBLE:
+        return Dense(Product(factor, design), table)
+    unit = max(factor.max(), -factor.min()) or 1.0
+    single = np.divide(factor, unit, out=np.empty_like(factor, np.float32), casting="same_kind")
+    return Dense(Product(single, design), table * unit)
+
+
 def scaled_product(product: Product, scale: Callable[[Rows], Floats]) -> Product:
     """`Product.scaled`. Many rows are scaled as they are used."""
     n = len(product.factor)
     if n <= _MOST_ROWS_TO_COPY or product.is_sparse:
         return product.scaled(scale(slice(None)))
-    return Product(np.broadcast_to(1.0, n), Rowwise(n, partial(_scaled_rows, product, scale)))
+    return Product.of_matrix(Rowwise(n, partial(_scaled_rows, product, scale)))
 
 
 def _scaled_rows(product: Product, scale: Callable[[Rows], Floats], rows: Rows) -> Floats:

@@ -24,6 +24,7 @@ from pycausal.models.dose_density import (
 from pycausal.models.dose_families import Normal
 from pycausal.models.dose_ordered import LINKS, Bins, OrderedModel, fit_ordered
 from pycausal.models.facts import DoseDensityFit, ModelFit, ModelUsed
+from pycausal.smoothing.order import order_of
 from pycausal.smoothing.search import spaced
 from pycausal.study.study import Study
 
@@ -104,8 +105,8 @@ def _best_ordered(bins: Bins, x: Matrix, study: Study, rows: float) -> OrderedMo
 
 
 def _spread_over_doses(study: Study, x: Matrix) -> Ints:
-    order = np.argsort(study.treatment)
-    if not np.diff(np.sort(study.treatment)).all():  # ties must not follow the rows' order
+    order = order_of(study.treatment)
+    if not np.diff(study.treatment[order]).all():  # ties must not follow the rows' order
         order = np.lexsort((x @ np.eye(x.shape[1])[0], study.y, study.treatment))
     return order[spaced(study.n, _MOST_ROWS_TO_CHOOSE)]
 

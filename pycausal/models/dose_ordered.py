@@ -9,7 +9,7 @@ McCullagh, "Regression models for ordinal data", section 6.1.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ _FURTHEST_SCORE = 3.0
 _ROWS_IN_END_BIN = 10
 _MOST_BINS = 60
 _FAR = 30.0  # stands in for an infinite cut, and keeps every tail above underflow
+_PIECES = 960
 # Newton's decrement times the rows is the squared distance to the maximum, in standard errors. No
 # function of the parameters is then further from its value there than this many of its own.
 _NEAR_ENOUGH = 0.003
@@ -99,15 +100,37 @@ def _tops_of_bins(dose: Floats, share: Floats, rows: float) -> tuple[Floats, Int
     return values, np.unique(np.minimum(np.searchsorted(reached, wanted), len(values) - 2))
 
 
+@cache
+def _tail_of(link: Link) -> Floats:
+    """The chance of exceeding z, from 0 to `_FAR`, as a quintic on each of some short pieces.
+
+    A quintic has the chance and its first two derivatives at both ends. It is off by under 1e-13,
+    and by under 1e-9 of itself within six standard deviations. Compiled code evaluates it several
+    times as fast as the function itself.
+    """
+    z = np.linspace(0, _FAR, _PIECES + 1)
+    step = _FAR / _PIECES
+    slope = -step * link.density(z)
+    at_nodes = np.array([link.below(-z), slope, step * slope * link.log_slope(z)])
+    # The value and the two derivatives of each power of t, at t = 0 and then at t = 1.
+    orders, powers = np.indices((3, 6))
+    at_one = special.perm(powers, orders)
+    conditions = np.vstack([at_one * (powers == orders), at_one])
+    at_ends = np.vstack([at_nodes[:, :-1], at_nodes[:, 1:]])
+    return np.ascontiguousarray(np.linalg.solve(conditions, at_ends).T)
+
+
 class _RowTerms(NamedTuple):
     """Each row's chance of its bin. `ends` has a row for its low end and one for its high end,
-    both standardised, and `pulls` has the derivatives of the log chance in them.
+    both standardised. `pulls` has the derivatives of the log chance in them, and `log_slopes`
+    those of the error's log density.
     """
 
     precision: Floats
-    ends: Floats
     chance: Floats
+    ends: Floats
     pulls: Floats
+    log_slopes: Floats
 
 
 class _Fit(NamedTuple):
@@ -140,20 +163,12 @@ class OrderedModel:
 
     def _terms(self, x: Floats, code: Ints) -> _RowTerms:
         cuts = np.r_[-np.inf, self.parameters[: self._cuts], np.inf]
-        indices = self.slopes @ x.T
+        indices = np.ascontiguousarray(self.slopes @ x.T)
         precision = np.ones(indices.shape[1])
         if self.varies:
             precision = np.exp(-indices[1])
-        ends = np.array([cuts[:-1], cuts[1:]]).take(code, axis=1)
-        ends -= indices[0]
-        ends *= precision
-        np.clip(ends, -_FAR, _FAR, out=ends)
-        side = np.copysign(1, -ends[0] - ends[1])  # the lower tail keeps its digits
-        below = self.link.below(side * ends)
-        chance = np.maximum(side * (below[1] - below[0]), 1e-200)
-        pulls = self.link.density(ends) / chance
-        pulls[0] *= -1
-        return _RowTerms(precision, ends, chance, pulls)
+        terms = ordered.bin_chances(code, cuts, indices[0], precision, _tail_of(self.link), _FAR)
+        return _RowTerms(precision, *terms)
 
     @property
     def likelihood(self) -> Evaluation:
@@ -170,14 +185,14 @@ class OrderedModel:
         by_cut, cross = np.zeros((3, cuts + 2)), np.zeros((cuts + 2, indices, width))
         for rows in row_blocks(len(self.x), width + 16):
             x, weight, code = self.x[rows], self.share[rows], self.bins.code[rows]
-            precision, ends, chance[rows], pulls = self._terms(x, code)
+            precision, chance[rows], ends, pulls, log_slopes = self._terms(x, code)
             value += weight @ np.log(chance[rows])
             by_index[0, rows] = precision * (pulls[0] + pulls[1])
             if self.varies:
                 by_index[1, rows] = ends[0] * pulls[0] + ends[1] * pulls[1]
             by_slope -= (by_index[:, rows] * weight) @ x
             in_slopes = ordered.add_bin_terms(
-                code, weight, precision, ends, pulls, self.link.log_slope(ends), x, by_cut, cross
+                code, weight, precision, ends, pulls, log_slopes, x, by_cut, cross
             )
             for total, row_weight in zip(grams, in_slopes, strict=False):
                 total += gram(x, row_weight)

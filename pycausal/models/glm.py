@@ -19,8 +19,9 @@ from pycausal._errors import ConvergenceError
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.inference.first_stage import Stage
-from pycausal.inference.influence import Dense, Product
+from pycausal.inference.influence import Product
 from pycausal.inference.matrices import Matrix, blocks, gram, subset
+from pycausal.inference.rowwise import compact_block
 from pycausal.models.newton import Evaluation, maximise, pseudo_inverse
 
 # A large sample starts from the fit to about this many of its rows, to save passes over them all.
@@ -52,8 +53,7 @@ def fit_linear(design: Matrix, response: Floats, share: Floats) -> tuple[Floats,
 
 def linear_stage(design: Matrix, weighted_residual: Floats, inverse: Floats) -> Stage:
     """Each row's influence on least-squares coefficients: (X'WX)⁻¹ x_i w_i e_i."""
-    score = Product(weighted_residual, design)
-    return (Dense(score, inverse),)
+    return (compact_block(weighted_residual, design, inverse),)
 
 
 def class_probabilities(design: Matrix, coefficients: Floats, probit: bool = False) -> Floats:
@@ -79,6 +79,10 @@ def _probit_probabilities(index: Floats) -> Floats:
 def _logit_probabilities(index: Floats) -> Floats:
     """exp(η_k) / Σ_j exp(η_j), with η_0 = 0."""
     others, n = index.shape
+    if others == 1:
+        odds = np.exp(np.clip(index[0], -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        first = 1 / (1 + odds)
+        return np.array([first, odds * first])
     values = np.empty((1 + others, n))
     largest = index.max(axis=0, initial=0)  # taken off, so that exp cannot overflow
     values[0] = -largest
@@ -105,8 +109,8 @@ class ClassModel:
             residual = _probit_residual(design @ self.coefficients[0], codes)[None]
         else:
             residual = _logit_residuals(fitted.T, codes)
-        score = Product((residual * share).T, design)
-        return (Dense(score, self.inverse),)
+        residual *= share
+        return (compact_block(residual.T, design, self.inverse),)
 
     def slope(self, design: Matrix, fitted: Floats, direction: Floats) -> Product:
         """The derivative in the coefficients of each row's Σ_k d_k p_k, where d is `direction`.

@@ -139,9 +139,8 @@ class Regression:
             held_out, _ = glm.fit_linear(subset(x, train), response[train], self.share[train])
             for query, values in zip(self.queries, predictions, strict=True):
                 values[test] = query.take(test).matrix @ held_out
-        ones = np.broadcast_to(1.0, len(x))
         return [
-            Tracked(values, (Parametric(stage, slope=Product(ones, query.matrix)),))
+            Tracked(values, (Parametric(stage, slope=Product.of_matrix(query.matrix)),))
             for query, values in zip(self.queries, predictions, strict=True)
         ]
 

@@ -86,11 +86,23 @@ def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def has_gaps(column: pd.Series) -> bool:
+    """pandas' `hasnans`, without the Series that it makes on the way."""
+    return bool(pd.isna(column.array).any())
+
+
 def levels_of(column: pd.Series) -> tuple[Ints, list[Label]]:
     """Codes and labels, in the order of the categories or else in sorted order."""
     if is_categorical(column):
         column = column.cat.remove_unused_categories()
         return column.cat.codes.to_numpy(dtype=np.intp), column.cat.categories.tolist()
+    if column.dtype == np.int64 and len(column):
+        numbers = column.to_numpy()
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low < len(numbers):  # counting is then several times as fast as hashing
+            is_used = np.bincount(numbers - low) > 0
+            used: list[Label] = list((np.flatnonzero(is_used) + low).tolist())
+            return (np.cumsum(is_used) - 1)[numbers - low], used
     codes, values = pd.factorize(column, sort=True)
     labels = values.tolist()
     if column.dtype.kind == "f" and all(label.is_integer() for label in labels):

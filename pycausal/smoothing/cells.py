@@ -14,6 +14,7 @@ from pycausal._ext import cells as compiled
 from pycausal._ext import cross_products
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
+from pycausal.smoothing.order import order_statistics
 from pycausal.smoothing.windows import Places, Window
 
 FEWEST_ROWS = 50_000
@@ -206,7 +207,9 @@ def _heaviest(weight: Floats) -> Ints:
     """Rows that tie for the last place are all left out, so that their order does not matter."""
     if weight.min() == weight.max():
         return np.empty(0, dtype=np.intp)
-    return np.flatnonzero(weight > np.sort(weight)[-1 - _EXACT_ROWS])
+    return np.flatnonzero(
+        weight > order_statistics(weight, np.array([len(weight) - 1 - _EXACT_ROWS]))
+    )
 
 
 def _products_in_order(position: Floats, weights: Floats, values: Floats) -> tuple[slice, Floats]:

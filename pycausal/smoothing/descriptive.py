@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from pycausal._ext import pieces
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask
+from pycausal.smoothing.order import BUCKETS, order_of, plain_quantiles
 
 # The standard normal's interquartile range, as Silverman's rule and R's bw.nrd0 round it.
 _NORMAL_IQR = 1.34
-# More rows than this are counted into as many buckets, whose totals stay in the cache.
-_BUCKETS = 2**14
 
 
 class Spread(NamedTuple):
@@ -25,7 +24,7 @@ class Spread(NamedTuple):
 def quantiles(x: Floats, weight: Floats, levels: ArrayLike) -> Floats:
     """Weighted quantiles. Equal weights give R's default, type 7."""
     if weight.min() == weight.max():
-        return np.asarray(np.quantile(x, np.asarray(levels)))
+        return plain_quantiles(x, levels)
     # Each value stands at the middle of its weight, on a scale from 0 (least) to 1 (greatest).
     first = weight[x == x.min()].min() / 2
     last = weight.sum() - weight[x == x.max()].max() / 2
@@ -43,10 +42,10 @@ def sorted_near(x: Floats, weight: Floats, totals: Floats) -> tuple[Ints, Floats
     are ordered by weight, so that the order of the rows does not matter.
     """
     low, span = x.min(), np.ptp(x)
-    if len(x) <= _BUCKETS or not 0 < span < np.inf or weight.min() <= 0:
+    if len(x) <= BUCKETS or not 0 < span < np.inf or weight.min() <= 0:
         order = np.lexsort((weight, x))
         return order, np.cumsum(weight[order])
-    bucket = ((x - low) / span * _BUCKETS).astype(np.intp)
+    bucket = ((x - low) / span * BUCKETS).astype(np.intp)
     mass = np.bincount(bucket, weight)
     occupied = np.flatnonzero(mass)
     last = len(occupied) - 1
@@ -116,7 +115,7 @@ def are_point_masses(counts: Floats) -> Mask:
 
 def mid_ranks(x: Floats, weight: Floats) -> Floats:
     """The share of the weight below each value, and half the share at it: between 0 and 1."""
-    order = np.argsort(x)
+    order = order_of(x)
     ordered, shares = x[order], weight[order] / weight.sum()
     is_new = ordered[1:] != ordered[:-1]
     ranks = np.empty(len(x))

@@ -10,6 +10,7 @@ import numpy as np
 
 from pycausal._types import Floats, Ints
 from pycausal.smoothing.kernels import Kernel
+from pycausal.smoothing.order import order_of
 from pycausal.smoothing.regression import (
     local_basis,
     local_smoother,
@@ -60,7 +61,7 @@ def spaced(n: int, most: int) -> Ints:
 
 def lexical_order(keys: Sequence[Floats]) -> Ints:
     """NumPy's `lexsort`. If the last key has no ties it decides alone, many times faster."""
-    order = np.argsort(keys[-1])
+    order = order_of(keys[-1])
     if np.diff(keys[-1][order]).all():
         return order
     return np.lexsort(keys)

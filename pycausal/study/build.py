@@ -188,13 +188,21 @@ def _design(
     terms: Terms, columns: Columns, n: int, encoders: TermEncoders, log_link: bool = False
 ) -> Design:
     """Only a model with a `log_link` tells an offset from any other term."""
+    lent = encoders.lend(terms, columns, n)
+    if lent is not None:
+        _check_width(terms, *lent.shape)
+        return Design.of(lent, terms.columns)
     raw, encoder = encoders.fit(terms, columns, n)
-    if raw.shape[1] >= n:
+    _check_width(terms, *raw.shape)
+    return Design.with_offsets(raw, encoder.names, encoder.offsets if log_link else ())
+
+
+def _check_width(terms: Terms, n: int, width: int) -> None:
+    if width >= n:
         raise DataError(
-            f"{terms.text!r:.80} has {raw.shape[1] + 1:,} terms with the intercept, and there are "
+            f"{terms.text!r:.80} has {width + 1:,} terms with the intercept, and there are "
             f"only {n:,} usable rows. Use fewer terms."
         )
-    return Design.with_offsets(raw, encoder.names, encoder.offsets if log_link else ())
 
 
 def _has_log_link(plan: Plan) -> bool:

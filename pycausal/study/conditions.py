@@ -68,7 +68,7 @@ def _by_labels(series: pd.Series, index: pd.Index, what: str) -> pd.Series:
 
 
 def _in_order(values: Value, index: pd.Index, what: str) -> pd.Series:
-    shape = np.shape(np.asarray(values, dtype=object))
+    shape = values.shape if isinstance(values, np.ndarray) else np.array(values, object).shape
     if shape != (len(index),):
         size = " by ".join(f"{length:,}" for length in shape) or "no ordered"
         raise DataError(

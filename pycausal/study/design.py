@@ -19,9 +19,10 @@ from pycausal.inference.matrices import (
     as_array,
     check_array,
     gram,
-    take_rows,
 )
+from pycausal.inference.rowwise import rows_of
 from pycausal.study import sparse_terms
+from pycausal.study.lent_columns import LentColumns
 from pycausal.study.sparse_terms import Column
 
 # A column is redundant if the columns before it leave no more than this share of its variance.
@@ -34,9 +35,14 @@ _LARGEST_COPY = 2**24
 
 # Terms in the user's units: an array, or a sparse matrix by columns.
 Stored: TypeAlias = Floats | sparse.csc_array
+StoredOrLent: TypeAlias = Stored | LentColumns
 
 # Gives the raw columns for some rows, so that a tall matrix never has to be held whole.
 TakeRows: TypeAlias = Callable[[Rows], Floats]
+
+
+def is_too_large_to_copy(n: int, width: int) -> bool:
+    return n * width > _LARGEST_COPY
 
 
 def independent_columns(gram: Floats, size: Floats | None = None) -> Ints:
@@ -122,12 +128,14 @@ class Whitener:
 
     def apply(self, n: int, take: TakeRows) -> Floats:
         white = np.empty((n, 1 + len(self.kept)), order="F")
-        white[:, 0] = 1
         for rows in row_blocks(n, len(self.centre)):
-            centred = take(rows) - self.centre
-            # This is centred @ transform, computed so that it has the layout of `white`.
-            np.matmul(self.transform.T, centred.T, out=white.T[1:, rows])
+            self.write((take(rows) - self.centre).T, white[rows])
         return white
+
+    def write(self, centred: Floats, white: Floats) -> None:
+        """`centred` has a row for each raw column. The product so has the layout of `white`."""
+        white[:, 0] = 1
+        np.matmul(self.transform.T, centred, out=white.T[1:])
 
     def __call__(self, raw: Floats) -> Floats:
         return self.apply(len(raw), lambda rows: raw[rows])
@@ -135,15 +143,33 @@ class Whitener:
 
 @dataclass(frozen=True, eq=False)
 class _Whitened(Computed):
-    raw: Floats
+    columns: Sequence[Floats]
     whitener: Whitener
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.raw), 1 + len(self.whitener.kept)
+        return len(self.columns[0]), 1 + len(self.whitener.kept)
 
     def __getitem__(self, rows: Rows) -> Floats:
-        return self.whitener(take_rows(self.raw, rows))
+        centred = self._centred(rows)
+        white = np.empty((centred.shape[1], self.shape[1]), order="F")
+        self.whitener.write(centred, white)
+        return white
+
+    def __matmul__(self, coefficients: Floats) -> Floats:
+        """The coefficients are mapped to the raw columns, which is less work than the reverse."""
+        slopes = self.whitener.transform @ coefficients[1:]
+        values = np.empty((len(self), *coefficients.shape[1:]), order="F")
+        for rows in row_blocks(*self.shape):
+            values[rows] = self._centred(rows).T @ slopes + coefficients[0]
+        return values
+
+    def _centred(self, rows: Rows) -> Floats:
+        values = [column[rows] for column in self.columns]
+        centred = np.empty((len(values), len(values[0])))
+        for own, centre, out in zip(values, self.whitener.centre, centred, strict=True):
+            np.subtract(own, centre, out=out)
+        return centred
 
 
 def _whitened_sparse(terms: sparse.csc_array, whitener: Whitener) -> Sparse:
@@ -172,23 +198,23 @@ class Design:
     The design of a log-link model keeps its offsets out of them all. `offset` is their sum.
     """
 
-    stored: Stored
+    stored: StoredOrLent
     names: tuple[str, ...]
     whitener: Whitener
     offset: Floats | None = None
     offset_names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, raw: Stored, names: Sequence[str]) -> "Design":
+    def of(cls, raw: StoredOrLent, names: Sequence[str]) -> "Design":
         """Whiten the columns, and drop the redundant ones."""
-        if isinstance(raw, np.ndarray):
-            whitener = Whitener.fit(len(raw), lambda rows: raw[rows])
-        else:
+        if sparse.issparse(raw):
             whitener = Whitener.of_moments(*sparse_terms.mean_and_covariance(raw))
+        else:
+            whitener = Whitener.fit(len(raw), lambda rows: raw[rows])
         kept = whitener.kept
         if len(kept) < len(names):
             note_redundant(names, kept, np.array([_is_constant(x) for x in _columns(raw)]))
-            raw = raw[:, kept]
+            raw = _some_columns(raw, kept)
             names = [names[j] for j in kept]
             whitener = Whitener(
                 centre=whitener.centre[kept],
@@ -222,11 +248,11 @@ class Design:
 
     @cached_property
     def matrix(self) -> Matrix:
-        if not isinstance(self.stored, np.ndarray):
+        if sparse.issparse(self.stored):
             return _whitened_sparse(self.stored, self.whitener)
-        if self.stored.size > _LARGEST_COPY:
-            return _Whitened(self.stored, self.whitener)
-        return self.whitener(self.stored)
+        if is_too_large_to_copy(*self.stored.shape):
+            return _Whitened([np.asarray(each) for each in _columns(self.stored)], self.whitener)
+        return self.whitener(self.raw)
 
     @cached_property
     def white(self) -> Floats:
@@ -234,8 +260,8 @@ class Design:
 
     @cached_property
     def raw(self) -> Floats:
-        if isinstance(self.stored, np.ndarray):
-            return self.stored
+        if isinstance(self.stored, np.ndarray | LentColumns):
+            return as_array(self.stored)
         check_array(*self.stored.shape)
         return self.stored.toarray(order="F")
 
@@ -257,18 +283,28 @@ class Design:
         return replace(self, stored=stored, offset=offset)
 
     def take(self, rows: Rows) -> "Design":
-        if isinstance(self.stored, np.ndarray):
-            stored = take_rows(self.stored, rows)
+        if isinstance(self.stored, np.ndarray | LentColumns):
+            stored = rows_of(self.stored, rows)
         else:
             stored = sparse.csc_array(sparse.csr_array(self.stored)[rows])
         offset = None if self.offset is None else self.offset[rows]
         return replace(self, stored=stored, offset=offset)
 
 
-def _columns(stored: Stored) -> list[Column]:
+def _columns(stored: StoredOrLent) -> list[Column]:
     if isinstance(stored, np.ndarray):
         return list(stored.T)
+    if isinstance(stored, LentColumns):
+        return list(stored.columns)
     return sparse_terms.columns_of(stored)
+
+
+def _some_columns(stored: StoredOrLent, places: Ints) -> StoredOrLent:
+    if not isinstance(stored, LentColumns):
+        return stored[:, places]
+    if not len(places):
+        return np.empty((len(stored), 0))
+    return LentColumns([stored.columns[place] for place in places])
 
 
 def _is_constant(column: Column) -> bool:

@@ -16,7 +16,7 @@ from pycausal._ext import pieces
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.inference.matrices import Matrix, as_array, subset
-from pycausal.inference.rowwise import rows_of
+from pycausal.inference.rowwise import column_products, rows_of
 from pycausal.reading.columns import Columns
 from pycausal.study import encoding
 from pycausal.study.design import Design, Whitener
@@ -68,13 +68,20 @@ class DoseShape:
 
         The pieces before and after all the knots are lines.
         """
-        from scipy.interpolate import CubicSpline
-
-        splines = CubicSpline(self.knots, np.eye(len(self.knots))[:, 1:-1], bc_type="natural")
-        ends = [self.knots[0], self.knots[-1]]
-        lines = np.zeros((4, *splines(ends).shape))
-        lines[:2] = splines(ends), splines(ends, nu=1)
-        table = np.concatenate([lines[:, :1], splines.c[::-1], lines[:, 1:]], axis=1)
+        steps = np.diff(self.knots)[:, None]
+        values = np.eye(len(self.knots))[:, 1:-1]
+        chords = np.diff(values, axis=0) / steps
+        # Half the second derivatives at the knots, which make the slopes agree. The ends' are 0.
+        inner = steps[1:-1, 0]
+        system = (
+            np.diag(2 * (steps[:-1] + steps[1:])[:, 0]) + np.diag(inner, 1) + np.diag(inner, -1)
+        )
+        bends = np.zeros(values.shape)
+        bends[1:-1] = np.linalg.solve(system, 3 * np.diff(chords, axis=0))
+        slopes = chords - steps * (2 * bends[:-1] + bends[1:]) / 3
+        table = np.zeros((4, len(values) + 1, values.shape[1]))
+        table[:, 1:-1] = values[:-1], slopes, bends[:-1], np.diff(bends, axis=0) / (3 * steps)
+        table[1, 0], table[1, -1] = slopes[0], chords[-1] + steps[-1] * bends[-2] / 3
         return np.ascontiguousarray(table.T)
 
 
@@ -115,6 +122,11 @@ class DoseBasis:
 
     def curves(self, dose: Floats, terms: Rows = slice(None)) -> Floats:
         """A row for each dose, and a contiguous column for each term (hence the transposes)."""
+        distinct, of_term = self._distinct_curves(dose, terms)
+        return distinct[of_term].T
+
+    def _distinct_curves(self, dose: Floats, terms: Rows) -> tuple[Floats, Ints]:
+        """Curves by doses, and the row of each of these terms."""
         if self.table is not None:
             inside = np.clip(dose, self.nodes[0], self.nodes[-1])
             step = pieces.count_below(self.nodes[1:], inside)
@@ -122,16 +134,18 @@ class DoseBasis:
             curves = np.diff(table).take(step, axis=1)
             curves *= (inside - self.nodes[step]) / np.diff(self.nodes)[step]
             curves += table.take(step, axis=1)
-            return np.asarray(curves.T)
+            return curves, np.arange(len(curves))
         assert self.powers is not None
         mean, sd = self.nodes
-        distinct = np.ones((DEGREE + 1, len(dose)))
-        distinct[1] = (dose - mean) / sd
-        for power in range(2, DEGREE + 1):
+        of_term = self.powers[terms]
+        highest = min(int(of_term.max(initial=1)), DEGREE)
+        distinct = np.empty((highest + 1, len(dose)))
+        distinct[0], distinct[1] = 1, (dose - mean) / sd
+        for power in range(2, highest + 1):
             np.multiply(distinct[power - 1], distinct[1], out=distinct[power])
-        if self.shape is not None:
+        if self.shape is not None and highest == DEGREE:
             distinct = np.vstack([distinct, self.shape.columns(dose)])
-        return distinct[self.powers[terms]].T
+        return distinct, of_term
 
     def with_shape(self, shape: DoseShape) -> "DoseBasis":
         """The default terms, with any spline in place of the square and the cube.
@@ -162,14 +176,14 @@ class DoseBasis:
 
     def terms(self, dose: Floats, rows: Rows) -> Floats:
         """The terms of these rows at their doses."""
-        terms, factors = self.curves(dose), rows_of(self.factors, rows)
-        terms *= factors.T[self.which].T
-        return terms
+        curves, of_term = self._distinct_curves(dose, slice(None))
+        return column_products(curves.T, of_term, rows_of(self.factors, rows), self.which)
 
     def fitted_terms(self, dose: Floats, rows: Rows) -> Floats:
         """From every row's `dose`. An offset has no coefficient to fit, so it is 0."""
         terms = self.terms(dose[rows], rows)
-        terms[:, list(self.offsets)] = 0
+        for offset in self.offsets:
+            terms[:, offset] = 0
         return terms
 
     def take(self, rows: Rows) -> "DoseBasis":

@@ -9,6 +9,7 @@ from pycausal._errors import DataError, some
 from pycausal._options import SmoothingOptions
 from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.smoothing.descriptive import are_point_masses
+from pycausal.smoothing.order import has_ties, order_statistics
 
 _SMOOTHING_OPTIONS = ("bandwidth", "kernel", "order", "degree")
 # A dose with no more values is discrete. Years of school, from 0 to 20 or so, are the usual case.
@@ -64,9 +65,8 @@ class DoseValues:
 
 def dose_nodes(dose: Floats, count: int) -> Floats:
     """Quantiles and evenly spaced values, between which smooth functions are interpolated."""
-    ordered = np.sort(dose)
-    ranks = np.linspace(0, len(dose) - 1, count).astype(np.intp)
-    return np.union1d(ordered[ranks], np.linspace(ordered[0], ordered[-1], count))
+    quantiles = order_statistics(dose, np.linspace(0, len(dose) - 1, count).astype(np.intp))
+    return np.union1d(quantiles, np.linspace(quantiles[0], quantiles[-1], count))
 
 
 def position_among(dose: Floats, values: Floats) -> Ints:
@@ -81,11 +81,9 @@ def find_dose_values(
     """`terms` counts the covariates' columns."""
     if options.atoms is None:
         return DoseValues()
-    ordered = np.sort(dose)
-    has_ties = (ordered[1:] == ordered[:-1]).any()
-    if not has_ties and len(dose) >= _FEWEST_OTHER_VALUES and isinstance(options.atoms, str):
+    if len(dose) >= _FEWEST_OTHER_VALUES and isinstance(options.atoms, str) and not has_ties(dose):
         return DoseValues()
-    values, rows = np.unique(ordered, return_counts=True)
+    values, rows = np.unique(dose, return_counts=True)
     units = rows
     if cluster is not None and len(values) < len(dose):
         pairs = np.unique(cluster * len(values) + np.searchsorted(values, dose))

@@ -108,12 +108,11 @@ def build(
     may_be_sparse: bool = False,
 ) -> tuple[Stored, Encoder]:
     """Expand the terms, less the intercept. `treatment` is a factor with the levels `arms`."""
-    labelled = [name for name in terms.columns if is_categorical(columns[name])]
-    if terms.is_plain and not labelled and treatment not in terms.columns:
-        size = _Size(len(terms.columns), filled=len(terms.columns))
-        _check_size(size, n, terms, copies=2)  # as it stands, and whitened
-        return _stack(terms, columns, n), Encoder(terms=terms, names=terms.columns, levels={})
+    if is_sum_of_numbers(terms, columns) and treatment not in terms.columns:
+        encoder = plain_encoder(terms, n, copies=2)  # as it stands, and whitened
+        return _stack(terms, columns, n), encoder
 
+    labelled = [name for name in terms.columns if is_categorical(columns[name])]
     levels = {name: columns[name].cat.categories.tolist() for name in labelled}
     if treatment is not None:
         levels[treatment] = list(arms)
@@ -145,6 +144,16 @@ def build(
         offsets=tuple(j for j, name in enumerate(aliased_names) if is_offset(name)),
     )
     return _without_intercept(matrix, encoder.names), encoder
+
+
+def is_sum_of_numbers(terms: Terms, columns: Columns) -> bool:
+    return terms.is_plain and not any(is_categorical(columns[name]) for name in terms.columns)
+
+
+def plain_encoder(terms: Terms, n: int, copies: int) -> Encoder:
+    """For a sum of numbers, of which so many copies must fit in memory."""
+    _check_size(_Size(len(terms.columns), filled=len(terms.columns)), n, terms, copies)
+    return Encoder(terms=terms, names=terms.columns, levels={})
 
 
 def evaluate(terms: Terms, columns: Columns, state: dict[str, object] | None = None) -> pd.Series:

@@ -11,8 +11,9 @@ from pycausal._errors import FormulaError
 from pycausal._types import Floats, Ints, Label
 from pycausal.reading.columns import Columns, find_label, is_categorical, levels_of, numbers_of
 from pycausal.study import encoding, roles
-from pycausal.study.design import Stored
+from pycausal.study.design import Stored, is_too_large_to_copy
 from pycausal.study.formula import Terms
+from pycausal.study.lent_columns import COPIES_ON_WRITE, LentColumns
 from pycausal.study.plan import Plan
 from pycausal.study.sample import Sample, complete_rows
 from pycausal.study.study import Arms, Study
@@ -44,12 +45,25 @@ class TermEncoders:
         raw, encoder = encoding.build(
             terms, columns, n, treatment, self.arms.labels, may_be_sparse=True
         )
-        self._fitted[terms.text] = encoder
-        self.sources |= encoder.sources()
+        self._keep(terms, encoder)
         for name, others in encoder.base_levels().items():
             column = 1 - raw @ np.isin(np.arange(raw.shape[1]), others).astype(float)
             self.base_levels[encoder.names[others[0]]] = Variable(name, column)
         return raw, encoder
+
+    def lend(self, terms: Terms, columns: Columns, n: int) -> LentColumns | None:
+        """In place of `fit`, for many rows of terms that are numeric columns as they stand."""
+        is_large = is_too_large_to_copy(n, len(terms.columns))
+        if not (COPIES_ON_WRITE and is_large and encoding.is_sum_of_numbers(terms, columns)):
+            return None
+        if self.arms.name in terms.columns:
+            return None
+        self._keep(terms, encoding.plain_encoder(terms, n, copies=0))
+        return LentColumns.of([columns[name] for name in terms.columns])
+
+    def _keep(self, terms: Terms, encoder: encoding.Encoder) -> None:
+        self._fitted[terms.text] = encoder
+        self.sources |= encoder.sources()
 
     def by_role(self, plan: Plan) -> dict[str, encoding.Encoder]:
         terms = terms_by_role(plan, self.arms)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pycausal._errors import DataError, warn
 from pycausal._types import Fact, Floats, Mask
-from pycausal.reading.columns import Columns, is_categorical
+from pycausal.reading.columns import Columns, has_gaps, is_categorical
 from pycausal.study.formula import Terms
 from pycausal.study.plan import Plan
 from pycausal.study.sample import Sample
@@ -68,7 +68,7 @@ def fill_covariates(
     plan: Plan, columns: Columns, arm: Floats | None
 ) -> tuple[Plan, Columns, Filled | None]:
     """Each model that uses a covariate with gaps gets its flag as one more term."""
-    names = [name for name in fillable_columns(plan) if columns[name].hasnans]
+    names = [name for name in fillable_columns(plan) if has_gaps(columns[name])]
     if not names:
         return plan, columns, None
     columns, counts = dict(columns), {}

@@ -9,7 +9,7 @@ import pandas as pd
 from pycausal import _limits
 from pycausal._errors import DataError
 from pycausal._types import Floats, Ints, Label, Mask
-from pycausal.reading.columns import check_finite, is_categorical, levels_of
+from pycausal.reading.columns import check_finite, has_gaps, is_categorical, levels_of
 from pycausal.study.sparse_terms import Column, ThinColumn, is_worth_it
 
 
@@ -102,7 +102,7 @@ def find_variables(
     """A complete column that is a term as it stands is not copied."""
     found = []
     for name, column in columns.items():
-        if name in terms and name not in factors and not column.hasnans:
+        if name in terms and name not in factors and not has_gaps(column):
             found.append(Variable(name, np.asarray(terms[name])))
         else:
             found.append(Variable.of(column, as_factor=name in factors))

@@ -11,6 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pycausal._ext import binning
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Unchecked
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.design import SamplingDesign
@@ -47,10 +49,13 @@ class LinearForms:
     @property
     def weight(self) -> Floats:
         """Of each row in its own arm."""
+        return self._weight_of(slice(None))
+
+    def _weight_of(self, rows: slice) -> Floats:
         weighting = self._rows.weighting
         if weighting is None or not weighting.adjusts:
-            return self._study.weight
-        return self._study.weight * weighting.values
+            return self._study.weight[rows]
+        return self._study.weight[rows] * weighting.values[rows]
 
     def __iter__(self) -> Iterator[LinearFit]:
         study = self._study
@@ -91,16 +96,19 @@ class LinearForms:
 
     def _effective_units(self, design: SamplingDesign) -> Floats:
         arms, count = len(self._study.arms), self._groups.count * len(self._study.arms)
-        cell, weight = self._study.treatment, self.weight
-        if self._groups.codes is not None:
-            cell = self._groups.codes * arms + cell
+        clusters = 1 if design.cluster is None else design.units
+        totals = np.zeros((clusters * count, 2))  # of the weights, and of their squares
+        for rows in row_blocks(design.n, 4):
+            cell, weight = self._study.treatment[rows], self._weight_of(rows)
+            if self._groups.codes is not None:
+                cell = self._groups.codes[rows] * arms + cell
+            if design.cluster is not None:
+                cell = design.cluster[rows] * count + cell
+            binning.add_by_group(cell, weight, np.array([np.ones(len(weight)), weight]).T, totals)
+        sums, squares = totals.T.reshape(2, clusters, count)
         if design.cluster is not None:
-            totals = np.bincount(design.cluster * count + cell, weight, design.units * count)
-            totals = totals.reshape(-1, count)
-            sizes = totals.sum(axis=0) ** 2 / np.square(totals).sum(axis=0)
-        else:
-            sizes = np.bincount(cell, weight) ** 2 / np.bincount(cell, weight * weight)
-        return sizes.reshape(-1, arms)
+            squares = np.square(sums)
+        return np.asarray(sums.sum(axis=0) ** 2 / squares.sum(axis=0)).reshape(-1, arms)
 
     def _estimates(self, arms: list[int]) -> Ints:
         """Their numbers, an arm at a time."""

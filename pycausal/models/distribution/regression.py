@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycausal._runtime import row_blocks
-from pycausal._types import Fact, Floats, Ints
+from pycausal._types import Fact, Floats, Ints, Mask
 from pycausal.inference.design_effect import design_effect
 from pycausal.inference.first_stage import Parametric, first_stage, through
 from pycausal.inference.influence import Block, Dense, Influence, Product, project
@@ -32,19 +32,31 @@ _FEWEST_ROWS_PER_TERM = 5
 
 @dataclass(frozen=True)
 class DistributionRegression:
-    """`design` is the basis in every row, Z. `weight` is w, and `calibrated` is c."""
+    """`design` is the basis in every row, Z, and `calibrated` is c. The rows `in_arm` have the
+    weights `arm_weight`.
+    """
 
     basis: Basis
     design: Matrix
     inverse: Floats
-    rows: Ints
-    weight: Floats
+    in_arm: Mask
+    arm_weight: Floats
     calibrated: Floats
+
+    @property
+    def rows(self) -> Ints:
+        return np.flatnonzero(self.in_arm)
+
+    @property
+    def weight(self) -> Floats:
+        """w, in every row."""
+        weight = np.zeros(len(self.in_arm))
+        weight[self.rows] = self.arm_weight
+        return weight
 
     def coefficients(self, weighted_responses: Influence) -> Floats:
         """Terms by responses. Row i of the argument is w_i times the responses of row i."""
-        ones = np.broadcast_to(1.0, len(self.design))
-        return self.inverse @ project([Product(ones, self.design)], weighted_responses)[0]
+        return self.inverse @ project([Product.of_matrix(self.design)], weighted_responses)[0]
 
     def fitted(self, factor: Floats, coefficients: Floats) -> Block:
         """Each row's factor times its fitted responses."""
@@ -70,20 +82,23 @@ class DistributionRegression:
     def _derivative(self, score: int, change: Product, unmet: Floats) -> Floats:
         """Of Σ unmet Z in a score's parameters, less what standardising the score takes back."""
         bounded, columns = self.basis.scores[score], len(self.basis.columns_with(score))
-        sums, by_centre_and_scale = np.zeros((change.width, columns + 2)), np.zeros((2, columns))
+        direct, of_centre_and_scale = np.zeros((change.width, columns)), np.zeros((change.width, 2))
+        by_centre_and_scale = np.zeros((2, columns))
         for rows in row_blocks(len(unmet), columns + 2):
-            moved = self.basis.slopes(score, rows).T * unmet[rows]
-            by_centre_and_scale += [moved.sum(axis=1), moved @ bounded.standardised(rows)]
-            sums += change.on(rows).cross(Product(np.vstack([moved, bounded.pulls(rows)]).T))
-        direct, of_centre_and_scale = np.hsplit(sums, [columns])
+            slopes, standardised = self.basis.slopes(score, rows), bounded.standardised(rows)
+            own = change.on(rows)
+            direct += own.cross(Product(unmet[rows], slopes))
+            of_centre_and_scale += own.cross(bounded.pulls(rows, standardised))
+            by_centre_and_scale += np.array([unmet[rows], unmet[rows] * standardised]) @ slopes
         return direct - of_centre_and_scale @ by_centre_and_scale
 
     def linear_fit(self, arm: int) -> LinearFit:
+        rows = self.rows
         return LinearFit(
-            rows=self.rows,
-            design=subset(self.design, self.rows),
-            weight=np.abs(self.weight[self.rows]),
-            outcome_weights=self.calibrated[self.rows, None],
+            rows=rows,
+            design=subset(self.design, rows),
+            weight=np.abs(self.arm_weight),
+            outcome_weights=self.calibrated[rows, None],
             estimates=np.array([arm]),
         )
 
@@ -92,17 +107,19 @@ def regress_distribution(
     study: Study, scores: Scores, arm: int, weight: Floats, target: Floats, is_focal: bool
 ) -> DistributionRegression:
     """`weight` is 0 outside the arm. A focal arm is its own target, and needs no terms."""
-    rows = np.flatnonzero(study.treatment == arm)
+    in_arm = study.treatment == arm
+    rows = np.flatnonzero(in_arm)
+    arm_weight = weight[rows]
     if is_focal:
         basis = Basis(_intercept(study.n), scores=(), terms=())
         inverse, unmet = np.array([[1 / weight.sum()]]), np.array([target.sum() - weight.sum()])
     else:
-        basis, inverse, unmet = _basis(study, scores, arm, rows, weight[rows], target)
+        basis, inverse, unmet = _basis(study, scores, arm, rows, arm_weight, target)
     design = basis.matrix()
     calibrated = design @ (inverse @ unmet)
     calibrated += 1
     calibrated *= weight
-    return DistributionRegression(basis, design, inverse, rows, weight, calibrated)
+    return DistributionRegression(basis, design, inverse, in_arm, arm_weight, calibrated)
 
 
 def _intercept(n: int) -> Floats:

@@ -12,6 +12,7 @@ from pycausal._ext import polynomials
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.design_effect import TENTHS
+from pycausal.inference.influence import Product
 from pycausal.inference.matrices import (
     Computed,
     Matrix,
@@ -75,22 +76,26 @@ class Bounded:
     def standardised(self, rows: Rows) -> Floats:
         return (self.score.fitted.values[rows] - self.centre) / self.scale
 
-    def pulls(self, rows: Rows) -> Floats:
+    def pulls(self, rows: Rows, standardised: Floats) -> Product:
         """The derivatives of the centre, and of the scale, in each of these rows' scores."""
-        signs = np.sign(self.standardised(rows))
-        return self.share[rows] * np.array(
-            [np.ones(len(signs)), _NORMAL_RATIO * (signs - self._mean_sign)]
-        )
+        per_share = np.ones((len(standardised), 2), order="F")
+        per_share[:, 1] = _NORMAL_RATIO * (_signs(standardised) - self._mean_sign)
+        return Product(self.share[rows], per_share)
 
     @cached_property
     def _mean_sign(self) -> float:
-        batches = row_blocks(len(self.share), 1)
-        return float(sum(self.share[rows] @ np.sign(self.standardised(rows)) for rows in batches))
+        batches = row_blocks(len(self.share), 4)
+        return float(sum(self.share[rows] @ _signs(self.standardised(rows)) for rows in batches))
 
     def slope(self, u: Floats) -> Floats:
         """The derivative of u in the score."""
         room = 1 - u * u
         return room * np.sqrt(room) / self.scale
+
+
+def _signs(values: Floats) -> Floats:
+    """NumPy's `sign` has a branch, which values in no order mispredict."""
+    return np.copysign(values != 0, values, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from scipy import special
 from pycausal._errors import DataError, PycausalError, warn
 from pycausal._numbers import plural
 from pycausal._options import DetectorOptions, SmoothingOptions
-from pycausal._types import Fact, Floats
+from pycausal._types import Fact, Floats, Mask
 from pycausal.adjustments.base import Adjustment
 from pycausal.models.propensity import clip_level
 from pycausal.reading.columns import levels_of
@@ -26,7 +26,6 @@ from pycausal.targets.change.periods import (
     PeriodModels,
     periods_in_baseline,
     read_times,
-    rows_by_period,
 )
 from pycausal.targets.change.scores import ScoreDetector
 from pycausal.targets.change.stream import Stream
@@ -80,18 +79,31 @@ class Watch:
 
 def run_stream(plan: Plan, frame: pd.DataFrame, watch: Watch) -> Stream:
     """Start on the first `baseline` periods, or on all, and monitor any others."""
-    name = str(plan.request.data.time)
-    times = read_times(frame, name)
+    times = read_times(frame, str(plan.request.data.time))
+    later = _after_baseline(times, watch.options)
+    in_baseline = _as_rows(~later)
+    stream = _start(plan, frame.iloc[in_baseline], times.iloc[in_baseline], watch)
+    if later.any():
+        stream.update(frame.iloc[_as_rows(later)])
+    return stream
+
+
+def _after_baseline(times: pd.Series, options: DetectorOptions) -> Mask:
     known = times.notna().to_numpy()
     codes, labels = levels_of(times[known])
-    baseline = periods_in_baseline(watch.options.baseline, labels, name)
-    later = np.zeros(len(frame), dtype=bool)
+    baseline = periods_in_baseline(options.baseline, labels, str(times.name))
+    later = np.zeros(len(times), dtype=bool)
     if baseline:
         later[known] = codes >= baseline
-    stream = _start(plan, frame[~later], times[~later], watch)
-    if later.any():
-        stream.update(frame[later])
-    return stream
+    return later
+
+
+def _as_rows(chosen: Mask) -> Mask | slice:
+    """A stream usually comes in order, and a slice of its rows needs no copy."""
+    if not chosen.any():
+        return chosen
+    first, count = int(chosen.argmax()), np.count_nonzero(chosen)
+    return slice(first, first + count) if chosen[first : first + count].all() else chosen
 
 
 def _start(plan: Plan, frame: pd.DataFrame, times: pd.Series, watch: Watch) -> Stream:
@@ -117,8 +129,8 @@ def _start(plan: Plan, frame: pd.DataFrame, times: pd.Series, watch: Watch) -> S
         known_predictions=adjusted.predictions,
     )
     labels = levels_of(times.dropna())[1]
-    by_period = [models.in_order(encoded, rows) for rows in rows_by_period(columns[time], labels)]
-    periods = [models.period(encoded, rows) for rows in by_period]
+    periods = models.periods(encoded, columns[time], labels)
+    del encoded  # the periods have their own copies, and calibration needs the room
     detector, used = _detector(study, periods, watch)
     cautions.warn_of_outliers(study, outcome_matters=watch.uses_scores)
     threshold = watch.options.threshold

@@ -8,6 +8,7 @@ import pandas as pd
 from pycausal._errors import some, warn
 from pycausal._types import Floats, Ints
 from pycausal.models import glm
+from pycausal.smoothing.order import order_of
 from pycausal.study.study import Study
 
 _FEWEST_ROWS = 100  # in fewer, one ordinary row may hold half of a sum of squares
@@ -72,7 +73,7 @@ def _keys(study: Study, frame: pd.DataFrame, period: Ints) -> Iterator[tuple[str
 def _products_with_the_period_before(residual: Floats, key: Ints, period: Ints) -> Floats:
     """Of the rows that a key matches. It must be unique within nearly every row's period."""
     place = key.astype(np.int64) * (int(period.max()) + 2) + period
-    order = np.argsort(place)
+    order = order_of(place.astype(float))
     steps = np.diff(place[order])
     if np.mean(steps == 0) > 0.1:
         return np.empty(0)

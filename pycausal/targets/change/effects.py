@@ -39,7 +39,7 @@ def period_effect(period: Period, has_propensity: bool) -> Effect:
     """With HC2 errors, or with each cluster's total corrected for its share of the leverage."""
     n, treated = len(period.y), period.treated > 0
     cluster = np.arange(n) if period.cluster is None else period.cluster
-    if min(len(np.unique(cluster[arm])) for arm in (treated, ~treated)) < 2:
+    if not all(arm.any() and np.ptp(cluster[arm]) for arm in (treated, ~treated)):  # two of each
         return Effect()
     form = _by_weights(period) if has_propensity else _by_regression(period)
     estimate = form.weight @ form.response

@@ -115,6 +115,11 @@ class PeriodModels:
     clip: float
     reference: int
 
+    def periods(self, encoded: EncodedRows, times: pd.Series, labels: list[Label]) -> list[Period]:
+        """One for each of the `labels`, which are among the rows' `times`."""
+        by_period = rows_by_period(times, labels)
+        return [self.period(encoded, self.in_order(encoded, rows)) for rows in by_period]
+
     def in_order(self, encoded: EncodedRows, rows: Ints) -> Ints:
         """A period's rows sorted by their values, so that the frame's order cannot matter."""
         treated = encoded.arm[rows] != self.reference

@@ -4,13 +4,16 @@ In one period and under one kernel K, write e for A - propensity, r for Y - pred
 each less its K-weighted mean. A row's contribution to the score is K e r.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from pycausal._ext import binning
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
+from pycausal.smoothing.order import order_of
 from pycausal.targets.change.detector import Period
 
 _PRIOR_ROWS = 60.0  # the weight, in rows, of the noise variance that an estimate is shrunk towards
@@ -62,35 +65,81 @@ class PeriodScores:
     contributions: Floats | None = None  # each row's to the score under each kernel
 
 
+class _Terms(NamedTuple):
+    """Independent units by kernels: K e r, K e a, (K e)² and K over its sum."""
+
+    score: Floats
+    slope: Floats
+    variance: Floats
+    share: Floats
+
+
+class _Centred:
+    """A period under each kernel. `weight` holds K, rows by kernels."""
+
+    def __init__(self, period: Period, weight: Floats) -> None:
+        self.period, self.weight, self.mass = period, weight, weight.sum(axis=0)
+        self.residual = period.y - period.fitted
+        self._variables = np.array([period.treated - period.chance, self.residual, period.treated])
+        self._means = ratio(self._variables @ weight, self.mass)
+        self.blocks = row_blocks(len(weight), 8 * len(self.mass))
+
+    def weighted_e(self, rows: slice) -> Floats:
+        return (self._variables[0, rows, None] - self._means[0]) * self.weight[rows]
+
+    def terms(self) -> Iterator[_Terms]:
+        """Of some rows at a time. A cluster's total takes the place of its rows."""
+        cluster = self.period.cluster
+        if cluster is None:
+            yield from map(self._terms_of, self.blocks)
+            return
+        totals = np.zeros((len(_Terms._fields), int(cluster.max()) + 1, len(self.mass)))
+        for rows in self.blocks:
+            for values, total in zip(self._terms_of(rows), totals, strict=True):
+                binning.add_by_group(cluster[rows], np.ones(len(values)), values, total)
+        yield _Terms(*totals)
+
+    def _terms_of(self, rows: slice) -> _Terms:
+        weighted_e = self.weighted_e(rows)
+        r, a = self._variables[1:, rows, None] - self._means[1:, None, :]
+        r *= weighted_e
+        a *= weighted_e
+        return _Terms(r, a, weighted_e * weighted_e, ratio(self.weight[rows], self.mass))
+
+
+def _sums_of(centred: _Centred) -> Sums:
+    """With v = (K e)² and s a unit's share, centring leaves v (1 - 2 s + Σ s²) of a variance v.
+
+    The effective rows are Kish's (Σ v)² / Σ v², with one Σ v so reduced. They are scaled down
+    where the kernel's total weight is less than that of one row.
+    """
+    totals, products = np.zeros(()), np.zeros(())
+    for terms in centred.terms():
+        score, slope, variance, share = terms
+        pairs = [(score, score), (score, slope), (slope, slope)]
+        pairs += [(variance, variance), (variance, share), (share, share)]
+        totals = totals + np.array([np.ones(len(score)) @ each for each in terms[:3]])
+        products = products + np.array([np.einsum("ik,ik->k", *pair) for pair in pairs])
+    score, slope, unit_variance = totals
+    score_squares, cross_products, slope_squares, v_squared, v_by_share, share_squared = products
+    unit_squares = unit_variance * (1 + share_squared) - 2 * v_by_share
+    rows = unit_variance * unit_squares / np.maximum(v_squared, 1e-200)
+    return Sums(
+        score=score,
+        slope=slope,
+        unit_variance=unit_variance,
+        score_squares=score_squares,
+        cross_products=cross_products,
+        slope_squares=slope_squares,
+        unit_squares=unit_squares,
+        rows=rows * np.minimum(centred.mass, 1),
+    )
+
+
 def period_scores(period: Period, weight: Floats, for_replay: bool) -> PeriodScores:
     """Score a period that has both arms. `weight` holds K, rows by kernels."""
-    mass = weight.sum(axis=0)
-    share = share_by_row = ratio(weight, mass)
-    variables = np.array([period.treated - period.chance, period.y - period.fitted, period.treated])
-    means = variables @ share
-    e, r, a = variables[:, :, None] - means[:, None, :]
-
-    weighted_e = np.multiply(e, weight, out=e)  # in place, since a period may be large
-    score_terms = weighted_e * r
-    slope_terms = weighted_e * a
-    variance_terms = weighted_e * weighted_e
-    if period.cluster is not None:  # a cluster's total then takes the place of a row
-        score_terms, slope_terms, variance_terms, share = (
-            _cluster_totals(period.cluster, each)
-            for each in (score_terms, slope_terms, variance_terms, share)
-        )
-    unit_variance = variance_terms.sum(axis=0)
-    unit_squares = (variance_terms * _variance_after_centring(share)).sum(axis=0)
-    sums = Sums(
-        score=score_terms.sum(axis=0),
-        slope=slope_terms.sum(axis=0),
-        unit_variance=unit_variance,
-        score_squares=(score_terms * score_terms).sum(axis=0),
-        cross_products=(score_terms * slope_terms).sum(axis=0),
-        slope_squares=(slope_terms * slope_terms).sum(axis=0),
-        unit_squares=unit_squares,
-        rows=_effective_rows(variance_terms, unit_variance, unit_squares, mass),
-    )
+    centred = _Centred(period, weight)
+    sums = _sums_of(centred)
     # A kernel that does not reach both arms holds only its tails' residue, which studentising
     # would blow up to the size of real evidence.
     reaches_both_arms = (sums.slope > _LEAST_SLOPE) & (sums.unit_squares > _LEAST_SLOPE**2)
@@ -99,12 +148,13 @@ def period_scores(period: Period, weight: Floats, for_replay: bool) -> PeriodSco
         return PeriodScores(stored)
     # The score is the same about any centre. About the mean, an outlier would lend every other row
     # a term, which cancel in the score and would not in a replay.
-    residual = period.y - period.fitted
-    terms = totals = weighted_e * (residual[:, None] - _medians(residual, share_by_row))
-    if period.cluster is not None:
-        totals = _cluster_totals(period.cluster, terms)
-    variance = sums.score_squares * ratio(unit_variance, unit_squares) * reaches_both_arms
-    return PeriodScores(stored, terms * np.sqrt(_relative(variance, np.square(totals).sum(axis=0))))
+    medians, terms = _medians(centred), np.empty(weight.shape)
+    for rows in centred.blocks:
+        terms[rows] = centred.weighted_e(rows) * (centred.residual[rows, None] - medians)
+    totals = terms if period.cluster is None else _cluster_totals(period.cluster, terms)
+    variance = sums.score_squares * ratio(sums.unit_variance, sums.unit_squares) * reaches_both_arms
+    terms *= np.sqrt(_relative(variance, np.einsum("ik,ik->k", totals, totals)))
+    return PeriodScores(stored, terms)
 
 
 def _relative(variance: Floats, other: Floats) -> Floats:
@@ -112,32 +162,21 @@ def _relative(variance: Floats, other: Floats) -> Floats:
     return variance / np.where(other > 0, other, np.inf)
 
 
-def _medians(values: Floats, share: Floats) -> Floats:
-    """Under each column of shares."""
-    order = np.argsort(values)
-    return values[order][(share[order].cumsum(axis=0) >= 0.5).argmax(axis=0)]
+def _medians(centred: _Centred) -> Floats:
+    """Of the residuals, under each kernel."""
+    order = order_of(centred.residual)
+    reached, below_half = np.zeros(len(centred.mass)), np.zeros(len(centred.mass), np.intp)
+    for rows in centred.blocks:
+        shares = ratio(centred.weight[order[rows]], centred.mass).cumsum(axis=0) + reached
+        reached = shares[-1]
+        below_half += np.count_nonzero(shares < 0.5, axis=0)
+    return centred.residual[order[below_half % len(order)]]  # a kernel with no rows gets the first
 
 
 def _cluster_totals(cluster: Ints, values: Floats) -> Floats:
     totals = np.zeros((int(cluster.max()) + 1, values.shape[1]))
     binning.add_by_group(cluster, np.ones(len(cluster)), values, totals)
     return totals
-
-
-def _variance_after_centring(share: Floats) -> Floats:
-    """Var(ε_i - Σ_j s_j ε_j) = 1 - 2 s_i + Σ_j s_j², for independent noise of variance 1."""
-    return 1 - 2 * share + (share * share).sum(axis=0)
-
-
-def _effective_rows(
-    variance_terms: Floats, unit_variance: Floats, unit_squares: Floats, mass: Floats
-) -> Floats:
-    """Kish's (Σ v)² / Σ v² for v = (K e)², with one Σ v reduced by what centring takes.
-
-    It is scaled down where the kernel's total weight, `mass`, is less than that of one row.
-    """
-    rows = unit_variance * unit_squares / np.maximum((variance_terms**2).sum(axis=0), 1e-200)
-    return rows * np.minimum(mass, 1)
 
 
 def _residual_squares(sums: Sums, effect: Floats | float) -> Floats:

@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pycausal._ext import binning
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask
 from pycausal.smoothing.kernels import Kernel
 from pycausal.targets.change.anchors import choose_anchors
@@ -224,10 +225,13 @@ class ScoreDetector:
         single, joint = np.flatnonzero(columns_used == 1), np.flatnonzero(columns_used > 1)
         column = np.nonzero(np.isfinite(self.widths[single]))[1]
         units = self.widths[single, column] * self.kernel.width()
-        distances = (x[:, column] - self.anchors[single, column]) / units
-        weight[:, single] = self.kernel.profile(distances**2)
-        if len(joint):  # these use every column, and share their widths
-            weight[:, joint] = self.kernel.product(x, self.anchors[joint], self.widths[joint[0]])
+        for rows in row_blocks(len(x), 4 * len(self.anchors)):
+            own = x[rows]
+            distances = (own[:, column] - self.anchors[single, column]) / units
+            weight[rows, single] = self.kernel.profile(distances**2)
+            if len(joint):  # these use every column, and share their widths
+                widths = self.widths[joint[0]]
+                weight[rows, joint] = self.kernel.product(own, self.anchors[joint], widths)
         return weight
 
     def _scores(self, period: Period, for_replay: bool = False) -> PeriodScores:

@@ -19,7 +19,6 @@ from pycausal.targets.change.periods import (
     check_follows,
     empty_period,
     read_times,
-    rows_by_period,
 )
 
 
@@ -122,11 +121,7 @@ class Stream:
         if not len(sample.index):
             return [empty_period(len(self.covariates))] * len(labels), np.empty(0)
         encoded = self.encoder.encode(columns)
-        periods = [
-            self.models.period(encoded, self.models.in_order(encoded, rows))
-            for rows in rows_by_period(columns[self.time_name], labels)
-        ]
-        return periods, encoded.arm
+        return self.models.periods(encoded, columns[self.time_name], labels), encoded.arm
 
     def _alarm(self, finding: Finding) -> Alarm:
         where = np.asarray(finding.where).tolist()

@@ -233,10 +233,11 @@ class Curves(Effects):
         std_error = std_errors(errors.covariance)
         critical = self.confidence.band_critical(draws, std_error, errors.band_df)
         df = np.minimum(errors.band_df, self.confidence.df)
-        table = pd.DataFrame(self.columns(estimate, centre, std_error, errors.df))
+        columns = self.columns(estimate, centre, std_error, errors.df)
         half_width = biased.margin(critical, estimate - centre, std_error, df)
-        half_width = np.maximum(half_width, table["conf_high"] - estimate)
-        return table.assign(band_low=estimate - half_width, band_high=estimate + half_width)
+        half_width = np.maximum(half_width, columns["conf_high"] - estimate)
+        band = {"band_low": estimate - half_width, "band_high": estimate + half_width}
+        return pd.DataFrame(columns | band)
 
     def pointwise(self, term: int, points: Places) -> pd.DataFrame:
         parts = []

@@ -14,6 +14,7 @@ from pycausal._types import Floats, Ints, Label, Mask, Rows, Unchecked
 from pycausal.reading.columns import clean, find_label, is_categorical, raw_column
 from pycausal.reading.frames import as_frame
 from pycausal.smoothing.descriptive import quantiles
+from pycausal.smoothing.order import order_statistics
 from pycausal.smoothing.search import spaced
 from pycausal.smoothing.windows import Places
 from pycausal.study.expression import Expression
@@ -123,7 +124,8 @@ class Domain:
         points = []
         for group in range(len(self.groups)):
             x = self.rows.x[_members(self.rows.group, group)]
-            axes = [np.unique(np.quantile(each, levels, method="inverted_cdf")) for each in x.T]
+            ranks = np.ceil(len(x) * np.array(levels)).astype(np.intp) - 1
+            axes = [np.unique(order_statistics(each, ranks)) for each in x.T]
             points.append(_product(axes))
         return self._with_masses(self._in_groups(points))
 

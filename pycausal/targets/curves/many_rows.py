@@ -27,6 +27,7 @@ from pycausal.inference.influence import (
     width_of,
 )
 from pycausal.inference.matrices import gram
+from pycausal.inference.rowwise import Rowwise
 from pycausal.smoothing import cells
 from pycausal.smoothing.cells import ByCell
 from pycausal.smoothing.heavy_rows import rows_above
@@ -62,17 +63,6 @@ class OwnErrors:
         return replace(errors, weight=weight, tables=self.sign * errors.tables)
 
 
-@dataclass(frozen=True)
-class _Stacked:
-    """The sum of several dense blocks, as one product."""
-
-    sources: Sequence[Product]
-    table: Floats
-
-    def take(self, rows: Rows) -> Floats:
-        return np.asarray(side_by_side(self.sources, rows) @ self.table)
-
-
 def stacked(influence: Influence, design: SamplingDesign) -> Influence:
     """The same influence, with fewer passes over its rows if they are many.
 
@@ -82,10 +72,12 @@ def stacked(influence: Influence, design: SamplingDesign) -> Influence:
         return influence
     blocks = merged(influence)
     dense = [block for block in blocks if isinstance(block, Dense)]
+    others = [block for block in blocks if not isinstance(block, Dense)]
     if len(dense) < 2 or any(block.source.is_sparse for block in dense):
         return blocks
-    sources, table = [block.source for block in dense], np.vstack([block.table for block in dense])
-    return [_Stacked(sources, table), *(block for block in blocks if not isinstance(block, Dense))]
+    sources = Rowwise(design.n, partial(side_by_side, [block.source for block in dense]))
+    table = np.vstack([block.table for block in dense])
+    return [*others, Dense(Product.of_matrix(sources), table)]
 
 
 def first_stage_by_cell(

@@ -11,6 +11,7 @@ from pycausal._options import SmoothingOptions
 from pycausal._types import Fact, Floats, Ints
 from pycausal.smoothing.curve_bandwidth import cross_validate, reference_bandwidth
 from pycausal.smoothing.kernels import Kernel
+from pycausal.smoothing.order import plain_quantiles
 from pycausal.smoothing.plug_in import plug_in_bandwidth
 from pycausal.smoothing.stretch import Stretch
 from pycausal.smoothing.windows import Places, Window
@@ -80,7 +81,7 @@ def choose_smoothing(
     rule = check_choice("bandwidth", given or search.rule, rules)
     rows, ends, stretch = domain.rows, domain.central, None
     if given is None and dim == 1 and options.degree > 0:
-        stretch = Stretch.of(ends[0, 0], float(np.median(rows.x)), ends[1, 0])
+        stretch = Stretch.of(ends[0, 0], float(plain_quantiles(rows.x[:, 0], 0.5)), ends[1, 0])
     if stretch is not None:
         rows, ends = Places(stretch.apply(rows.x), rows.group), stretch.apply(ends)
     reference = reference_bandwidth(rows, np.broadcast_to(1.0, len(weight)))

@@ -14,6 +14,7 @@ from pycausal.balancing.weighting import Weighting, by_arm_size
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.first_stage import Tracked, scaled
 from pycausal.inference.leverage import LinearFit
+from pycausal.inference.rowwise import for_errors
 from pycausal.inference.uncertainty import Confidence
 from pycausal.models.distribution.regression import DistributionFit, regress_distribution
 from pycausal.models.distribution.scores import Scores
@@ -144,9 +145,10 @@ def _one_split(
         share = share / (share @ rows.target.values)
         target = share * rows.target.values
         population = Tracked(target, scaled(rows.target.dependences, share))
-    weights = [
+    # An arm at a time, since each has a number for every row.
+    weights = (
         share * weighting.values * (study.treatment == arm) for arm in range(len(study.arms))
-    ]
+    )
 
     if rows.outcome is None:
         modelled = _by_weights(rows, weights)
@@ -179,19 +181,19 @@ def _one_split(
     )
 
 
-def _by_weights(rows: _Rows, weights: list[Floats]) -> _Modelled:
+def _by_weights(rows: _Rows, weights: Iterable[Floats]) -> _Modelled:
     if rows.normalised:
         weights = [own / own.sum() for own in weights]
     return _Modelled([ArmModel(own) for own in weights], rows.facts)
 
 
 def _by_regressions(
-    study: Study, rows: _Rows, scores: Scores, weights: list[Floats], target: Floats
+    study: Study, rows: _Rows, scores: Scores, weights: Iterable[Floats], target: Floats
 ) -> _Modelled:
     """With no weighting, each arm's regression is an ordinary one."""
     facts: list[Fact] = []
     if rows.weighting is None:
-        weights = [own / own.sum() for own in weights]
+        weights = (own / own.sum() for own in weights)
     else:
         facts += rows.weighting.facts
     regressions = [
@@ -200,7 +202,9 @@ def _by_regressions(
     ]
     return _Modelled(
         arms=[
-            ArmModel(each.calibrated, target - each.calibrated, Conditional(regression=each))
+            ArmModel(
+                each.calibrated, for_errors(target - each.calibrated), Conditional(regression=each)
+            )
             for each in regressions
         ],
         facts=[*facts, DistributionFit.of(scores, study.arms, regressions)],
@@ -209,9 +213,9 @@ def _by_regressions(
 
 
 def _by_conditionals(
-    rows: _Rows, conditionals: Conditionals, weights: list[Floats], target: Floats
+    rows: _Rows, conditionals: Conditionals, weights: Iterable[Floats], target: Floats
 ) -> _Modelled:
     if rows.weighting is None:
-        weights = [np.zeros(len(target))] * len(weights)
+        weights = [np.zeros(len(target))] * len(conditionals.by_arm)
     pairs = zip(weights, conditionals.by_arm, strict=True)
     return _Modelled([ArmModel(own, target - own, each) for own, each in pairs], rows.facts)

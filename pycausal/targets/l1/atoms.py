@@ -7,6 +7,7 @@ from pycausal._errors import DataError, some, warn
 from pycausal._options import SmoothingOptions
 from pycausal._types import Floats
 from pycausal.smoothing.descriptive import are_point_masses
+from pycausal.smoothing.order import has_ties
 from pycausal.study import roles
 from pycausal.study.study import Study
 
@@ -39,6 +40,8 @@ def point_masses(study: Study, smoothing: SmoothingOptions) -> Floats:
 
 def _found(study: Study, smoothing: SmoothingOptions) -> Floats:
     """Every value if there are few, or else those that hold over a tenth of the rows."""
+    if study.n > _MOST_SCALE_POINTS and smoothing.transform is None and not has_ties(study.y):
+        return np.empty(0)
     values, counts = np.unique(study.y, return_counts=True)
     is_atom = are_point_masses(counts)
 

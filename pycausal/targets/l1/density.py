@@ -132,7 +132,7 @@ class Density:
         kernel_power = self.lattice.spectrum(_fourth_power(self.kernel))
         return nodes.read(self.lattice.values(binned * kernel_power), masses)
 
-    @cached_property
+    @property
     def _rows(self) -> Ints:
         """The arm's rows that are smoothed."""
         return np.flatnonzero(self.fit.outcomes.smooth & (self.fit.treatment == self.arm))

@@ -10,6 +10,7 @@ from pycausal._options import SmoothingOptions
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.design_effect import design_effect, tenths
 from pycausal.smoothing.descriptive import mid_ranks, silverman, spread
+from pycausal.smoothing.order import has_ties
 from pycausal.study import roles
 from pycausal.study.study import Study
 
@@ -60,7 +61,7 @@ def _silverman(study: Study, values: Floats, smooth: Mask) -> Floats:
 
 def _without_copies(y: Floats, weight: Floats, cluster: Ints) -> tuple[Floats, Floats]:
     """A cluster's equal values as one row, so that copies do not move a sample quartile."""
-    if np.diff(np.sort(y)).all():  # no value repeats, which a far quicker sort shows
+    if not has_ties(y):
         return y, weight
     order = np.lexsort((y, cluster))
     y, cluster = y[order], cluster[order]

@@ -8,6 +8,7 @@ from pycausal._errors import DataError
 from pycausal._options import ModelOptions, SmoothingOptions
 from pycausal._types import Floats, Ints, Label
 from pycausal.smoothing.kernels import Kernel
+from pycausal.smoothing.order import plain_quantiles
 from pycausal.study.study import Study
 from pycausal.targets.l1.atoms import SMOOTHING_OPTIONS, are_whole, point_masses
 from pycausal.targets.l1.axis import WIDEST_FACTOR, Axis
@@ -155,7 +156,7 @@ def _transform(name: str | None, y: Floats, weight: Floats, outcome: str) -> Tra
 
 
 def _has_long_tail(y: Floats) -> bool:
-    least, lower, median, upper, most = np.quantile(y, [0.01, 0.25, 0.5, 0.75, 0.99])
+    least, lower, median, upper, most = plain_quantiles(y, [0.01, 0.25, 0.5, 0.75, 0.99])
     return bool(max(most - median, median - least) > _LONG_TAIL * (upper - lower))
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pycausal._ext import pieces
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats
 from pycausal.adjustments.base import Adjustment
@@ -21,7 +22,7 @@ from pycausal.targets.quantile.model import fit_models
 def _indicators(fit: Fitted, arm: int, thresholds: Floats) -> Responses:
     """1(Y ≤ threshold). It depends on a row only through the two thresholds that it is between."""
     edges = np.unique(thresholds)
-    bins = np.searchsorted(edges, fit.outcomes.values[:, 0])
+    bins = pieces.count_below(edges, fit.outcomes.values[:, 0])
     table = (np.r_[edges, np.inf][:, None] <= thresholds).astype(float)
     estimate = np.bincount(bins, fit.arms[arm].on_outcomes, len(table)) @ table
     return Responses(lambda weight: [Lookup(bins, weight, table)], estimate)

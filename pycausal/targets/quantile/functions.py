@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycausal._types import Floats, Ints
+from pycausal.smoothing.order import order_of
 from pycausal.targets.distribution.arms import Fitted
 
 # A function that falls this little short of a probability has reached it.
@@ -32,20 +33,21 @@ class StepFunction:
         weight = fit.arms[arm].on_outcomes
         if fit.other_splits:
             weight = np.mean([split.arms[arm].on_outcomes for split in splits], axis=0)
-        rows = np.flatnonzero(weight)
-        y, weight = fit.outcomes.values[rows, 0], weight[rows]
-        order = np.argsort(y)
-        ordered = y[order]
-        last = np.flatnonzero(np.r_[ordered[1:] != ordered[:-1], True])
-        raw = np.cumsum(weight[order])[last]
-        height = np.clip(np.sort(raw, kind="stable"), 0, 1)
+        counts = weight != 0
+        y, weight = _in_order(fit.outcomes.values[counts, 0], weight[counts])
+        mean, is_last = float(weight @ y), np.r_[y[1:] != y[:-1], True]
+        y, raw = y[is_last], np.cumsum(weight, out=weight)[is_last]
+        del weight  # each of these arrays has a number for every row of the arm
+        height = np.sort(raw, kind="stable")
+        np.clip(height, 0, 1, out=height)
         height[-1] = 1.0
+        raw -= height
         return cls(
-            values=ordered[last],
+            values=y,
             height=height,
-            is_tied=np.diff(last, prepend=-1) > 1,
-            mean=float(weight @ y),
-            repair=float(np.abs(height - raw).max()),
+            is_tied=~np.r_[True, is_last[:-1]][is_last],
+            mean=mean,
+            repair=float(max(raw.max(), -raw.min())),
         )
 
     def position(self, probabilities: Floats) -> Ints:
@@ -74,3 +76,8 @@ class StepFunction:
         jumps = np.diff(self.height, prepend=0) * self.is_tied
         ends = zip(self.position(low), self.position(high), strict=True)
         return np.array([jumps[first : last + 1].max() for first, last in ends])
+
+
+def _in_order(y: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    order = order_of(y)
+    return y[order], weight[order]

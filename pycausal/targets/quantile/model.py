@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pycausal._types import Floats
 from pycausal.adjustments.base import Adjustment
 from pycausal.inference.design_effect import TENTHS
 from pycausal.models import learners
@@ -9,6 +10,7 @@ from pycausal.models.distribution.scores import Scores, fit_scores
 from pycausal.models.outcome import ArmRegressions
 from pycausal.models.setup import ModelSetup
 from pycausal.smoothing.descriptive import are_point_masses
+from pycausal.smoothing.order import has_ties
 from pycausal.study.study import Study
 from pycausal.targets.distribution.arms import Fitted, fit_arms
 from pycausal.targets.distribution.conditional import (
@@ -34,8 +36,14 @@ def _fit_outcome(study: Study, setup: ModelSetup) -> Conditionals | Scores:
         smoothers = regressions.smoothers((study.outcome <= deciles).astype(float))
         fact = KernelOutcomeFit(regressions.fact(), of_indicators=True)
         return Conditionals([Conditional(smoother=each) for each in smoothers], fact)
-    values, counts = np.unique(study.y, return_counts=True)
+    return fit_scores(study.outcome, ~np.isin(study.y, _point_masses(study.y)), study, setup)
+
+
+def _point_masses(y: Floats) -> Floats:
+    if not has_ties(y):
+        return np.empty(0)
+    values, counts = np.unique(y, return_counts=True)
     masses = values[are_point_masses(counts)]
     if len(values) - len(masses) <= _FEW_VALUES:
-        masses = masses[:0]
-    return fit_scores(study.outcome, ~np.isin(study.y, masses), study, setup)
+        return np.empty(0)
+    return masses

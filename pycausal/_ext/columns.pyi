@@ -1,0 +1,3 @@
+from pycausal._types import Floats, Ints
+
+def products(left: Floats, of_left: Ints, right: Floats, of_right: Ints, out: Floats) -> None: ...
