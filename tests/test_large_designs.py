@@ -61,7 +61,9 @@ def study(n=1200):
         "dr_l1",
         "or_quantile",
         "dr_cate",
+        "or_dose",
         "cb_dose",
+        "dr_dose",
         "or_changepoint",
     ],
 )

@@ -10,6 +10,24 @@ from libc.string cimport memset
 from pycausal._ext.compilers cimport vector_loop
 
 
+cdef vector_loop add_outer(
+    Py_ssize_t height,
+    const double* left,
+    double scale,
+    Py_ssize_t width,
+    const double* right,
+    double* total,
+) noexcept nogil:
+    cdef Py_ssize_t j, k
+    cdef double factor
+    for j in range(height):
+        if left[j] == 0:  # as for the arms that the row is not in
+            continue
+        factor = scale * left[j]
+        for k in range(width):
+            total[j * width + k] += factor * right[k]
+
+
 def add_products(
     const double[::1] position,
     const double[:] weight,
@@ -23,11 +41,9 @@ def add_products(
         raise ValueError("position, weight, left and right differ in length")
     if (total.shape[1], total.shape[2]) != (height, width) or not height * width:
         raise ValueError("left, right and total do not agree")
-    cdef double[::1] own = np.empty(width)
-    cdef Py_ssize_t i, node, j, k
-    cdef double above, below, to_lower, to_upper
-    cdef double* lower
-    cdef double* upper
+    cdef double[::1] own_left = np.empty(height), own_right = np.empty(width)
+    cdef Py_ssize_t i, node, k
+    cdef double above
     with nogil:
         for i in range(n):
             if position[i] < 0 or weight[i] == 0:
@@ -36,21 +52,15 @@ def add_products(
                 raise IndexError("a position is past the last node")
             node = <Py_ssize_t>position[i]
             above = weight[i] * (position[i] - node)
-            below = weight[i] - above
+            for k in range(height):
+                own_left[k] = left[i, k]
             for k in range(width):
-                own[k] = right[i, k]
-            for j in range(height):
-                if left[i, j] == 0:  # as for the arms that the row is not in
-                    continue
-                lower, upper = &total[node, j, 0], &total[node + 1, j, 0]
-                to_lower, to_upper = below * left[i, j], above * left[i, j]
-                if above == 0:
-                    for k in range(width):
-                        lower[k] += to_lower * own[k]
-                else:
-                    for k in range(width):
-                        lower[k] += to_lower * own[k]
-                        upper[k] += to_upper * own[k]
+                own_right[k] = right[i, k]
+            add_outer(
+                height, &own_left[0], weight[i] - above, width, &own_right[0], &total[node, 0, 0]
+            )
+            if above != 0:
+                add_outer(height, &own_left[0], above, width, &own_right[0], &total[node + 1, 0, 0])
 
 
 cdef vector_loop weigh_row(

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from pycausal._runtime import row_blocks
-from pycausal.balancing.calibration import unreachable
+from pycausal.balancing.calibration import tilt, unreachable
 from pycausal.balancing.dose_tilt import Tilting
 from pycausal.balancing.facts import TiltedDoses
 from pycausal.inference.rowwise import by_rows, scaled_by_rows
@@ -79,7 +79,11 @@ def tilted_dose_weights(study: Study, start: DoseWeights) -> DoseWeights:
     factor_means = (share @ basis.factors)[basis.which]
     wanted = whitener((curve_means * factor_means)[None])[0]
 
-    found = Tilting(basis, whitener, dose, share * start.values, wanted).solve()
+    mass, sparse = share * start.values, basis.as_sparse(dose)
+    if sparse is None:
+        found = Tilting(basis, whitener, dose, mass, wanted).solve()
+    else:
+        found = tilt(sparse.mapped(whitener.with_intercept), mass, wanted)
     if not found.is_exact:
         term_scales = np.linalg.norm(np.linalg.pinv(whitener.transform), axis=0)
         pull = whitener.transform @ found.coefficients[1:] * term_scales

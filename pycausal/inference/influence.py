@@ -15,7 +15,8 @@ import numpy as np
 from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
-from pycausal.inference.matrices import Matrix, Sparse, add_product, cross, subset, sums_by_group
+from pycausal.inference.matrices import Matrix, Sparse, cross, subset, sums_by_group
+from pycausal.smoothing.products import add_product
 
 
 class Block(Protocol):

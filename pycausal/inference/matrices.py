@@ -17,15 +17,13 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.linalg import blas
 
 from pycausal import _limits
-from pycausal._ext import binning, cross_products
+from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
+from pycausal.smoothing.products import NARROW, block_cross, block_gram
 
-# Our own loop is the faster up to this many columns, where its chunk of rows fills the first cache.
-_NARROW = 64
 # Sums by level add up to 100,000 terms one after another, and so are good to about 1e-12.
 _ROUNDING_OF_SPARSE_SUMS = 1e-10
 
@@ -82,6 +80,10 @@ class Sparse(Computed):
     def mapped(self, table: Floats) -> "Sparse":
         """The matrix times `table`, with no row computed yet."""
         return replace(self, mapping=self.mapping @ table)
+
+    def scaled(self, scale: Floats) -> "Sparse":
+        """Each row times its scale."""
+        return Sparse(self.full * scale[:, None], _scaled_rows(self.thin, scale), self.mapping)
 
     def _times(self, coefficients: Floats) -> Floats:
         of_full, of_thin = np.split(coefficients, [self.full.shape[1]])
@@ -170,20 +172,11 @@ def gram(design: Matrix, weight: Floats) -> Floats:
     """X' diag(weight) X, in blocks of rows so that no weighted copy of all of X is made."""
     if isinstance(design, Sparse):
         return _sparse_gram(design, weight)
-    if isinstance(design, np.ndarray) and design.shape[1] <= _NARROW:
-        return cross_products.weighted_cross(design, weight)
+    if isinstance(design, np.ndarray) and design.shape[1] <= NARROW:
+        return block_gram(design, weight)
     return np.asarray(
-        sum(_block_gram(design[rows], weight[rows]) for rows in row_blocks(*design.shape))
+        sum(block_gram(design[rows], weight[rows]) for rows in row_blocks(*design.shape))
     )
-
-
-def _block_gram(x: Floats, weight: Floats) -> Floats:
-    if x.shape[1] <= _NARROW:
-        return cross_products.weighted_cross(x, weight)
-    if weight.min() < 0:
-        return (x.T * weight) @ x
-    scaled = x.T * np.sqrt(weight)  # BLAS does half the work for a matrix times its own transpose
-    return scaled @ scaled.T
 
 
 def _sparse_gram(design: Sparse, weight: Floats) -> Floats:
@@ -203,15 +196,9 @@ def cross(left: Matrix, weight: Floats, right: Matrix) -> Floats:
     """left' diag(weight) right."""
     if not isinstance(left, Sparse) and not isinstance(right, Sparse):
         batches = row_blocks(len(left), left.shape[1] + right.shape[1])
-        return np.asarray(sum(_block_cross(left[r], weight[r], right[r]) for r in batches))
+        return np.asarray(sum(block_cross(left[r], weight[r], right[r]) for r in batches))
     left, right = _as_sparse(left), _as_sparse(right)
     return left.mapping.T @ _stored_cross(left, weight, right) @ right.mapping
-
-
-def _block_cross(left: Floats, weight: Floats, right: Floats) -> Floats:
-    if left.shape[1] + right.shape[1] <= _NARROW:
-        return cross_products.weighted_cross(left, weight, right)
-    return (left.T * weight) @ right
 
 
 def _stored_cross(left: Sparse, weight: Floats, right: Sparse) -> Floats:
@@ -237,14 +224,6 @@ def _thin_by_full(thin: sparse.csr_array, full: Floats) -> Floats:
 def _scaled_rows(thin: sparse.csr_array, scale: Floats) -> sparse.csr_array:
     values = thin.data * np.repeat(scale, np.diff(thin.indptr))
     return sparse.csr_array((values, thin.indices, thin.indptr), thin.shape)
-
-
-def add_product(total: Floats, left: Floats, right: Floats) -> None:
-    """total += left @ right. BLAS adds as it multiplies, if the total is held by rows."""
-    if total.flags.c_contiguous and left.size and total.shape == (len(left), right.shape[1]):
-        blas.dgemm(1.0, right.T, left, beta=1.0, c=total.T, trans_b=True, overwrite_c=True)
-    else:
-        total += left @ right
 
 
 def sums_by_group(matrix: Matrix, weight: Floats, group: Ints, groups: int) -> Floats:

@@ -6,10 +6,12 @@ the covariance is that table on either side of the sums' own covariance.
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from pycausal._ext import binning
 from pycausal._types import Floats, Ints
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.influence import Influence, Lookup, width_of
@@ -18,6 +20,9 @@ from pycausal.inference.tabulation import stacked_dense
 # Where more of the units' bins than this share are filled, dense products are the faster.
 _DENSE_ABOVE = 0.03
 _UNITS_AT_ONCE = 2_048
+_LARGEST_DENSE_SUMS = 2**23  # numbers, or 67 MB
+
+_Sums: TypeAlias = Floats | sparse.csr_array
 
 
 def covariance_by_units(influences: Sequence[Influence], design: SamplingDesign) -> Floats:
@@ -42,7 +47,7 @@ def covariance_by_units(influences: Sequence[Influence], design: SamplingDesign)
     if strata is not None:
         per_unit = 1 / np.sqrt(strata.sampled)[strata.of_unit]
         members = sparse.csr_array((per_unit, (strata.of_unit, np.arange(design.units))))
-        centres = np.hstack([(members @ by_bin).toarray(), members @ by_source])
+        centres = np.hstack([sparse.csr_array(members @ by_bin).toarray(), members @ by_source])
         gram -= centres.T @ centres
     table = np.vstack([bin_table, dense_table])
     return np.asarray(table.T @ gram @ table)
@@ -50,20 +55,36 @@ def covariance_by_units(influences: Sequence[Influence], design: SamplingDesign)
 
 def _sums_by_bin(
     influences: Sequence[Influence], columns: Sequence[slice], unit: Ints, scale: Floats
-) -> tuple[sparse.csr_array, Floats]:
+) -> tuple[_Sums, Floats]:
     """Units by the bins of every look-up, and those bins' rows of the table."""
-    sums, tables = [], []
+    lookups, tables = [], []
     for influence, own in zip(influences, columns, strict=True):
         for block in (block for block in influence if isinstance(block, Lookup)):
-            rows = np.flatnonzero(block.coefficient)
-            values, places = block.coefficient[rows] * scale[rows], (unit[rows], block.index[rows])
-            sums.append(sparse.csr_array((values, places), (unit.max() + 1, len(block.table))))
+            lookups.append(block)
             tables.append(np.zeros((len(block.table), columns[-1].stop)))
             tables[-1][:, own] = block.table
-    return sparse.csr_array(sparse.hstack(sums)), np.vstack(tables)
+    units, table = int(unit.max()) + 1, np.vstack(tables)
+    if units * len(table) > min(_LARGEST_DENSE_SUMS, len(unit) / _DENSE_ABOVE):
+        sparse_sums = [_sparse_sums(block, unit, scale, units) for block in lookups]
+        return sparse.csr_array(sparse.hstack(sparse_sums)), table
+    sums = [
+        binning.cross_tabulate(unit, scale, each.index, each.coefficient, units, len(each.table))
+        for each in lookups
+    ]
+    are_filled = [each.any(axis=0) for each in sums]  # a tail's bins are often empty
+    sums = [each.compress(kept, axis=1) for each, kept in zip(sums, are_filled, strict=True)]
+    return np.hstack(sums), table[np.concatenate(are_filled)]
 
 
-def _gram(sums: sparse.csr_array) -> Floats:
+def _sparse_sums(block: Lookup, unit: Ints, scale: Floats, units: int) -> sparse.csr_array:
+    rows = np.flatnonzero(block.coefficient)
+    values, places = block.coefficient[rows] * scale[rows], (unit[rows], block.index[rows])
+    return sparse.csr_array((values, places), (units, len(block.table)))
+
+
+def _gram(sums: _Sums) -> Floats:
+    if isinstance(sums, np.ndarray):
+        return sums.T @ sums
     units, bins = sums.shape
     if sums.nnz < _DENSE_ABOVE * units * bins:
         return np.asarray((sums.T @ sums).toarray())

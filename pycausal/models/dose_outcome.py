@@ -66,6 +66,9 @@ class WhiteBasis(NamedTuple):
 
 def whitened_basis(study: Study) -> WhiteBasis:
     basis, whitener = basis_whitener(study)
+    sparse = basis.as_sparse(study.treatment)
+    if sparse is not None:
+        return WhiteBasis(basis, whitener, sparse.mapped(whitener.with_intercept))
     terms = partial(basis.fitted_terms, study.treatment)
     if study.n * len(basis.names) <= _LARGEST_COPY:
         return WhiteBasis(basis, whitener, whitener.apply(study.n, terms))
@@ -85,7 +88,13 @@ def basis_whitener(study: Study) -> tuple[DoseBasis, Whitener]:
             f"The terms in the dose and covariates number {len(basis.names) + 1:,}, and there are "
             f"{study.n:,} rows. Give fewer in outcome_formula."
         )
-    whitener = Whitener.fit(study.n, partial(basis.fitted_terms, dose))
+    sparse = basis.as_sparse(dose)
+    if sparse is None:
+        whitener = Whitener.fit(study.n, partial(basis.fitted_terms, dose))
+    else:  # the default terms are standardised, so their means cost no digits
+        moments = gram(sparse, np.full(study.n, 1 / study.n))
+        means = moments[0, 1:]
+        whitener = Whitener.of_moments(means, moments[1:, 1:] - np.outer(means, means))
     # A mass may lack some level of a factor, which is no slip of the user's.
     if basis.shape is None:
         note_redundant(basis.names, np.union1d(whitener.kept, np.flatnonzero(basis.is_offset)))

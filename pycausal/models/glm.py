@@ -42,10 +42,13 @@ def fit_linear(design: Matrix, response: Floats, share: Floats) -> tuple[Floats,
     The design's first column is the intercept. `response` is a vector, or has a column for each
     regression.
     """
-    inverse = pseudo_inverse(gram(design, share))
     # Centred, so that the shortest solution does not depend on the response's origin.
     mean = share @ response / share.sum()
-    totals = sum(((response[rows] - mean).T * share[rows]) @ x for rows, x in blocks(design))
+    moments, totals = np.zeros(()), np.zeros(())
+    for rows, x in blocks(design):
+        moments = moments + gram(x, share[rows])
+        totals = totals + ((response[rows] - mean).T * share[rows]) @ x
+    inverse = pseudo_inverse(moments)
     coefficients = inverse @ np.transpose(totals)
     coefficients[0] += mean
     return coefficients, inverse

@@ -11,10 +11,10 @@ from itertools import pairwise
 import numpy as np
 
 from pycausal._ext import cells as compiled
-from pycausal._ext import cross_products
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.smoothing.order import order_statistics
+from pycausal.smoothing.products import add_product, block_gram
 from pycausal.smoothing.windows import Places, Window
 
 FEWEST_ROWS = 50_000
@@ -29,10 +29,10 @@ _FEWEST_ROWS_A_NODE = 20
 _EXACT_ROWS = 100
 # With more columns, a cell's products are one matrix product, which needs its rows together.
 _MOST_COLUMNS_BY_ROW = 8
-_NARROW = 64  # columns, as in `inference.matrices`
-# Rows in order are read in batches of at most so many rows and cells, which bounds the memory.
+# Rows in order are read in batches of at most so many rows, whose cells' products are at most so
+# many numbers. That bounds the memory.
 _ROWS_IN_A_BATCH = 8192
-_CELLS_IN_A_BATCH = 64
+_PRODUCTS_IN_A_BATCH = 2**24
 
 
 @dataclass(frozen=True)
@@ -130,31 +130,31 @@ class Cells:
         total = np.zeros((len(powers), self.kernel.shape[1], size * size))
         for nodes, products in self._products_of_columns(weight, columns, highest):
             for sums, (of_weight, of_kernel) in zip(total, powers, strict=True):
-                sums += (self.kernel[nodes] ** of_kernel).T @ products[:, of_weight - 1]
+                add_product(sums, (self.kernel[nodes] ** of_kernel).T, products[of_weight - 1])
         return total.reshape(len(powers), -1, size, size)
 
     def _products_of_columns(
         self, weight: Floats, columns: Callable[[Rows], Floats], highest: int
     ) -> Iterator[tuple[slice, Floats]]:
-        """Some nodes and, at each, a part of Σ w^p b b' for each p from 1 to the `highest`."""
-        powers = range(1, highest + 1)
-        if columns(slice(0, 1)).shape[1] <= _MOST_COLUMNS_BY_ROW:
+        """Some nodes and, for each p from 1 to the `highest`, a part of Σ w^p b b' at each."""
+        powers, size = range(1, highest + 1), columns(slice(0, 1)).shape[1]
+        if size <= _MOST_COLUMNS_BY_ROW:
             products = [self.products(weight**power, columns, columns) for power in powers]
-            yield slice(None), np.stack(products, axis=1).reshape(len(self.nodes), highest, -1)
+            yield slice(None), np.reshape(products, (highest, len(self.nodes), -1))
             return
-        for rows in self._batches():
+        for rows in self._batches(most_cells=max(_PRODUCTS_IN_A_BATCH // size**2, 1)):
             own = weight[rows]
             weights = np.array([own**power for power in powers])
             yield _products_in_order(self.position[rows], weights, columns(rows))
 
-    def _batches(self) -> Iterator[Ints]:
+    def _batches(self, most_cells: int) -> Iterator[Ints]:
         """The rows within reach, in order of their cells."""
         # Small integers are sorted in linear time. The rows beyond reach come first, as 0.
         number = self.position.astype(np.min_scalar_type(-len(self.nodes))) + 1
         order = np.argsort(number, kind="stable")
         starts = np.cumsum(np.bincount(number))
         by_rows = np.arange(starts[0], len(order), _ROWS_IN_A_BATCH)
-        edges = np.unique(np.r_[by_rows, starts[::_CELLS_IN_A_BATCH], len(order)])
+        edges = np.unique(np.r_[by_rows, starts[::most_cells], len(order)])
         for start, stop in pairwise(edges):
             yield order[start:stop]
 
@@ -213,23 +213,15 @@ def _heaviest(weight: Floats) -> Ints:
 
 
 def _products_in_order(position: Floats, weights: Floats, values: Floats) -> tuple[slice, Floats]:
-    """The nodes that some rows in order meet, and at each, Σ w b b' for each row of `weights`."""
+    """The nodes that some rows in order meet, and for each row of `weights`, Σ w b b' at each."""
     cell, size = position.astype(np.intp), values.shape[1]
     above = weights * (position - cell)
     below = weights - above
-    products = np.zeros((cell[-1] - cell[0] + 2, len(weights), size, size))
+    products = np.zeros((len(weights), cell[-1] - cell[0] + 2, size, size))
     starts = np.flatnonzero(np.diff(cell, prepend=-1, append=-1))
     for start, stop in pairwise(starts):
         own, node = values[start:stop], cell[start] - cell[0]
         for power in range(len(weights)):
-            products[node, power] += _gram(own, below[power, start:stop])
-            products[node + 1, power] += _gram(own, above[power, start:stop])
-    return slice(cell[0], cell[-1] + 2), products.reshape(len(products), len(weights), -1)
-
-
-def _gram(values: Floats, weight: Floats) -> Floats:
-    """Σ w b b'. BLAS is the faster for many columns, with a matrix times its own transpose."""
-    if values.shape[1] <= _NARROW or weight.min() < 0:
-        return cross_products.weighted_cross(values, weight)
-    scaled = values.T * np.sqrt(weight)
-    return np.asarray(scaled @ scaled.T)
+            products[power, node] += block_gram(own, below[power, start:stop])
+            products[power, node + 1] += block_gram(own, above[power, start:stop])
+    return slice(cell[0], cell[-1] + 2), products.reshape(len(weights), -1, size * size)

@@ -17,13 +17,10 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.smoothing.cells import ByCell, Cells
 from pycausal.smoothing.heavy_rows import HeavyRows, rows_above
+from pycausal.smoothing.local_equations import LocalEquations
 from pycausal.smoothing.regression import LEAST_NET_WEIGHT, pair_products, unpack
 from pycausal.smoothing.windows import Places, Window
 
-# Each term but the intercept gets a ridge of _RIDGE times its own sum of squares. A term that is 0
-# throughout a window has none, so _RIDGE_FLOOR times the window's weight is added to that sum.
-_RIDGE = 1e-10
-_RIDGE_FLOOR = 1e-4
 # The leverage correction inflates a residual at most tenfold.
 MOST_LEVERAGE = 0.9
 # Among many rows, a leverage is worked out only if the polynomial alone would give the row more
@@ -187,65 +184,29 @@ class LocalProblem:
         return np.where(usable, mass**2 / np.where(usable, sums.squared_weight, 1), 0)
 
     def solve(self, degree: int) -> "LocalFit":
-        """Fit a polynomial of this degree, which is at most the problem's, about each point.
-
-        With A the map from the shared basis to a point's own, M the moments and T the totals, the
-        local coefficients are (A M A')⁻¹ A T. The first of them is the estimate.
-        """
-        usable = self.effective_size >= _FEWEST_EFFECTIVE_ROWS
-        recentre = self._recentring(degree)
-        identity = np.eye(recentre.shape[1])
-        normal = recentre @ self.sums.moments @ recentre.transpose(0, 2, 1)
-        normal[~usable] = identity  # any solvable system will do: its answer is zeroed below
-
-        # Scale the equations to a unit diagonal, so that no term is lost in rounding.
-        diagonal = np.abs(np.einsum("gjj->gj", normal))
-        ridge = _ridge(diagonal)
-        scale = 1 / np.sqrt(diagonal + ridge)
-        recentre = recentre * scale[:, :, None]
-        recentre[~usable] = 0
-        normal = normal * scale[:, :, None] * scale[:, None, :]
-        solved = np.linalg.solve(normal + (ridge * scale**2)[:, None] * identity, recentre)
-
-        inverse = recentre.transpose(0, 2, 1) @ solved
-        # With collinear terms its rounding errors are large, and cancel only over both triangles.
-        inverse = (inverse + inverse.transpose(0, 2, 1)) / 2
-        equivalent = solved[:, 0] * scale[:, :1]  # the intercept's row, with its scaling undone
-        totals = self.sums.totals
+        """Fit a polynomial of this degree, which is at most the problem's, about each point."""
+        usable, totals = self.effective_size >= _FEWEST_EFFECTIVE_ROWS, self.sums.totals
+        equations = LocalEquations(self.sums.moments, self._recentring(degree), usable)
+        equivalent, coefficients = equations.solve(totals)
         estimate = self._frame.mean_y + (equivalent * totals).sum(axis=1)
         return LocalFit(
             problem=self,
             estimate=np.where(usable, estimate, np.nan),
             equivalent=equivalent,
-            coefficients=np.einsum("gjk,gk->gj", inverse, totals),
-            inverse=inverse,
+            coefficients=coefficients,
+            equations=equations,
         )
 
     def _recentring(self, degree: int) -> Floats:
-        """Per point, a matrix whose rows write the monomials about it in the shared basis.
+        """Per point, a matrix whose rows write the monomials about it in the shared ones.
 
-        In each coordinate, (u + offset)^p is the sum over q of C(p, q) offset^(p - q) u^q. The
-        linear terms stay as they are, and monomials above `degree` get no row.
+        In each coordinate, (u + offset)^p is the sum over q of C(p, q) offset^(p - q) u^q.
+        Monomials above `degree` get no row.
         """
-        size = self.sums.moments.shape[1]
-        monomials = len(self.exponents)
-        p = self.exponents[:, None]
+        p = self.exponents[self.exponents.sum(axis=1) <= degree][:, None]
         q = self.exponents[None, :]
         offset = ((self._frame.origin - self.points.x) / self._frame.unit)[:, None, None]
-        by_coordinate = special.comb(p, q) * offset ** np.maximum(p - q, 0)
-        matrices = np.tile(np.eye(size), (len(self.points), 1, 1))
-        matrices[:, :monomials, :monomials] = by_coordinate.prod(axis=-1)
-        kept = np.ones(size, dtype=bool)
-        kept[:monomials] = self.exponents.sum(axis=1) <= degree
-        return matrices[:, kept]
-
-
-def _ridge(diagonal: Floats) -> Floats:
-    """Each term's ridge at each point, from the diagonals of the normal equations."""
-    ridge = _RIDGE * (diagonal + _RIDGE_FLOOR * diagonal[:, :1])
-    # The intercept is never shrunk, so a term that is constant in a window drops out.
-    ridge[:, 0] = 0
-    return ridge
+        return (special.comb(p, q) * offset ** np.maximum(p - q, 0)).prod(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -259,7 +220,12 @@ class LocalFit:
     estimate: Floats
     equivalent: Floats  # the equivalent kernel is the kernel times b @ equivalent[g]
     coefficients: Floats  # the local fit of the centred response is b @ coefficients[g]
-    inverse: Floats  # of the moments, within the span of the terms that were fitted
+    equations: LocalEquations
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """Of the moments, within the span of the terms that were fitted."""
+        return self.equations.inverse()
 
     def weights(self, rows: Rows) -> Floats:
         """The equivalent kernel: each row's weight in each estimate."""

@@ -126,6 +126,13 @@ class Whitener:
             transform[kept] = _inverse_cholesky(covariance[kept][:, kept])
         return cls(centre=centre, transform=transform, kept=kept)
 
+    @property
+    def with_intercept(self) -> Floats:
+        """The same map as one matrix, from a column of 1 and the raw columns."""
+        matrix = linalg.block_diag(1.0, self.transform)
+        matrix[0, 1:] = -self.centre @ self.transform
+        return matrix
+
     def apply(self, n: int, take: TakeRows) -> Floats:
         white = np.empty((n, 1 + len(self.kept)), order="F")
         for rows in row_blocks(n, len(self.centre)):

@@ -15,7 +15,7 @@ from pycausal._errors import FormulaError, some
 from pycausal._ext import pieces
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
-from pycausal.inference.matrices import Matrix, as_array, subset
+from pycausal.inference.matrices import Matrix, Sparse, as_array, beside, subset
 from pycausal.inference.rowwise import column_products, rows_of
 from pycausal.reading.columns import Columns
 from pycausal.study import encoding
@@ -185,6 +185,28 @@ class DoseBasis:
         for offset in self.offsets:
             terms[:, offset] = 0
         return terms
+
+    def as_sparse(self, dose: Floats) -> Sparse | None:
+        """A column of 1 and then the terms, if the factors are sparse.
+
+        It stores each distinct curve and, for those that meet a covariate, that curve times all
+        that the factors store.
+        """
+        factors = self.factors
+        if not isinstance(factors, Sparse):
+            return None
+        curves, of_term = self._distinct_curves(dose, slice(None))
+        is_plain = self.which == 0
+        to_terms = np.eye(len(curves))[:, np.r_[0, of_term]] * np.r_[True, is_plain]
+        parts: list[Matrix] = [curves.T]
+        tables = [to_terms]
+        for curve in np.unique(of_term[~is_plain]):
+            is_own = np.r_[False, ~is_plain & (of_term == curve)]
+            parts.append(factors.scaled(curves[curve]))
+            tables.append(np.eye(factors.shape[1])[:, np.r_[0, self.which]] * is_own)
+        together = beside(parts)
+        assert isinstance(together, Sparse)
+        return together.mapped(np.vstack(tables))
 
     def take(self, rows: Rows) -> "DoseBasis":
         return replace(self, factors=subset(self.factors, rows))
