@@ -3,9 +3,10 @@
 import math
 import statistics
 from concurrent.futures.process import BrokenProcessPool
+from functools import partial
 from itertools import pairwise
 
-from benchmarks import ours
+from benchmarks import ours, peers
 from benchmarks.cells import at_most, duration, not_run
 from benchmarks.data import METHODS, study_for, with_factor
 from benchmarks.measure import Worker, allocated_mb, take_turns, timed, turn_of, watched
@@ -19,14 +20,14 @@ MOST_FACTOR_GB = 4
 COVARIATES = 5
 
 
-def _watch_sizes(name, sizes):
+def _watch_sizes(job, sizes):
     """The runs at each size. The largest has one, and the others take turns before and after."""
     small, middle, large = sizes
-    timed(ours.method(ours.SMALL_FIT_ROWS, name, COVARIATES))
+    timed(job(ours.SMALL_FIT_ROWS, covariates=COVARIATES))
     runs = {n: [] for n in sizes}
     for n in (small, middle, small, large, small, middle, small, middle, small):
         # The data are made anew, so that the process holds those of one size alone.
-        runs[n].append(watched(ours.method(n, name, COVARIATES)))
+        runs[n].append(watched(job(n, covariates=COVARIATES)))
     return runs
 
 
@@ -45,13 +46,15 @@ def _peak_gb(run, limit):
 
 
 def growth(sizes=(100_000, 1_000_000, 10_000_000)):
-    for name in METHODS:
+    """A peer's plain regression comes last, to show what the machine itself adds."""
+    jobs = {f"`{name}`": partial(ours.method, name=name) for name in METHODS}
+    for label, job in (jobs | {"statsmodels `Logit`": peers.logit}).items():
         with Worker() as worker:
-            runs = worker.call(_watch_sizes, name, sizes)
+            runs = worker.call(_watch_sizes, job, sizes)
         # Medians, since the best of several runs is not comparable with a single one.
         seconds = {n: statistics.median(run.seconds for run in runs[n]) for n in sizes}
         memory = {n: statistics.median(run.added_mb for run in runs[n]) for n in sizes}
-        row = {"method": f"`{name}`"}
+        row = {"method": label}
         row |= {f"{n:,}": duration(seconds[n]) for n in sizes}
         row["time ×"] = _tenfold_steps(seconds.values())
         row["memory ×"] = _tenfold_steps(memory.values())
@@ -82,8 +85,8 @@ def _watch_factor(name, n, levels):
     return watched(ours.fitting(name, with_factor(study_for(name, n), levels)))
 
 
-def factor(n=1_000_000, levels=500, methods=METHODS[:5]):
-    """The methods that compare arms. A dose takes many minutes, and a detector every column."""
+def factor(n=1_000_000, levels=500, methods=METHODS[:-1]):
+    """All but the detector, which holds every column of its periods."""
     for name in methods:
         yield from _with_factor(name, n, levels)
 

@@ -54,31 +54,34 @@ def linear_bin(
     return result
 
 
-def cross_tabulate(
+def cross_tabulate(left, left_weight, right, right_weight, left_size, right_size):
+    """Sum left_weight * right_weight for each pair of codes."""
+    total = np.zeros((left_size, right_size))
+    add_by_pair(left, left_weight, right, right_weight, total)
+    return total
+
+
+def add_by_pair(
     const Py_ssize_t[::1] left,
     const double[::1] left_weight,
     const Py_ssize_t[::1] right,
     const double[::1] right_weight,
-    Py_ssize_t left_size,
-    Py_ssize_t right_size,
+    double[:, ::1] total,
 ):
-    """Sum left_weight * right_weight for each pair of codes."""
+    """Add left_weight[i] * right_weight[i] to total[left[i], right[i]]."""
     cdef Py_ssize_t i, counts, n = left.shape[0]
     cdef double product
     if not n == left_weight.shape[0] == right.shape[0] == right_weight.shape[0]:
         raise ValueError("codes and weights differ in length")
-    result = np.zeros((left_size, right_size))
-    cdef double[:, ::1] total = result
     with nogil:
         for i in range(n):
-            if not (0 <= left[i] < left_size and 0 <= right[i] < right_size):
+            if not (0 <= left[i] < total.shape[0] and 0 <= right[i] < total.shape[1]):
                 raise IndexError("a code is outside its table")
             # Weightless rows, often half of all, go to one cell that stays in the cache.
             # `counts` is 1 if the row counts and 0 if not, which sends it to cell (0, 0).
             product = left_weight[i] * right_weight[i]
             counts = product != 0
             total[left[i] * counts, right[i] * counts] += product
-    return result
 
 
 def add_by_group(

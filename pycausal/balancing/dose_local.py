@@ -15,7 +15,7 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.inference.influence import Block, Dense, Product
 from pycausal.inference.matrices import gram
-from pycausal.inference.rowwise import rows_of
+from pycausal.inference.rowwise import column_products, rows_of
 from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.local_polynomial import LocalFit
 from pycausal.smoothing.order import plain_quantiles
@@ -37,10 +37,14 @@ class LocalBalance:
     at_one_dose: bool = False
 
     def terms(self, rows: Rows) -> Floats:
-        centred = (rows_of(self.basis.factors, rows) - self._factor_means).T
-        terms = centred[self._factor_of_term]
-        terms[len(centred) - 1 :] *= self._crossed_curves(self.dose[rows]).T
-        return terms.T  # each column is contiguous
+        centred = rows_of(self.basis.factors, rows) - self._factor_means
+        distinct, of_crossed = self.basis.distinct_curves(self.dose[rows], self._is_crossed)
+        curves = np.ones((len(distinct) + 1, len(centred)))  # the last serves the plain factors
+        curves[:-1] = distinct
+        for curve, mean in dict(zip(of_crossed, self._crossed_means, strict=True)).items():
+            curves[curve] -= mean
+        of_term = np.r_[np.full(centred.shape[1] - 1, len(distinct)), of_crossed]
+        return column_products(centred, self._factor_of_term, curves.T, of_term)
 
     def influence(self, fit: LocalFit) -> Block:
         """The error of the population means that the terms were centred on."""
@@ -49,7 +53,9 @@ class LocalBalance:
         of_factors, of_products = np.split(slopes, [len(means) - 1], axis=1)
         # At each point, the fit's slope in each factor. The first factor is the constant.
         by_factor = np.vstack([np.zeros(len(slopes)), of_factors.T])
-        curves = self._crossed_curves(fit.problem.points.x[:, 0])
+        curves = (
+            self.basis.curves(fit.problem.points.x[:, 0], self._is_crossed) - self._crossed_means
+        )
         np.add.at(by_factor, self._crossed_factors, (of_products * curves).T)
         by_factor[0] = -means @ by_factor
         return Dense(Product(self.share, self.basis.factors), by_factor)
@@ -98,8 +104,3 @@ class LocalBalance:
     @cached_property
     def _crossed_means(self) -> Floats:
         return self._curves_at_percentiles.mean(axis=0)[self._is_crossed]
-
-    def _crossed_curves(self, dose: Floats) -> Floats:
-        curves = self.basis.curves(dose, self._is_crossed)
-        curves -= self._crossed_means
-        return curves

@@ -67,13 +67,15 @@ def _sums_by_bin(
     if units * len(table) > min(_LARGEST_DENSE_SUMS, len(unit) / _DENSE_ABOVE):
         sparse_sums = [_sparse_sums(block, unit, scale, units) for block in lookups]
         return sparse.csr_array(sparse.hstack(sparse_sums)), table
-    sums = [
-        binning.cross_tabulate(unit, scale, each.index, each.coefficient, units, len(each.table))
-        for each in lookups
-    ]
-    are_filled = [each.any(axis=0) for each in sums]  # a tail's bins are often empty
-    sums = [each.compress(kept, axis=1) for each, kept in zip(sums, are_filled, strict=True)]
-    return np.hstack(sums), table[np.concatenate(are_filled)]
+    are_filled = [np.bincount(x.index, x.coefficient != 0, len(x.table)) > 0 for x in lookups]
+    sums = np.zeros((units, sum(map(np.count_nonzero, are_filled)) + 1))
+    start = 0
+    for block, is_filled in zip(lookups, are_filled, strict=True):
+        # A tail's bins are often empty. They share the last column, which is dropped.
+        column = np.where(is_filled, start + np.cumsum(is_filled) - 1, sums.shape[1] - 1)
+        binning.add_by_pair(unit, scale, column[block.index], block.coefficient, sums)
+        start += int(is_filled.sum())
+    return sums[:, :-1], table[np.concatenate(are_filled)]
 
 
 def _sparse_sums(block: Lookup, unit: Ints, scale: Floats, units: int) -> sparse.csr_array:

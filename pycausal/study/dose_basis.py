@@ -122,10 +122,10 @@ class DoseBasis:
 
     def curves(self, dose: Floats, terms: Rows = slice(None)) -> Floats:
         """A row for each dose, and a contiguous column for each term (hence the transposes)."""
-        distinct, of_term = self._distinct_curves(dose, terms)
+        distinct, of_term = self.distinct_curves(dose, terms)
         return distinct[of_term].T
 
-    def _distinct_curves(self, dose: Floats, terms: Rows) -> tuple[Floats, Ints]:
+    def distinct_curves(self, dose: Floats, terms: Rows) -> tuple[Floats, Ints]:
         """Curves by doses, and the row of each of these terms."""
         if self.table is not None:
             inside = np.clip(dose, self.nodes[0], self.nodes[-1])
@@ -176,7 +176,7 @@ class DoseBasis:
 
     def terms(self, dose: Floats, rows: Rows) -> Floats:
         """The terms of these rows at their doses."""
-        curves, of_term = self._distinct_curves(dose, slice(None))
+        curves, of_term = self.distinct_curves(dose, slice(None))
         return column_products(curves.T, of_term, rows_of(self.factors, rows), self.which)
 
     def fitted_terms(self, dose: Floats, rows: Rows) -> Floats:
@@ -195,7 +195,7 @@ class DoseBasis:
         factors = self.factors
         if not isinstance(factors, Sparse):
             return None
-        curves, of_term = self._distinct_curves(dose, slice(None))
+        curves, of_term = self.distinct_curves(dose, slice(None))
         is_plain = self.which == 0
         to_terms = np.eye(len(curves))[:, np.r_[0, of_term]] * np.r_[True, is_plain]
         parts: list[Matrix] = [curves.T]

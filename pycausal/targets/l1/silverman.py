@@ -42,7 +42,7 @@ def _silverman(study: Study, values: Floats, smooth: Mask) -> Floats:
     has_a_spread = counts >= min(2, counts.max())
     bandwidths: list[list[float]] = []
     for arm in np.flatnonzero(counts == counts[has_a_spread].min()):  # several may tie
-        rows = smooth & (study.treatment == arm)
+        rows = np.flatnonzero(smooth & (study.treatment == arm))
         size = float(counts[arm])
         if study.site is not None:
             per_site = np.bincount(study.site.codes[rows])
@@ -51,8 +51,9 @@ def _silverman(study: Study, values: Floats, smooth: Mask) -> Floats:
         for name, column in zip(study.outcome_names, values.T, strict=True):
             y, weight, effect = column[rows], study.weight[rows], 1.0
             if study.cluster is not None:
-                effect = design_effect(tenths(mid_ranks(y, weight)), weight, study.cluster[rows])
-                y, weight = _without_copies(y, weight, study.cluster[rows])
+                cluster = study.cluster[rows]
+                effect = design_effect(tenths(mid_ranks(y, weight)), weight, cluster)
+                y, weight = _without_copies(y, weight, cluster)
             scale = _scale(name, y, weight) or spread(column[smooth], study.weight[smooth])[0]
             scale = scale or spread(study.y, study.weight)[0]
             bandwidths[-1].append(silverman(scale, size / effect, dim))
