@@ -20,6 +20,8 @@ Model: TypeAlias = Any
 # A value whose form only its own check knows, such as the points of `grid=`.
 Unchecked: TypeAlias = Any
 
+LARGEST_EXPONENT = 700  # the exponential of a float64 overflows a little past 709
+
 
 class Fact:
     """Something that a report should say about a fit, held as data. `report.facts` words it."""

@@ -17,7 +17,7 @@ from scipy import special
 
 from pycausal._errors import ConvergenceError
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Ints
+from pycausal._types import LARGEST_EXPONENT, Floats, Ints
 from pycausal.inference.first_stage import Stage
 from pycausal.inference.influence import Product
 from pycausal.inference.matrices import Matrix, blocks, gram, subset
@@ -29,7 +29,6 @@ _WARM_START_ROWS = 20_000
 _LARGEST_COLD_START = 4 * _WARM_START_ROWS
 # A subsample that takes this many steps may be separated, and its fit is not used as a start.
 _SLOW_STEPS = 10
-_LARGEST_EXPONENT = 700  # exp overflows a little past 709
 _TINY = 1e-300  # stands in for 0 under a logarithm or a division
 
 # A log likelihood, as a function of the design, the codes, the shares and the coefficients.
@@ -83,7 +82,7 @@ def _logit_probabilities(index: Floats) -> Floats:
     """exp(η_k) / Σ_j exp(η_j), with η_0 = 0."""
     others, n = index.shape
     if others == 1:
-        odds = np.exp(np.clip(index[0], -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        odds = np.exp(np.clip(index[0], -LARGEST_EXPONENT, LARGEST_EXPONENT))
         first = 1 / (1 + odds)
         return np.array([first, odds * first])
     values = np.empty((1 + others, n))
@@ -208,7 +207,7 @@ def _logit_likelihood(design: Matrix, codes: Ints, share: Floats, beta: Floats) 
     for rows, x in blocks(design, 2 * len(beta)):
         sign = _signs(codes[rows])
         log_odds = sign * (x @ beta)
-        odds_against = np.exp(-np.maximum(log_odds, -_LARGEST_EXPONENT))
+        odds_against = np.exp(-np.maximum(log_odds, -LARGEST_EXPONENT))
         own = 1 / (1 + odds_against)
         weighted_miss = share[rows] * odds_against * own  # w (1 - q), with no cancellation
         value += share[rows] @ np.log(own)

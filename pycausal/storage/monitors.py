@@ -16,7 +16,7 @@ from pycausal.reading.columns import Columns, is_categorical
 from pycausal.report.changes import direction_of, scope_of
 from pycausal.report.facts import Line, Worded, word
 from pycausal.storage.archive import Content
-from pycausal.study.formula import foreign_names
+from pycausal.storage.formulas import foreign_names
 from pycausal.study.later_rows import RowEncoder, TermEncoders, terms_by_role
 from pycausal.study.plan import Plan
 from pycausal.study.study import Arms

@@ -15,7 +15,8 @@ from pycausal.reading.columns import Columns, levels_of, numbers_of
 from pycausal.study import cautions, encoding, labels, log_links, missing, roles, survey
 from pycausal.study.by import with_by
 from pycausal.study.design import Design, Stored
-from pycausal.study.dose_basis import DoseBasis, default_basis, formula_basis
+from pycausal.study.dose_basis import DoseBasis, default_basis
+from pycausal.study.dose_formula import formula_basis
 from pycausal.study.formula import Terms
 from pycausal.study.later_rows import TermEncoders
 from pycausal.study.plan import Plan

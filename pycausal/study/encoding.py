@@ -17,10 +17,11 @@ from pycausal._types import Floats, Label, Unchecked
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study import sparse_terms, transforms
 from pycausal.study.design import Stored
-from pycausal.study.formula import ALIAS, AS_VALUE, Terms, is_offset
+from pycausal.study.formula import Terms, is_offset
 from pycausal.study.formula_size import count_terms
 from pycausal.study.labels import check_level_count
 from pycausal.study.tokens import split
+from pycausal.study.translation import ALIAS, AS_VALUE
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec, SimpleFormula

@@ -11,9 +11,10 @@ from pycausal._errors import DataError, collect_notes, nearest, some, warn
 from pycausal.reading.columns import clean, is_categorical, raw_column
 from pycausal.reading.dates import look_like_dates
 from pycausal.reading.text import GAPS_READ, read_numbers
-from pycausal.study.formula import ALIAS, AS_TERM, Terms
+from pycausal.study.formula import Terms
 from pycausal.study.plan import Plan
 from pycausal.study.tokens import split
+from pycausal.study.translation import ALIAS, AS_TERM
 
 _FEW_LEVELS = 20  # up to this many are never taken for an identifier, however few the rows
 _PROBE_ROWS = 5_000

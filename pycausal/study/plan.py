@@ -129,20 +129,12 @@ def make_plan(
     data, models = request.data, request.models
     names = dict.fromkeys(frame.columns)
     formula = parse_formula(text, names, context)
-    if formula.covariates is not None and not request.needs.takes_covariates:
-        raise FormulaError(
-            "The rct_* methods take no covariates. To adjust in a trial, use dr_mean or dr_l1 "
-            "with the known chance of treatment, such as propensity=0.5."
-        )
-    if data.time is not None and data.missing in ("indicator", "weight"):
-        raise PycausalError(
-            f'A detector cannot take missing="{data.missing}". Use "drop" or "raise", or fill the '
-            "gaps first."
-        )
+    _check_request(formula, request)
     values = _columns_among(
         [models.propensity, models.outcome_predictions, data.sampling_weights, data.fpc]
     )
     identifiers = _columns_among([data.cluster, data.strata, data.site, models.folds, data.unit])
+    # A dot among the covariates stands for the columns that have no other role.
     taken = {*values, *identifiers, data.time, *_columns_among([data.subset])}
     for part in (*formula.outcomes, formula.treatment):
         taken.update(part.columns)
@@ -173,6 +165,20 @@ def make_plan(
     )
     _warn_of_unmodelled_by(plan)
     return plan
+
+
+def _check_request(formula: Formula, request: Request) -> None:
+    data = request.data
+    if formula.covariates is not None and not request.needs.takes_covariates:
+        raise FormulaError(
+            "The rct_* methods take no covariates. To adjust in a trial, use dr_mean or dr_l1 "
+            "with the known chance of treatment, such as propensity=0.5."
+        )
+    if data.time is not None and data.missing in ("indicator", "weight"):
+        raise PycausalError(
+            f'A detector cannot take missing="{data.missing}". Use "drop" or "raise", or fill the '
+            "gaps first."
+        )
 
 
 def _columns_among(options: Sequence[object]) -> tuple[str, ...]:

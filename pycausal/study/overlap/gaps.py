@@ -12,7 +12,7 @@ import numpy as np
 
 from pycausal._errors import OverlapError, warn
 from pycausal._numbers import significant
-from pycausal._types import Floats, Ints, Mask
+from pycausal._types import LARGEST_EXPONENT, Floats, Ints, Mask
 from pycausal.inference.matrices import gram, take_rows
 from pycausal.study.overlap import terms
 from pycausal.study.overlap.scope import MANY, NEARLY_ALL, Scope, log_chance_of_none, log_choose
@@ -39,7 +39,6 @@ _MOST_STEPS = 15
 _LEAST_GAIN = 1e-4
 # Keeps the curvature invertible once separated rows have dropped out of it.
 _RIDGE = 1e-9
-_LARGEST_EXPONENT = 700  # exp overflows a little past 709
 # A user who clips knows that the tails lack overlap, but perhaps not that this share of rows does.
 _BEYOND_CLIPPING = 0.25
 
@@ -173,7 +172,7 @@ def _logit_index(white: Floats, inside: Mask, outside: Mask) -> _Score:
     for _ in range(_MOST_STEPS):  # `miss` is each row's chance of the side that it is not on
         curvature = gram(design, miss * (1 - miss)) + ridge
         trial = coefficients + np.linalg.solve(curvature, (sign * miss) @ design)
-        odds_against = np.exp(np.minimum(-sign * (design @ trial), _LARGEST_EXPONENT))
+        odds_against = np.exp(np.minimum(-sign * (design @ trial), LARGEST_EXPONENT))
         miss = odds_against / (1 + odds_against)
         gain = loss - np.log(1 + odds_against).sum() / n
         if gain > 0:

@@ -45,14 +45,20 @@ class CateEstimand(Fact):
 
 @dataclass(frozen=True)
 class CateEstimates:
-    """`averages` holds each contrast overall. `sizes` counts each subgroup's rows."""
+    """`averages` holds each contrast overall."""
 
     account: Account
     banded: Banded
     averages: tuple[float, ...]
-    sizes: tuple[int, ...] | None
     arm_sizes: Ints | None  # subgroups by arms
     inference: InferenceOptions
+
+    @property
+    def sizes(self) -> tuple[int, ...] | None:
+        """Each subgroup's rows."""
+        if self.arm_sizes is None:
+            return None
+        return tuple(self.arm_sizes.sum(axis=1).tolist())
 
 
 def estimate_cate(
@@ -83,12 +89,11 @@ def estimate_cate(
             refit = partial(_refitted, adjustment, smoothing, scale, len(domain.groups))
         banded = band_curves(curves, study, options.grid, inference, refit)
 
-    sizes, arm_sizes = None, None
+    arm_sizes = None
     if domain.numbers:
         _warn_of_thin_windows(np.asarray(banded.effective_size), len(domain.names))
     else:
         arm_sizes = study.count_arms_within(np.asarray(domain.rows.group), len(domain.groups))
-        sizes = tuple(arm_sizes.sum(axis=1).tolist())
     facts = [
         *coding_facts(study),
         *rows.facts,
@@ -106,7 +111,6 @@ def estimate_cate(
         ),
         banded=banded,
         averages=averages,
-        sizes=sizes,
         arm_sizes=arm_sizes,
         inference=inference,
     )
