@@ -60,4 +60,4 @@ def test_a_row_has_the_values_of_the_source_and_a_kind_of_reason(numbers, reason
     assert is_within(numbers, [value for node in nodes for value in literals(node)])
     plain = [node for node in nodes if isinstance(node, ast.Constant | ast.Tuple)]
     assert is_within([value for node in plain for value in literals(node)], numbers)
-    assert re.match("Derived|Paper|Convention|Judgement", reason)
+    assert re.match(r"Derived|Paper|Convention|Judgement: \w", reason)
