@@ -279,3 +279,11 @@ def test_clusters_of_one_row_are_much_like_no_clusters(balance):
         for options in ({}, {"cluster": "row"})
     )
     assert np.median(clustered / alone) < 1.4 and (clustered / alone).max() < 3
+
+
+@pytest.mark.parametrize("method", ["dr_cate", "ipw_dose", "cb_dose", "dr_dose"])
+def test_a_grid_point_far_from_the_rows_leaves_the_others_as_they_were(method):
+    data = frame(1200)
+    alone, beside = (run(method, data, grid=grid).tidy().iloc[0] for grid in ([0.0], [0.0, 9999]))
+    assert beside.estimate == pytest.approx(alone.estimate, rel=1e-6)
+    assert beside.std_error == pytest.approx(alone.std_error, rel=1e-6)

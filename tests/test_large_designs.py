@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pycausal import DataError
 from pycausal.inference import matrices, rowwise
 from pycausal.models.distribution import terms
-from pycausal.study import design, lent_columns, sparse_terms
+from pycausal.study import design, later_rows, lent_columns, sparse_terms
 from tests.support import assert_same, frame, run
 
 TERMS = "x + I(z + 2000) + C(unit) + group"
@@ -172,3 +173,20 @@ def test_errors_from_single_precision_columns_are_good_to_five_digits(method, op
     np.testing.assert_array_equal(single.estimate, double.estimate)
     np.testing.assert_allclose(single.std_error, double.std_error, rtol=1e-5)
     assert not single.std_error.equals(double.std_error)
+
+
+def test_a_lent_array_that_is_overwritten_gives_an_error_and_no_new_number(monkeypatch):
+    monkeypatch.setattr(design, "_LARGEST_COPY", 0)
+    monkeypatch.setattr(later_rows, "COPIES_ON_WRITE", True)
+    names = ["y", "a", "dose", "x", "z"]
+    values = np.array(frame(600)[names].to_numpy(float), order="F")
+    data = pd.DataFrame(values, columns=names, copy=False)
+    mean, l1, dose = (run(method, data, "x + z") for method in ("dr_mean", "dr_l1", "cb_dose"))
+    table = mean.tidy()
+    values[:, 3] = values[::-1, 3]
+    uses = [mean.balance, mean.table_one, mean.sensitivity, l1.test_joint, dose.slope, dose.summary]
+    uses += [lambda: l1.tidy(level=0.9), lambda: l1.plot("bandwidth"), lambda: pickle.dumps(mean)]
+    for use in uses:
+        with pytest.raises(DataError, match="column 'x' was overwritten"):
+            use()
+    assert mean.tidy().equals(table)

@@ -11,6 +11,7 @@ from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.models.facts import ModelUsed, models_in
 from pycausal.report.facts import model_name, word
 from pycausal.report.summary import Summary, Table
+from pycausal.study.lent_columns import check_unchanged
 from pycausal.study.sample import Sample
 from pycausal.study.study import Arms
 from pycausal.targets.facts import Account, Bandwidth
@@ -70,6 +71,15 @@ class Record:
                 for model in models_in(fact)
             ),
         )
+
+    def check_covariates(self) -> None:
+        """Call this before any work on them. A large fit has no copy of its own."""
+        if self.cohort is not None:
+            check_unchanged(variable.values for variable in self.cohort.variables.each)
+
+    def __getstate__(self) -> dict[str, object]:
+        self.check_covariates()
+        return vars(self)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
@@ -120,7 +121,7 @@ class Result(ABC):
             level, table = self._record.level, self._table.copy()
         else:
             _LEVEL.checked("level", level)
-            with running():
+            with self._running():
                 table = self._at_level(level)
         if adjust is None:
             return table
@@ -128,7 +129,7 @@ class Result(ABC):
         if "p_value" not in table:
             raise self._lacks("interval")
         p_values = table["p_value"].to_numpy(dtype=float)
-        with running():
+        with self._running():
             if adjust == "holm":
                 adjusted = multiplicity.holm(p_values, level)
             else:
@@ -224,6 +225,7 @@ class Result(ABC):
         Results with weights also have the kinds "balance", "overlap" and "weights". A `title`
         replaces the plot's own.
         """
+        self._record.check_covariates()
         kinds = self._plots()
         kinds["balance"] = self._plot_balance
         kinds["overlap"] = self._plot_overlap
@@ -284,6 +286,11 @@ class Result(ABC):
     def _lacks(self, member: str) -> PycausalError:
         return PycausalError(f"This result was stored without what {member} needs. Fit it again.")
 
+    def _running(self) -> AbstractContextManager[object]:
+        """The context for any new computation from what the fit kept."""
+        self._record.check_covariates()
+        return running()
+
     def _cohort(self, member: str) -> Cohort:
         if self._record.cohort is None:
             raise self._lacks(member)
@@ -297,6 +304,7 @@ class Result(ABC):
 
     def _variables(self) -> list[Variable]:
         """A result of 0.1.0 has only the terms."""
+        self._record.check_covariates()
         cohort, diagnostics = self._record.cohort, self._record.diagnostics
         if cohort is not None:
             return list(cohort.variables.each)

@@ -12,7 +12,6 @@ import pandas as pd
 from pycausal._checks import is_sequence
 from pycausal._errors import DataError, PycausalError, collect_notes, raise_notes, warn
 from pycausal._options import InferenceOptions
-from pycausal._runtime import running
 from pycausal._types import Floats, Ints
 from pycausal.inference.multiplicity import smallest_p_values
 from pycausal.report.curves import CateReport, DoseReport
@@ -68,7 +67,7 @@ class CurveResult(Result):
         A ratio gives that of its logarithm. A discrete dose gives the slope from each value to the
         next, at their midpoint. A point mass has none.
         """
-        with running():
+        with self._running():
             return slope_table(self._curves, self._grid(self._table), self._inference)
 
     def predict(self, newdata: Any) -> pd.DataFrame:
@@ -79,7 +78,7 @@ class CurveResult(Result):
         """
         curves, domain = self._curves, self._curves.domain
         tables = []
-        with running(), collect_notes() as notes:
+        with self._running(), collect_notes() as notes:
             frame = domain.as_frame(newdata)
             points, known = domain.read(frame)
             names = zip(domain.columns, domain.names, strict=True)
@@ -106,7 +105,7 @@ class CurveResult(Result):
         pair, known = curves.domain.read(frame)
         label = " vs ".join(", ".join(map(str, point)) for point in frame[list(names)].to_numpy())
         rows = []
-        with running():
+        with self._running():
             for term, name in enumerate(curves.terms):
                 columns = curves.contrast(term, pair) if known.all() else None
                 if columns is None:
@@ -146,7 +145,7 @@ class CurveResult(Result):
                 raise PycausalError(
                     "The fits differ in by= or in its groups, so they cannot be pooled."
                 )
-            with running():
+            with self._running():
                 table = self._on_grid(first, level)
         return Imputed(table, level, np.full(len(table), self._curves.confidence.df))
 
@@ -165,7 +164,7 @@ class CurveResult(Result):
         if self._known_typical is not None:
             return self._known_typical
         curves, points = self._curves, self._curves.domain.typical()
-        with running():
+        with self._running():
             by_term = [curves.pointwise(term, points) for term in range(len(curves.terms))]
         return Typical(points, by_term)
 

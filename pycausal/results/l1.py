@@ -66,6 +66,7 @@ class L1Result(BoundedResult):
 
     def test_joint(self) -> pd.DataFrame:
         """Test that no two arms differ. `statistic` is the mean distance over all pairs of arms."""
+        self._record.check_covariates()
         return pd.DataFrame([self._kept.test_joint(self._table)._asdict()])
 
     def _at_level(self, level: float) -> pd.DataFrame:

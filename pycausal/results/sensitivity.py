@@ -9,7 +9,6 @@ import pandas as pd
 
 from pycausal._checks import is_number, is_sequence
 from pycausal._errors import PycausalError
-from pycausal._runtime import running
 from pycausal._types import Unchecked
 from pycausal.report.canvas import retitled
 from pycausal.report.sensitivity import SensitivityReport
@@ -107,7 +106,7 @@ class BoundedResult(Result):
         groups = [_as_list(each) for each in _as_list(() if benchmark is None else benchmark)]
         record = self._record
         scales = Scales.of(self._cohort("sensitivity()"), record.arms, record.diagnostics)
-        with running():
+        with self._running():
             found = analyse(self._bounded(scales), scales, outcome_share, treatment_share, groups)
             found = self._with_e_values(found, scales)
         report = SensitivityReport(

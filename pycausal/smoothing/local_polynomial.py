@@ -84,8 +84,10 @@ class LocalProblem:
 
     @cached_property
     def _frame(self) -> _Frame:
+        # A point far outside the rows gets no estimate, and must not cost the others their digits.
+        inside = np.clip(self.points.x, self.rows.x.min(axis=0), self.rows.x.max(axis=0))
         return _Frame(
-            origin=np.median(self.points.x, axis=0),
+            origin=np.median(inside, axis=0),
             unit=np.minimum(self.window.bandwidth, self.rows.x.std(axis=0)),
             mean_y=float(np.average(self.y, weights=self.weight)),
         )

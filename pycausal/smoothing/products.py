@@ -30,7 +30,7 @@ def block_cross(left: Floats, weight: Floats, right: Floats) -> Floats:
 def add_product(total: Floats, left: Floats, right: Floats) -> None:
     """total += left @ right. BLAS adds as it multiplies, if the total is held by rows."""
     is_in_place = total.flags.carray and total.dtype == np.float64
-    if is_in_place and left.size and total.shape == (len(left), right.shape[1]):
+    if is_in_place and left.size and right.size and total.shape == (len(left), right.shape[1]):
         blas.dgemm(1.0, right.T, left, beta=1.0, c=total.T, trans_b=True, overwrite_c=True)
     else:
         total += left @ right

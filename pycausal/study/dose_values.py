@@ -83,7 +83,7 @@ def find_dose_values(
         return DoseValues()
     if len(dose) >= _FEWEST_OTHER_VALUES and isinstance(options.atoms, str) and not has_ties(dose):
         return DoseValues()
-    values, rows = np.unique(dose, return_counts=True)
+    values, rows = np.unique(dose + 0.0, return_counts=True)  # adding 0 turns -0 into 0
     units = rows
     if cluster is not None and len(values) < len(dose):
         pairs = np.unique(cluster * len(values) + np.searchsorted(values, dose))
