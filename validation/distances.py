@@ -123,17 +123,18 @@ def l1_sites():
 def one_vector(seed, dim, effect):
     data, formula = designs.vector(1000, seed, dim, **effect)
     truth = partial(designs.vector_distance, **effect) if effect else lambda _: 0.0
-    return measured(formula, data, truth, seed, triangle=seed < 15)[0]
+    return measured(formula, data, truth, seed, triangle=seed % SEEDS_IN_A_STREAM < 15)[0]
 
 
 @section
 def l1_vectors():
     effects = {"none": {}, "shift": {"shift": 0.8}, "correlation only": {"correlation": 0.7}}
-    return pd.DataFrame(
-        {"outcomes": dim, "effect": name} | summarised(replicate(one_vector, count, dim, effect))
-        for dim, count in ((2, 150), (3, 100))
-        for name, effect in effects.items()
-    )
+    rows = []
+    for dim, count in ((2, 150), (3, 100)):
+        for name, effect in effects.items():
+            runs = replicate_apart(f"{dim} outcomes, {name}", one_vector, count, dim, effect)
+            rows.append({"outcomes": dim, "effect": name} | summarised(runs))
+    return pd.DataFrame(rows)
 
 
 def one_awkward(seed, shape):
@@ -152,9 +153,10 @@ def one_awkward(seed, shape):
 
 @section
 def l1_awkward_outcomes():
-    """The three are functions of the same latent outcomes."""
-    shapes = ("lognormal", "zeros and a long tail", "five levels")
-    return pd.DataFrame({"outcome": s} | summarised(replicate(one_awkward, 500, s)) for s in shapes)
+    return pd.DataFrame(
+        {"outcome": shape} | summarised(replicate_apart(shape, one_awkward, 500, shape))
+        for shape in ("lognormal", "zeros and a long tail", "five levels")
+    )
 
 
 def one_bimodal(seed):

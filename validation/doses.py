@@ -27,6 +27,7 @@ WRONG = {"propensity_formula": "z1 + z2 + z3 + z4"}
 RIGHT_BASIS = {"outcome_formula": "a * (x1 + x2 + x3 + x4) + I(a**3)"}
 WRONG_BASIS = {"outcome_formula": "a * (z1 + z2 + z3 + z4)"}
 ESTIMATORS = {
+    "IPW": {"method": "ipw_dose"},
     "DR": {"method": "dr_dose"},
     "ML-IPW": {"method": "ipw_dose"},
     "CB-IPW": {"method": "cb_dose", "balance": "gmm_printed"},
@@ -36,7 +37,7 @@ SMOOTHERS = {
     "constant, OSCV": {"degree": 0, "bandwidth": "oscv"},
     "linear, OSCV": {"degree": 1, "bandwidth": "oscv"},
 }
-SIZES = (1000,)  # The paper also has 500 and 2,000.
+SIZES = (500, 1000, 2000)
 REPLICATES = 250
 # The paper integrates over 90% of the dose's mass without renormalising, and multiplies by 100.
 SCALE = 90
@@ -51,7 +52,17 @@ GRID = (
 def one_error(seed, outcome, n, options):
     data, formula, truth = simulate(f"dose_{outcome}", n, seed)
     options = {"method": "cb_dose", **BETA, **options}
-    table = fit(formula, data, grid=GRID, n_boot=10, **options).tidy()
+    table = fit(formula, data, grid=GRID, n_boot=10, seed=seed, **options).tidy()
+    return dict(enumerate(table.estimate - truth(GRID)))
+
+
+def one_error_of_kennedys_weighting(seed, outcome, n, options):
+    """It smooths the outcome times its weight, where ours weights the rows of the smoother."""
+    data, formula, truth = simulate(f"dose_{outcome}", n, seed)
+    few = {"grid": GRID, "n_boot": 10, "seed": seed}
+    weights = fit(formula, data, **BETA, **options, **few).weights
+    smoother = {name: options[name] for name in ("method", "degree", "bandwidth")}
+    table = fit("y ~ a", data.assign(y=data.y * weights), **smoother, **few).tidy()
     return dict(enumerate(table.estimate - truth(GRID)))
 
 
@@ -70,52 +81,47 @@ def _working_models(estimator, scenario):
     options = {}
     if scenario in ("propensity wrong", "both wrong"):
         options |= WRONG
-    if estimator == "ML-IPW":
+    if estimator in ("IPW", "ML-IPW"):
         return options
     if scenario in ("basis wrong", "both wrong"):
         return options | WRONG_BASIS
     return options | RIGHT_BASIS
 
 
-def _paper_row(outcome, n, estimator, smoother, scenario, paper):
-    """The three smoothers see the same data sets, and so the same weights."""
+def _our_cell(outcome, n, estimator, smoother, scenario):
     options = ESTIMATORS[estimator] | SMOOTHERS[smoother] | _working_models(estimator, scenario)
-    stream = f"{outcome}, {n}, {estimator}, {scenario}"
-    errors = replicate_apart(stream, one_error, REPLICATES, outcome, n, options)
+    one = one_error_of_kennedys_weighting if estimator == "IPW" else one_error
+    stream = f"{outcome}, {n}, {estimator}, {smoother}, {scenario}"
+    errors = replicate_apart(stream, one, REPLICATES, outcome, n, options)
     bias, rmse = integrated_errors(errors)
-    if estimator == "ML-IPW":
-        scenario = {"basis wrong": "propensity right", "both wrong": "propensity wrong"}[scenario]
-    return {
-        "n": n,
-        "estimator": estimator,
-        "smoother": smoother,
-        "models": scenario,
-        "replicates": len(errors),
-        "paper's bias": f"{paper[0]:.2f}",
-        "our bias": f"{bias:.2f}",
-        "paper's RMSE": f"{paper[1]:.2f}",
-        "our RMSE": rates.with_error(rmse, _error_of_rmse(errors), 2),
-    }
+    return f"{bias:.2f} ({rates.with_error(rmse, _error_of_rmse(errors), 2)})"
 
 
-def paper_table(outcome, smoothers):
-    return pd.DataFrame(
-        _paper_row(outcome, n, estimator, smoother, scenario, paper)
-        for n in SIZES
-        for (estimator, smoother), line in lee_ma_de_luna.DOSES[outcome, n].items()
-        for scenario, paper in zip(lee_ma_de_luna.SCENARIOS, line, strict=True)
-        if paper is not None and smoother in smoothers
-    )
+def paper_table(outcome):
+    """A row of the paper's, and then ours, with a column for each scenario."""
+    rows = []
+    for n in SIZES:
+        for (estimator, smoother), line in lee_ma_de_luna.DOSES[outcome, n].items():
+            setting = {"n": n, "estimator": estimator, "smoother": smoother}
+            paper = setting | {"source": "paper", "replicates": lee_ma_de_luna.REPLICATES}
+            ours = setting | {"source": "ours", "replicates": REPLICATES}
+            for scenario, figures in zip(lee_ma_de_luna.SCENARIOS, line, strict=True):
+                paper[scenario] = ours[scenario] = ""
+                if figures is not None:
+                    paper[scenario] = "{:.2f} ({:.2f})".format(*figures)
+                    ours[scenario] = _our_cell(outcome, n, estimator, smoother, scenario)
+            rows += [paper, ours]
+    return pd.DataFrame(rows)
 
 
 @section
 def dose_table_four():
-    return paper_table("binary", SMOOTHERS)
+    return paper_table("binary")
 
 
 @section
 def dose_table_five():
-    return paper_table("normal", ["linear, OSCV"])
+    return paper_table("normal")
 
 
 def _three_balances(outcome, scenario, n, count=500):
@@ -126,7 +132,9 @@ def _three_balances(outcome, scenario, n, count=500):
         options = {"balance": balance}
         if scenario == "propensity wrong":
             options |= WRONG
-        errors = replicate(one_error, count, outcome, n, options)
+        errors = replicate_apart(
+            f"{outcome}, {scenario}, {n}", one_error, count, outcome, n, options
+        )
         figures[f'`"{balance}"`'] = integrated_errors(errors)
     row = {"outcome": outcome, "models": scenario, "n": n, "replicates": count}
     return row | {name: f"{bias:.2f} ({rmse:.2f})" for name, (bias, rmse) in figures.items()}

@@ -32,7 +32,8 @@ MODELS = {
     "basis wrong": {"outcome_formula": WRONG_BASIS},
     "both wrong": {"propensity_formula": WRONG_PROPENSITY, "outcome_formula": WRONG_BASIS},
 }
-SIZES = (500, 2000)  # of the paper's Tables 1 and 3. Its Table 2 has 1,000.
+REPLICATES = lee_ma_de_luna.REPLICATES
+SIZES = (500, 1000, 2000)  # of the paper's Tables 1 to 3
 
 
 class Case(NamedTuple):
@@ -73,42 +74,39 @@ def one_four_arms(seed, n, options):
     return first_contrast(formula, data, truth.iloc[0], **{"method": "cb_mean", **options})
 
 
-def _coverage_and_refusals(runs):
-    answered = runs.covers.count()
+def _our_figures(runs):
+    squares, answered = runs.error**2, runs.covers.count()
     return {
+        "bias": rates.with_error(runs.error.mean(), runs.error.sem(), 2),
+        "MSE": rates.with_error(squares.mean(), squares.sem(), 2),
         "replicates": answered,
         "coverage": rates.coverage(runs.covers.mean(), answered),
         "refused": len(runs) - answered,
     }
 
 
-def _papers_coverage(paper):
-    count = lee_ma_de_luna.REPLICATES
-    return {"replicates": count, "coverage": rates.coverage(paper.coverage, count), "refused": ""}
+def _papers_figures(paper):
+    return {
+        "bias": f"{paper.bias:.2f}",
+        "MSE": f"{paper.mse:.2f}",
+        "replicates": REPLICATES,
+        "coverage": rates.coverage(paper.coverage, REPLICATES),
+        "refused": "",
+    }
 
 
 @section
 def balancing_table():
-    """At each n, all the estimators see the same data sets."""
     rows = []
     for n in SIZES:
         for estimator, cases in COUNTERPARTS.items():
             paper = lee_ma_de_luna.FOUR_ARMS[estimator, "both right", n]
-            row = {"n": n, "estimator": f"paper's {estimator}", "MSE": f"{paper.mse:.2f}"}
-            rows.append(row | _papers_coverage(paper))
+            rows.append({"n": n, "estimator": f"paper's {estimator}"} | _papers_figures(paper))
             for case in cases:
-                runs = replicate(one_four_arms, 1000, n, case.options)
-                row = {"n": n, "estimator": case.label, "MSE": f"{(runs.error**2).mean():.2f}"}
-                rows.append(row | _coverage_and_refusals(runs))
+                stream = f"{case.label}, both right, {n}"
+                runs = replicate_apart(stream, one_four_arms, REPLICATES, n, case.options)
+                rows.append({"n": n, "estimator": case.label} | _our_figures(runs))
     return pd.DataFrame(rows)
-
-
-def _bias_and_mse(errors):
-    squares = errors**2
-    return {
-        "bias": rates.with_error(errors.mean(), errors.sem(), 2),
-        "MSE": rates.with_error(squares.mean(), squares.sem(), 2),
-    }
 
 
 @section
@@ -118,14 +116,12 @@ def balancing_wrong_models():
         for n in SIZES:
             setting = {"models": models, "n": n}
             paper = lee_ma_de_luna.FOUR_ARMS["balancing", models, n]
-            errors = {"bias": f"{paper.bias:.2f}", "MSE": f"{paper.mse:.2f}"}
-            rows.append(setting | {"estimator": "paper's"} | errors | _papers_coverage(paper))
-            for name in ("contrast", "gmm", "exact"):
+            rows.append(setting | {"estimator": "paper's"} | _papers_figures(paper))
+            for name in BALANCING:
                 case = CASES[name, models]
                 stream = f"{name}, {models}, {n}"
-                runs = replicate_apart(stream, one_four_arms, 500, n, case.options)
-                row = setting | {"estimator": case.label} | _bias_and_mse(runs.error)
-                rows.append(row | _coverage_and_refusals(runs))
+                runs = replicate_apart(stream, one_four_arms, REPLICATES, n, case.options)
+                rows.append(setting | {"estimator": case.label} | _our_figures(runs))
     return pd.DataFrame(rows)
 
 

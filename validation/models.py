@@ -5,7 +5,7 @@ import pandas as pd
 
 from pycausal.models import SDRRegressor
 from validation import designs, rates
-from validation.common import covers, fit, replicate, section
+from validation.common import covers, fit, replicate, replicate_apart, section
 from validation.plasmodes import PLASMODES
 from validation.rough import fit_design, generator
 from validation.rough_designs import FLEXIBLE
@@ -30,7 +30,7 @@ def one_reduction(seed, dim):
 def mave_dimension():
     rows = []
     for dim in (0, 1, 2):
-        right = replicate(one_reduction, 100, dim).right
+        right = replicate_apart(f"dimension {dim}", one_reduction, 100, dim).right
         found = rates.share(right.mean(), len(right), digits=2)
         rows.append({"dimension": dim, "replicates": len(right), "share found": found})
     return pd.DataFrame(rows)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special, stats
 
 from validation import designs, rates
-from validation.common import covers, fit, replicate, section
+from validation.common import covers, fit, replicate, replicate_apart, section
 from validation.rough_designs.design import normal_quadrature
 
 DECILES = np.arange(1, 10) / 10
@@ -30,10 +30,11 @@ LAWS = {
 }
 
 
-def draw(seed, name, n):
+def draw(seed, name, n, is_trial=False):
     rng = np.random.default_rng([seed, n, *name.encode()])
     x1, x2 = rng.normal(size=(2, n))
-    a = (rng.random(n) < special.expit(0.6 * x1 - 0.3 * x2)).astype(int)
+    propensity = 0.5 if is_trial else special.expit(0.6 * x1 - 0.3 * x2)
+    a = (rng.random(n) < propensity).astype(int)
     y = LAWS[name](x1, a).rvs(random_state=rng).astype(float)
     if name == "rounded":
         y = np.round(y / STEP) * STEP
@@ -58,7 +59,9 @@ def true_effects(name):
 
 
 def one_fit(seed, name, n, truth, method="dr_quantile", **options):
-    table = fit(designs.FORMULA, draw(seed, name, n), method=method, seed=seed, **options).tidy()
+    is_trial = method == "rct_quantile"
+    formula = "y ~ a" if is_trial else designs.FORMULA
+    table = fit(formula, draw(seed, name, n, is_trial), method=method, seed=seed, **options).tidy()
     return {
         "pointwise": covers(table, truth).to_numpy(),
         "uniform": covers(table, truth, "band").all(),
@@ -101,10 +104,24 @@ CALLS = {
 @section
 def quantile_methods():
     truth = true_effects("lognormal")
-    return pd.DataFrame(
-        {"call": call} | _coverage(replicate(one_fit, 500, "lognormal", 1000, truth, **options))
-        for call, options in CALLS.items()
-    )
+    rows = []
+    for call, options in CALLS.items():
+        runs = replicate_apart(call, one_fit, 500, "lognormal", 1000, truth, **options)
+        rows.append({"call": call} | _coverage(runs))
+    return pd.DataFrame(rows)
+
+
+@section
+def quantile_trials():
+    rows = []
+    for name in LAWS:
+        for n in (100, 500):
+            stream = f"trial, {name}, {n}"
+            runs = replicate_apart(
+                stream, one_fit, 500, name, n, true_effects(name), "rct_quantile"
+            )
+            rows.append({"outcome": name, "n": n} | _coverage(runs))
+    return pd.DataFrame(rows)
 
 
 # Each gives the treated outcome from the untreated one, and says which tests' nulls are true.

@@ -9,7 +9,7 @@ from scipy import signal, special, stats
 import pycausal
 from pycausal.datasets import simulate
 from validation import designs, rates
-from validation.common import covers, fit, replicate, section
+from validation.common import covers, fit, replicate, replicate_apart, section
 from validation.distances import EFFECTS
 from validation.rough_designs.design import normal_quadrature
 
@@ -129,8 +129,8 @@ def one_floor(seed, name):
 def l1_noise_floors():
     rows = []
     for name in (*LAWS, 0.25, 0.5, 0.75, 0.9):
-        floors = replicate(one_floor, 40, name)
         outcome = name if name in LAWS else f"normal, R² = {name}"
+        floors = replicate_apart(outcome, one_floor, 40, name)
         means = floors.mean().map("{:.4f}".format)
         rows.append({"outcome": outcome, "replicates": len(floors), **means})
     return pd.DataFrame(rows)
@@ -147,7 +147,7 @@ def l1_debiased():
     rows = []
     for n in (500, 2000):
         for effect in EFFECTS:
-            errors = replicate(one_bias, 300, effect, n)
+            errors = replicate_apart(f"bias, {effect}, {n}", one_bias, 300, effect, n)
             rmse = np.sqrt(np.square(errors).mean())
             rows.append(
                 {

@@ -40,9 +40,11 @@ FOUR_ARMS = {
 
 # Tables 4 (binary) and 5 (normal): by outcome and n, then by estimator and smoother. Each pair is
 # the integrated bias and RMSE, times 100, in one of SCENARIOS. A weighting estimator has no basis,
-# and the paper lists it under the two scenarios where the basis is wrong.
+# and the paper lists it under the two scenarios where the basis is wrong. IPW and DR are those of
+# Kennedy, Ma, McHugh and Small, whose smoother the paper does not name.
 DOSES = {
     ("binary", 500): {
+        ("IPW", "linear, OSCV"): [None, (3.33, 4.95), None, (3.0, 4.81)],
         ("DR", "linear, OSCV"): [(1.09, 3.31), (2.05, 3.75), (1.07, 3.31), (2.55, 4.02)],
         ("ML-IPW", "constant, CV"): [None, (0.52, 4.52), None, (1.21, 4.4)],
         ("ML-IPW", "constant, OSCV"): [None, (0.39, 4.23), None, (1.49, 4.42)],
@@ -52,6 +54,7 @@ DOSES = {
         ("CB-IPW", "linear, OSCV"): [(0.69, 3.91), (0.82, 4.09), (1.86, 4.22), (1.99, 4.34)],
     },
     ("binary", 1000): {
+        ("IPW", "linear, OSCV"): [None, (3.15, 4.11), None, (2.8, 3.91)],
         ("DR", "linear, OSCV"): [(0.97, 2.6), (1.88, 3.16), (0.94, 2.37), (2.36, 3.28)],
         ("ML-IPW", "constant, CV"): [None, (0.39, 3.26), None, (1.32, 3.3)],
         ("ML-IPW", "constant, OSCV"): [None, (0.46, 2.88), None, (1.42, 3.23)],
@@ -61,6 +64,7 @@ DOSES = {
         ("CB-IPW", "linear, OSCV"): [(0.68, 2.72), (0.69, 2.88), (1.85, 3.2), (1.97, 3.32)],
     },
     ("binary", 2000): {
+        ("IPW", "linear, OSCV"): [None, (3.02, 3.62), None, (2.65, 3.44)],
         ("DR", "linear, OSCV"): [(0.79, 1.83), (1.76, 2.58), (0.78, 1.81), (2.37, 3.82)],
         ("ML-IPW", "constant, CV"): [None, (0.33, 2.44), None, (1.45, 2.76)],
         ("ML-IPW", "constant, OSCV"): [None, (0.56, 2.09), None, (1.41, 2.57)],
@@ -70,6 +74,7 @@ DOSES = {
         ("CB-IPW", "linear, OSCV"): [(0.66, 1.91), (0.7, 2.15), (1.91, 2.68), (2.0, 2.81)],
     },
     ("normal", 500): {
+        ("IPW", "linear, OSCV"): [None, (3.02, 5.31), None, (2.58, 4.02)],
         ("DR", "linear, OSCV"): [(0.58, 2.6), (0.72, 2.69), (0.64, 2.55), (0.9, 2.64)],
         ("ML-IPW", "constant, CV"): [None, (0.26, 3.55), None, (0.28, 3.55)],
         ("ML-IPW", "constant, OSCV"): [None, (0.07, 3.64), None, (0.55, 3.74)],
@@ -79,6 +84,7 @@ DOSES = {
         ("CB-IPW", "linear, OSCV"): [(0.25, 3.23), (0.33, 3.27), (0.65, 3.26), (0.68, 3.3)],
     },
     ("normal", 1000): {
+        ("IPW", "linear, OSCV"): [None, (2.96, 4.82), None, (2.55, 3.33)],
         ("DR", "linear, OSCV"): [(0.44, 1.92), (0.62, 1.97), (0.48, 1.85), (0.78, 1.98)],
         ("ML-IPW", "constant, CV"): [None, (0.29, 2.55), None, (0.27, 2.52)],
         ("ML-IPW", "constant, OSCV"): [None, (0.1, 2.52), None, (0.46, 2.61)],
@@ -88,6 +94,7 @@ DOSES = {
         ("CB-IPW", "linear, OSCV"): [(0.15, 2.21), (0.16, 2.27), (0.56, 2.27), (0.56, 2.31)],
     },
     ("normal", 2000): {
+        ("IPW", "linear, OSCV"): [None, (2.93, 3.44), None, (2.43, 2.97)],
         ("DR", "linear, OSCV"): [(0.41, 1.45), (0.6, 1.55), (0.43, 1.4), (0.75, 1.57)],
         ("ML-IPW", "constant, CV"): [None, (0.22, 1.84), None, (0.32, 1.84)],
         ("ML-IPW", "constant, OSCV"): [None, (0.12, 1.79), None, (0.42, 1.85)],
