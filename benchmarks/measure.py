@@ -86,7 +86,7 @@ def turn_of(work: Work) -> Turn:
 
 
 def take_turns(
-    turns: Mapping[Hashable, Turn], enough: float = ENOUGH_SECONDS
+    turns: Mapping[Hashable, Turn], enough: float = ENOUGH_SECONDS, fewest_rounds: int = 1
 ) -> dict[Hashable, float]:
     """The best time of each, over rounds in which each has one turn, in the order given."""
     best = dict.fromkeys(turns, math.inf)
@@ -95,7 +95,8 @@ def take_turns(
         for name, turn in turns.items():
             best[name] = min(best[name], turn())
         spent = time.perf_counter() - began
-        if spent > LONG_ROUND_SECONDS or (rounds >= 2 and spent > enough):
+        has_taken_long = spent > LONG_ROUND_SECONDS or (rounds >= 2 and spent > enough)
+        if has_taken_long and rounds >= fewest_rounds:
             break
     return best
 

@@ -68,7 +68,7 @@ def _warm_up(name):
     analysis.plot()
 
 
-def _table(n, covariates, limit_of):
+def _table(n, covariates, limit_of, fewest_rounds=1):
     matplotlib.use("Agg")
     logit = turn_of(peers.logit(n, covariates))
     for name in METHODS:
@@ -79,7 +79,7 @@ def _table(n, covariates, limit_of):
             turns[sample, "fit"] = analysis.fit
             turns[sample, "print"] = analysis.print
             turns[sample, "plot"] = analysis.plot
-        best = take_turns(turns)
+        best = take_turns(turns, fewest_rounds=fewest_rounds)
 
         unit = best["logit"]
         row = {"method": f"`{name}`", "one `Logit`": duration(unit)}
@@ -106,7 +106,8 @@ def _wide_limit(name, _sample):
 
 
 def narrow(n=1_000_000):
-    return _table(n, covariates=4, limit_of=_narrow_limit)
+    """These fits are long, and the best of only two turns would follow the machine's noise."""
+    return _table(n, covariates=4, limit_of=_narrow_limit, fewest_rounds=5)
 
 
 def wide(n=100_000):
