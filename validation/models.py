@@ -96,7 +96,14 @@ def learner_table(design):
                 "coverage": rates.coverage(runs.covers.mean(), len(runs)),
             }
         )
-    return pd.DataFrame(rows)
+    return with_repeats_joined(pd.DataFrame(rows))
+
+
+def with_repeats_joined(table):
+    """Learners that fell back to one fit have the same figures, which are evidence only once."""
+    figures = list(table.columns.drop("models"))
+    joined = table.groupby(figures, sort=False, as_index=False).agg({"models": ", ".join})
+    return joined[table.columns]
 
 
 @section
