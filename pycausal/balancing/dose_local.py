@@ -39,10 +39,10 @@ class LocalBalance:
     def terms(self, rows: Rows) -> Floats:
         centred = rows_of(self.basis.factors, rows) - self._factor_means
         distinct, of_crossed = self.basis.distinct_curves(self.dose[rows], self._is_crossed)
+        means = np.zeros(len(distinct))
+        means[of_crossed] = self._crossed_means
         curves = np.ones((len(distinct) + 1, len(centred)))  # the last serves the plain factors
-        curves[:-1] = distinct
-        for curve, mean in dict(zip(of_crossed, self._crossed_means, strict=True)).items():
-            curves[curve] -= mean
+        np.subtract(distinct, means[:, None], out=curves[:-1])
         of_term = np.r_[np.full(centred.shape[1] - 1, len(distinct)), of_crossed]
         return column_products(centred, self._factor_of_term, curves.T, of_term)
 

@@ -35,7 +35,7 @@ _LOG_UNLIKELY = np.log(1e-4)
 _MOST_TERMS = 50
 # Newton's method has the index's direction long before this, even where the arms are separated.
 _MOST_STEPS = 15
-# It stops once a step lowers the mean loss by less than this, which no longer reorders the rows.
+# It stops once a step lowers the mean loss by less than this, too little to reorder the rows.
 _LEAST_GAIN = 1e-4
 # Keeps the curvature invertible once separated rows have dropped out of it.
 _RIDGE = 1e-9

@@ -151,7 +151,7 @@ def _start(plan: Plan, frame: pd.DataFrame, times: pd.Series, watch: Watch) -> S
         threshold=float(threshold),
         outcome=study.outcome_name,
         facts=(*coding_facts(study), *adjusted.facts, used),
-        encoded_on={name: columns[name] for name in encoder.stateful_columns()},
+        encoded_on={name: columns[name].copy() for name in encoder.stateful_columns()},
         baseline=len(labels),
         times=labels,
         options=watch.options,
