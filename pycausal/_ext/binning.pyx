@@ -4,6 +4,10 @@ import numpy as np
 
 from libc.math cimport floor, isfinite
 
+# Rows with a weight are listed this many at a time.
+cdef enum:
+    CHUNK = 256
+
 
 cdef inline Py_ssize_t wrap(Py_ssize_t node, Py_ssize_t size) noexcept nogil:
     """Return node modulo size, never negative. The usual case avoids the division."""
@@ -26,9 +30,15 @@ def linear_bin(
     cdef Py_ssize_t[3][2] node
     cdef double[3][2] share
     cdef double below, part
-    cdef bint finite = True
+    cdef bint finite = True, is_on_a_line = dim == 1 == width
     with nogil:
         for i in range(n):
+            if is_on_a_line and 0 <= position[i, 0] < shape[0] - 1:  # the usual case, with no loop
+                flat = <Py_ssize_t>position[i, 0]
+                part = position[i, 0] - flat
+                total[flat, 0] += (1 - part) * weight[i, 0]
+                total[flat + 1, 0] += part * weight[i, 0]
+                continue
             for axis in range(dim):
                 finite = finite and isfinite(position[i, axis])
                 below = floor(position[i, axis]) if finite else 0
@@ -36,10 +46,6 @@ def linear_bin(
                 share[axis][0] = 1 - share[axis][1]
                 node[axis][0] = wrap(<Py_ssize_t>below, shape[axis])
                 node[axis][1] = wrap(node[axis][0] + 1, shape[axis])
-            if dim == 1 == width:  # the usual case, without the loops
-                total[node[0][0], 0] += share[0][0] * weight[i, 0]
-                total[node[0][1], 0] += share[0][1] * weight[i, 0]
-                continue
             # Bit `axis` of a corner says whether it takes the node below (0) or above (1).
             for corner in range(1 << dim):
                 flat = 0
@@ -84,23 +90,40 @@ def add_by_pair(
             total[left[i] * counts, right[i] * counts] += product
 
 
+cdef inline void add_row(
+    Py_ssize_t width, double weight, const double* row, Py_ssize_t step, double* total
+) noexcept nogil:
+    cdef Py_ssize_t column
+    for column in range(width):
+        total[column] += weight * row[column * step]
+
+
 def add_by_group(
     const Py_ssize_t[::1] group,
     const double[::1] weight,
     const double[:, :] values,
     double[:, ::1] total,
 ):
-    """Add weight[i] * values[i] to total[group[i]]."""
-    cdef Py_ssize_t i, column, n = group.shape[0], width = values.shape[1]
+    """Add weight[i] * values[i] to total[group[i]].
+
+    Often half of the rows have no weight. Listing the others spares a branch that is mispredicted.
+    """
+    cdef Py_ssize_t chunk, i, place, count, n = group.shape[0], width = values.shape[1]
     if not (n == weight.shape[0] == values.shape[0] and width == total.shape[1]):
         raise ValueError("group, weight, values and total do not agree")
+    cdef Py_ssize_t step = values.strides[1] // <Py_ssize_t>sizeof(double)
+    cdef Py_ssize_t[CHUNK] listed
     with nogil:
-        for i in range(n):
-            if not 0 <= group[i] < total.shape[0]:
-                raise IndexError("a group is outside its table")
-            if weight[i] != 0:
-                for column in range(width):
-                    total[group[i], column] += weight[i] * values[i, column]
+        for chunk in range((n + CHUNK - 1) // CHUNK):
+            count = 0
+            for i in range(chunk * CHUNK, min((chunk + 1) * CHUNK, n)):
+                if not 0 <= group[i] < total.shape[0]:
+                    raise IndexError("a group is outside its table")
+                listed[count] = i
+                count += weight[i] != 0
+            for place in range(count if width else 0):
+                i = listed[place]
+                add_row(width, weight[i], &values[i, 0], step, &total[group[i], 0])
 
 
 def shifted_values(

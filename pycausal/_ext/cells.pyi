@@ -1,7 +1,10 @@
-from pycausal._types import Floats
+from pycausal._types import Floats, Ints
 
 def add_products(
     position: Floats, weight: Floats, left: Floats, right: Floats, total: Floats
+) -> None: ...
+def add_squares(
+    position: Floats, weight: Floats, values: Floats, order: Ints, total: Floats
 ) -> None: ...
 def weigh_residuals(
     position: Floats,

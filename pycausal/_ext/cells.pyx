@@ -10,6 +10,10 @@ from libc.string cimport memset
 from pycausal._ext.compilers cimport vector_loop
 
 
+cdef extern from "pairs.h" nogil:
+    void add_pairs(Py_ssize_t size, const double* row, const double* weights, double* totals)
+
+
 cdef vector_loop add_outer(
     Py_ssize_t height,
     const double* left,
@@ -61,6 +65,45 @@ def add_products(
             )
             if above != 0:
                 add_outer(height, &own_left[0], above, width, &own_right[0], &total[node + 1, 0, 0])
+
+
+def add_squares(
+    const double[::1] position,
+    const double[:] weight,
+    const double[:, :] values,
+    const Py_ssize_t[::1] order,
+    double[:, :, :, ::1] total,
+):
+    """Add the products of each pair of row i's values to total[its cell, the pair].
+
+    The pairs are those of the upper triangle. A pair's totals have a row for weight[i] and one for
+    its square, and a column for the share of the node below and one for that of the node above.
+    The rows are taken in this `order`, which is quickest if it keeps each cell's together.
+    """
+    cdef Py_ssize_t n = position.shape[0], size = values.shape[1]
+    if not n == weight.shape[0] == values.shape[0]:
+        raise ValueError("position, weight and values differ in length")
+    if not size or np.shape(total)[1:] != (size * (size + 1) // 2, 2, 2):
+        raise ValueError("values and total do not agree")
+    cdef double[::1] row = np.empty(size)
+    cdef double[4] weights
+    cdef Py_ssize_t place, i, cell, k
+    with nogil:
+        for place in range(order.shape[0]):
+            i = order[place]
+            if not 0 <= i < n:
+                raise IndexError("a row is outside its matrix")
+            if position[i] < 0 or weight[i] == 0:
+                continue
+            if not position[i] < total.shape[0]:
+                raise IndexError("a position is past the last node")
+            cell = <Py_ssize_t>position[i]
+            for k in range(size):
+                row[k] = values[i, k]
+            weights[1] = weight[i] * (position[i] - cell)
+            weights[0] = weight[i] - weights[1]
+            weights[2], weights[3] = weight[i] * weights[0], weight[i] * weights[1]
+            add_pairs(size, &row[0], weights, &total[cell, 0, 0, 0])
 
 
 cdef vector_loop weigh_row(

@@ -4,7 +4,44 @@ import numpy as np
 
 from libc.math cimport copysign, fabs
 
+from pycausal._ext.compilers cimport vector_loop
+
 cdef double LEAST_CHANCE = 1e-200
+
+# Rows are taken this many at a time, so that their quintics stay in the fastest cache.
+cdef enum:
+    CHUNK = 128
+
+
+cdef vector_loop read_tail(
+    Py_ssize_t count, const double* tail, Py_ssize_t pieces, double far, double* z, double* out
+) noexcept nogil:
+    """Keep each z within `far` of 0, and write three rows of CHUNK numbers.
+
+    They are the chance beyond z with the sign of z, the density, and the slope of its logarithm.
+    The quintics are looked up first, so that the arithmetic can be done in vectors.
+    """
+    cdef double[6][CHUNK] c
+    cdef double[CHUNK] passed
+    cdef double per_unit = pieces / far, size, sign, t, own, slope, half_bend
+    cdef Py_ssize_t i, piece, power
+    for i in range(count):
+        size = fabs(z[i])
+        size = size if size < far else far  # NaN, from a wild trial step, goes there too
+        piece = min(<Py_ssize_t>(size * per_unit), pieces - 1)
+        z[i], passed[i] = copysign(size, z[i]), size * per_unit - piece
+        for power in range(6):
+            c[power][i] = tail[6 * piece + power]
+    for i in range(count):
+        t, sign = passed[i], copysign(1, z[i])
+        own, slope, half_bend = c[5][i], 0, 0
+        for power in range(4, -1, -1):  # Horner's rule, with two derivatives
+            half_bend = half_bend * t + slope
+            slope = slope * t + own
+            own = own * t + c[power][i]
+        out[i] = sign * own
+        out[CHUNK + i] = -slope * per_unit
+        out[2 * CHUNK + i] = sign * per_unit * 2 * half_bend / slope
 
 
 def bin_chances(
@@ -27,30 +64,30 @@ def bin_chances(
     by_row, by_end = np.empty(n), np.empty((3, 2, n))
     cdef double[::1] chance = by_row
     cdef double[:, ::1] ends = by_end[0], pulls = by_end[1], log_slopes = by_end[2]
-    cdef Py_ssize_t i, side, piece
-    cdef double per_unit = pieces / far, z, size, sign, t, slope, bend, own
-    cdef double[2] half, beyond, density
-    cdef const double* c
+    cdef double[:, :, ::1] at_ends = np.empty((2, 3, CHUNK))
+    cdef Py_ssize_t chunk, start, count, i, side
+    cdef double own, signs
     with nogil:
-        for i in range(n):
-            if not 0 <= code[i] < cuts.shape[0] - 1:
-                raise IndexError("a code is outside its table")
+        for chunk in range((n + CHUNK - 1) // CHUNK):
+            start = chunk * CHUNK
+            count = min(<Py_ssize_t>CHUNK, n - start)
+            for i in range(start, start + count):
+                if not 0 <= code[i] < cuts.shape[0] - 1:
+                    raise IndexError("a code is outside its table")
+                for side in range(2):
+                    ends[side, i] = (cuts[code[i] + side] - index[i]) * precision[i]
             for side in range(2):
-                z = (cuts[code[i] + side] - index[i]) * precision[i]
-                size, sign = fabs(z), copysign(1, z)
-                size = size if size < far else far  # NaN, from a wild trial step, goes there too
-                piece = min(<Py_ssize_t>(size * per_unit), pieces - 1)
-                t, c = size * per_unit - piece, &tail[piece, 0]
-                own = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * c[5]))))
-                slope = c[1] + t * (2 * c[2] + t * (3 * c[3] + t * (4 * c[4] + t * 5 * c[5])))
-                bend = 2 * c[2] + t * (6 * c[3] + t * (12 * c[4] + t * 20 * c[5]))
-                ends[side, i] = sign * size
-                log_slopes[side, i] = sign * per_unit * bend / slope
-                half[side], beyond[side], density[side] = sign / 2, sign * own, -slope * per_unit
-            # The halves cancel if the ends are in one tail, which so keeps its digits.
-            chance[i] = max((half[1] - half[0]) + (beyond[0] - beyond[1]), LEAST_CHANCE)
-            own = 1 / chance[i]
-            pulls[0, i], pulls[1, i] = -density[0] * own, density[1] * own
+                read_tail(count, &tail[0, 0], pieces, far, &ends[side, start], &at_ends[side, 0, 0])
+                for i in range(count):
+                    log_slopes[side, start + i] = at_ends[side, 2, i]
+            for i in range(count):
+                # The halves cancel if the ends are in one tail, which so keeps its digits.
+                signs = copysign(0.5, ends[1, start + i]) - copysign(0.5, ends[0, start + i])
+                own = max(signs + (at_ends[0, 0, i] - at_ends[1, 0, i]), LEAST_CHANCE)
+                chance[start + i] = own
+                own = 1 / own
+                pulls[0, start + i] = -at_ends[0, 1, i] * own
+                pulls[1, start + i] = at_ends[1, 1, i] * own
     return by_row, by_end[0], by_end[1], by_end[2]
 
 

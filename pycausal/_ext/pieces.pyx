@@ -2,26 +2,32 @@
 
 import numpy as np
 
+cdef enum:
+    CHUNK = 256
+
 
 def count_below(const double[::1] edges, const double[:] x):
     """For each x, the number of the increasing `edges` that are less than it.
 
     This is NumPy's searchsorted without branches, which values in no order would mispredict.
+    A chunk of values takes each halving together, so that no load waits for the one before it.
     """
     result = np.zeros(x.shape[0], dtype=np.intp)
     cdef Py_ssize_t[::1] count = result
-    cdef Py_ssize_t i, first, left, half
-    cdef double value
+    cdef Py_ssize_t chunk, start, stop, i, left, half
     if not edges.shape[0]:
         return result
     with nogil:
-        for i in range(x.shape[0]):
-            first, left, value = 0, edges.shape[0], x[i]
+        for chunk in range((x.shape[0] + CHUNK - 1) // CHUNK):
+            start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, x.shape[0])
+            left = edges.shape[0]
             while left > 1:
                 half = left >> 1
-                first += half * (edges[first + half - 1] < value)
+                for i in range(start, stop):
+                    count[i] += half * (edges[count[i] + half - 1] < x[i])
                 left -= half
-            count[i] = first + (edges[first] < value)
+            for i in range(start, stop):
+                count[i] += edges[count[i]] < x[i]
     return result
 
 

@@ -38,13 +38,12 @@ class LocalBalance:
 
     def terms(self, rows: Rows) -> Floats:
         centred = rows_of(self.basis.factors, rows) - self._factor_means
-        distinct, of_crossed = self.basis.distinct_curves(self.dose[rows], self._is_crossed)
-        means = np.zeros(len(distinct))
-        means[of_crossed] = self._crossed_means
-        curves = np.ones((len(distinct) + 1, len(centred)))  # the last serves the plain factors
+        distinct, _ = self.basis.distinct_curves(self.dose[rows], self._is_crossed)
+        means, curve_of_term = self._distinct_curves
+        curves = np.empty((len(distinct) + 1, len(centred)))
         np.subtract(distinct, means[:, None], out=curves[:-1])
-        of_term = np.r_[np.full(centred.shape[1] - 1, len(distinct)), of_crossed]
-        return column_products(centred, self._factor_of_term, curves.T, of_term)
+        curves[-1] = 1
+        return column_products(centred, self._factor_of_term, curves.T, curve_of_term)
 
     def influence(self, fit: LocalFit) -> Block:
         """The error of the population means that the terms were centred on."""
@@ -100,6 +99,15 @@ class LocalBalance:
     @cached_property
     def _factor_of_term(self) -> Ints:
         return np.r_[1 : self.basis.factors.shape[1], self._crossed_factors]
+
+    @cached_property
+    def _distinct_curves(self) -> tuple[Floats, Ints]:
+        """Their means, and each term's place among them. The plain factors' is after the last."""
+        distinct, of_crossed = self.basis.distinct_curves(self.dose[:1], self._is_crossed)
+        means = np.zeros(len(distinct))
+        means[of_crossed] = self._crossed_means
+        of_plain = np.full(self.basis.factors.shape[1] - 1, len(distinct))
+        return means, np.r_[of_plain, of_crossed]
 
     @cached_property
     def _crossed_means(self) -> Floats:

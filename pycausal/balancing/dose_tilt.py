@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from pycausal._ext import elementary
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats
 from pycausal.balancing.calibration import Calibration
@@ -20,7 +21,8 @@ from pycausal.study.design import Whitener
 from pycausal.study.dose_basis import DoseBasis
 
 _EXACT = 1e-9  # the largest imbalance, in standard deviations, that counts as none
-_TOLERANCE = 1e-16  # of Newton's method, whose gain is about the squared imbalance
+# Of Newton's method. Its gain is about the squared imbalance, which is what its last step leaves.
+_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Tilting:
         factor, reached = np.empty(len(self.dose)), np.zeros(len(self._to_white))
         with np.errstate(all="ignore"):
             for rows, centred, index in self._blocks(coefficients):
-                factor[rows] = np.exp(index)
+                factor[rows] = elementary.exp(index)
                 reached += centred @ (self.mass[rows] * factor[rows])
             imbalance = np.abs(reached @ self._to_white - self.wanted).max()
         return Calibration(factor, coefficients, is_exact=bool(imbalance < _EXACT))
@@ -67,7 +69,7 @@ class Tilting:
     def _objective(self, coefficients: Floats) -> Evaluation:
         products = np.zeros(())
         for rows, centred, index in self._blocks(coefficients):
-            products = products + gram(centred.T, self.mass[rows] * np.exp(index))
+            products = products + gram(centred.T, self.mass[rows] * elementary.exp(index))
         products = self._to_white.T @ products @ self._to_white  # Σ mass f b b'
         return Evaluation(
             value=self.wanted @ coefficients - products[0, 0],

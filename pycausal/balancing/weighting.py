@@ -71,8 +71,9 @@ def inverse_probability(
     # These have a row for each arm. `slope` is the log weight's derivative in each propensity.
     propensity = np.maximum(fitted.values.T, _SMALLEST_PROPENSITY)
     in_arm = study.treatment == np.arange(len(propensity))[:, None]
-    weights = 1 / np.einsum("ai,ai->i", propensity, in_arm)
-    slope = in_arm * -weights
+    slope = in_arm / propensity
+    weights = slope.sum(axis=0)
+    slope *= -1
     target = Tracked(population.members(study))
 
     if population.focal is not None:

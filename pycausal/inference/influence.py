@@ -8,6 +8,7 @@ list of blocks whose sum it is, and only a few hundred of its rows exist at a ti
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.matrices import Matrix, Sparse, cross, subset, sums_by_group
-from pycausal.smoothing.products import add_product
+from pycausal.smoothing.products import add_product, block_cross
 
 
 class Block(Protocol):
@@ -65,6 +66,13 @@ class Product:
         # Built transposed, so that the long axis, the rows, comes last in the product.
         transposed = factor.T[:, None] * self.design[rows].T
         return np.asarray(transposed).reshape(-1, len(factor)).T
+
+    def transposed_times(self, values: Floats, rows: Rows) -> Floats:
+        """These rows, transposed, times the values."""
+        if self.design is None or self.factor.ndim > 1:
+            return np.asarray(self.take(rows).T @ values)
+        factor = np.asarray(self.factor[rows], float)
+        return block_cross(self.design[rows], factor, np.asarray(values, float))
 
     def scaled(self, scale: Floats | float) -> "Product":
         """Multiply each row by its scale."""
@@ -221,7 +229,7 @@ def side_by_side(sources: Sequence[Product], rows: Rows) -> Floats:
     """These rows of all the sources, as one matrix."""
     if len(sources) == 1:
         return sources[0].take(rows)
-    edges = np.cumsum([0, *(source.width for source in sources)])
+    edges = [0, *accumulate(source.width for source in sources)]
     matrix = np.empty((len(sources[0].factor[rows]), edges[-1]), order="F")
     for source, start, stop in zip(sources, edges, edges[1:], strict=False):
         if source.design is not None and source.factor.ndim == 1:  # the usual case, with no copy
@@ -256,7 +264,7 @@ def project(sources: Sequence[Product], influence: Influence) -> list[Floats]:
         for lookup, sums in zip(lookups, by_bin, strict=True):
             binning.add_by_group(lookup.index[rows], lookup.coefficient[rows], left, sums)
         for block, sums in zip(dense, by_column, strict=True):
-            sums += left.T @ block.source.take(rows)
+            sums += block.source.transposed_times(left, rows).T
         if others:
             total += left.T @ take(others, rows)
     total += sum(sums.T @ block.table for block, sums in zip(lookups, by_bin, strict=True))

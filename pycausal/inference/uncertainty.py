@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import blas
 
 from pycausal import _limits
 from pycausal._options import InferenceOptions
@@ -147,8 +148,10 @@ def gaussian_draws(covariance: Floats, normals: Floats, negligible: Floats | flo
     correlation = covariance / np.outer(unit, unit)
     np.fill_diagonal(correlation, 1)
     try:
-        root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(scale))).T
+        lower = np.linalg.cholesky(correlation + _JITTER * np.eye(len(scale)))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(correlation)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return np.asarray(normals @ (root * scale))
+        return np.asarray(normals @ (root * scale))
+    # normals @ lower.T, at half the cost since it is triangular.
+    return np.asarray(blas.dtrmm(1.0, lower.T * scale, normals.T, trans_a=True).T)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from pycausal._ext import elementary
 from pycausal._types import Floats, Ints
 from pycausal.inference.design_effect import independent_rows
 from pycausal.inference.matrices import Matrix
@@ -60,7 +61,7 @@ def _likelier_family(study: Study, rows: float) -> tuple[str, DoseModel]:
         return "normal", normal
     lognormal = likeliest_model(study, "lognormal")
     log_ratio = _log_deviation(normal) - _log_deviation(lognormal)
-    log_ratio -= study.share @ np.log(study.treatment)  # the Jacobian of the logarithm
+    log_ratio -= study.share @ elementary.log(study.treatment)  # the Jacobian of the logarithm
     if rows * log_ratio > -np.log(_LEVEL):
         return "lognormal", lognormal
     return "normal", normal
@@ -98,7 +99,8 @@ def _best_ordered(bins: Bins, x: Matrix, study: Study, rows: float) -> OrderedMo
         if counts.min() > 0:
             thinned = Bins(bins.code[few], counts, bins.width)
             chosen = _choose(thinned, rows_of(x, few), share, min(rows, len(few)))
-            whole = chosen and replace(chosen, bins=bins, x=x, share=study.share).maximised(rows)
+            start = chosen and replace(chosen, bins=bins, x=x, share=study.share)
+            whole = start and start.nearly_maximised(rows)
             if whole is not None:
                 return whole
     return _choose(bins, x, study.share, rows)
@@ -138,7 +140,7 @@ def _ordered_weights(study: Study, model: OrderedModel) -> DoseWeights:
         fits.append(replace(fit, terms=fit.terms[1:], values=fit.values[1:]))
     used = ModelUsed(model.link.name, fits=tuple(fits))
     return DoseWeights.of_logs(
-        np.log(bins.share[bins.code] / chance),
+        elementary.log(bins.share[bins.code] / chance),
         density=chance / bins.width[bins.code],
         dependences=dependences,
         fact=DoseDensityFit(used, bins=len(bins.share), spread_varies=model.varies),

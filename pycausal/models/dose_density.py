@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pycausal._errors import ConvergenceError, DataError, OverlapError, PycausalError, some
+from pycausal._ext import elementary
 from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Rows
 from pycausal.inference.first_stage import Dependences, Parametric, Stage, through
@@ -105,7 +106,7 @@ class DoseWeights:
     def of_logs(
         cls, log_weight: Floats, density: Floats, dependences: Dependences, fact: Fact
     ) -> "DoseWeights":
-        values = np.exp(np.clip(log_weight, -_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT))
+        values = elementary.exp(np.clip(log_weight, -_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT))
         return cls(values, density, dependences, (fact,))
 
 
@@ -156,7 +157,7 @@ def _family(study: Study, name: str) -> Family:
         return Beta(low, high)
     if name == "lognormal":
         _check_support(study, name, 0.0, np.inf, remedy="Name them in atoms=")
-        logs = np.log(dose)
+        logs = elementary.log(dose)
         return Normal(logs.mean(), logs.std(), log=True)
     return Normal(dose.mean(), dose.std(), log=False)
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pycausal._ext import ordered, pieces
+from pycausal._ext import elementary, ordered, pieces
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Dependences, Parametric
@@ -143,7 +143,10 @@ class _Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class OrderedModel:
-    """`parameters` holds the cuts, then β and, if the spread `varies`, δ. `x` has no intercept."""
+    """`parameters` holds the cuts, then β and, if the spread `varies`, δ. `x` has no intercept.
+
+    A `known_curvature` is that of a point so near that it need not be worked out again.
+    """
 
     bins: Bins
     x: Matrix
@@ -151,6 +154,7 @@ class OrderedModel:
     link: Link
     varies: bool
     parameters: Floats
+    known_curvature: Floats | None = None
 
     @property
     def _cuts(self) -> int:
@@ -166,7 +170,7 @@ class OrderedModel:
         indices = np.ascontiguousarray(self.slopes @ x.T)
         precision = np.ones(indices.shape[1])
         if self.varies:
-            precision = np.exp(-indices[1])
+            precision = elementary.exp(-indices[1])
         terms = ordered.bin_chances(code, cuts, indices[0], precision, _tail_of(self.link), _FAR)
         return _RowTerms(precision, *terms)
 
@@ -186,11 +190,16 @@ class OrderedModel:
         for rows in row_blocks(len(self.x), width + 16):
             x, weight, code = self.x[rows], self.share[rows], self.bins.code[rows]
             precision, chance[rows], ends, pulls, log_slopes = self._terms(x, code)
-            value += weight @ np.log(chance[rows])
+            value += weight @ elementary.log(chance[rows])
             by_index[0, rows] = precision * (pulls[0] + pulls[1])
             if self.varies:
                 by_index[1, rows] = ends[0] * pulls[0] + ends[1] * pulls[1]
             by_slope -= (by_index[:, rows] * weight) @ x
+            if self.known_curvature is not None:
+                of_low, of_high = pulls * (weight * precision)
+                by_cut[0, :-1] += np.bincount(code, of_low, cuts + 1)
+                by_cut[0, 1:] += np.bincount(code, of_high, cuts + 1)
+                continue
             in_slopes = ordered.add_bin_terms(
                 code, weight, precision, ends, pulls, log_slopes, x, by_cut, cross
             )
@@ -198,12 +207,11 @@ class OrderedModel:
                 total += gram(x, row_weight)
         if (np.diff(self.parameters[:cuts]) <= 0).any():
             value = -np.inf
-        likelihood = Evaluation(
-            value=value,
-            gradient=np.r_[by_cut[0, 1:-1], by_slope.ravel()],
-            curvature=_curvature(by_cut[1, 1:-1], by_cut[2, 1:-2], cross[1:-1], grams),
-        )
-        return _Fit(likelihood, chance, by_index)
+        curvature = self.known_curvature
+        if curvature is None:
+            curvature = _curvature(by_cut[1, 1:-1], by_cut[2, 1:-2], cross[1:-1], grams)
+        gradient = np.r_[by_cut[0, 1:-1], by_slope.ravel()]
+        return _Fit(Evaluation(value, gradient, curvature), chance, by_index)
 
     def chances(self, weight: Floats) -> tuple[Floats, Dependences]:
         """Each row's chance of its own bin, and the dependences of minus its logarithm.
@@ -217,24 +225,27 @@ class OrderedModel:
         stage = (Dense(scaled_product(slope, by_rows(weight)), -inverse / weight.sum()),)
         return chance, (Parametric(stage, slope),)
 
-    def maximised(self, rows: float | None = None) -> "OrderedModel | None":
-        """With a count of independent `rows`, it stops once the gain is nil beside their noise."""
-        last = self
+    def maximised(self) -> "OrderedModel | None":
+        solution = maximise(
+            lambda point: replace(self, parameters=point).likelihood, self.parameters
+        )
+        return replace(self, parameters=solution.point) if solution.converged else None
+
+    def nearly_maximised(self, rows: float) -> "OrderedModel | None":
+        """It stops once the gain is nil beside the noise of this many independent `rows`."""
+        last = self  # it keeps its likelihood, which the caller then has for nothing
 
         def likelihood(parameters: Floats) -> Evaluation:
-            nonlocal last  # it keeps its likelihood, which the caller then has for nothing
-            last = replace(self, parameters=parameters)
+            nonlocal last
+            step, curvature = parameters - last.parameters, last.likelihood.curvature
+            if step.any():
+                is_within_one_error = 0 <= rows * (step @ curvature @ step) < 1
+                known = curvature if is_within_one_error and last.known_curvature is None else None
+                last = replace(self, parameters=parameters, known_curvature=known)
             return last.likelihood
 
-        if rows is None:
-            solution = maximise(likelihood, self.parameters)
-        else:
-            solution = maximise(likelihood, self.parameters, tolerance=_NEAR_ENOUGH**2 / rows)
-        if not solution.converged:
-            return None
-        if rows is None:
-            return replace(self, parameters=solution.point)
-        return last
+        solution = maximise(likelihood, self.parameters, tolerance=_NEAR_ENOUGH**2 / rows)
+        return last if solution.converged else None
 
     def with_spread(self) -> "OrderedModel | None":
         start = np.r_[self.parameters, np.zeros(self.x.shape[1])]

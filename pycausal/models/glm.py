@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from pycausal._errors import ConvergenceError
+from pycausal._ext import elementary
 from pycausal._runtime import row_blocks
 from pycausal._types import LARGEST_EXPONENT, Floats, Ints
 from pycausal.inference.first_stage import Stage
@@ -35,19 +36,22 @@ _TINY = 1e-300  # stands in for 0 under a logarithm or a division
 _Likelihood = Callable[[Matrix, Ints, Floats, Floats], Evaluation]
 
 
-def fit_linear(design: Matrix, response: Floats, share: Floats) -> tuple[Floats, Floats]:
+def fit_linear(
+    design: Matrix, response: Floats, share: Floats, moments: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Return the least-squares coefficients (X'WX)⁻¹ X'Wy, and (X'WX)⁻¹.
 
     The design's first column is the intercept. `response` is a vector, or has a column for each
-    regression.
+    regression. `moments` is X'WX, if the caller has it.
     """
     # Centred, so that the shortest solution does not depend on the response's origin.
     mean = share @ response / share.sum()
-    moments, totals = np.zeros(()), np.zeros(())
+    summed, totals = np.zeros(()), np.zeros(())
     for rows, x in blocks(design):
-        moments = moments + gram(x, share[rows])
+        if moments is None:
+            summed = summed + gram(x, share[rows])
         totals = totals + ((response[rows] - mean).T * share[rows]) @ x
-    inverse = pseudo_inverse(moments)
+    inverse = pseudo_inverse(summed if moments is None else moments)
     coefficients = inverse @ np.transpose(totals)
     coefficients[0] += mean
     return coefficients, inverse
@@ -82,7 +86,7 @@ def _logit_probabilities(index: Floats) -> Floats:
     """exp(η_k) / Σ_j exp(η_j), with η_0 = 0."""
     others, n = index.shape
     if others == 1:
-        odds = np.exp(np.clip(index[0], -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        odds = elementary.exp(np.clip(index[0], -LARGEST_EXPONENT, LARGEST_EXPONENT))
         first = 1 / (1 + odds)
         return np.array([first, odds * first])
     values = np.empty((1 + others, n))
@@ -207,10 +211,10 @@ def _logit_likelihood(design: Matrix, codes: Ints, share: Floats, beta: Floats) 
     for rows, x in blocks(design, 2 * len(beta)):
         sign = _signs(codes[rows])
         log_odds = sign * (x @ beta)
-        odds_against = np.exp(-np.maximum(log_odds, -LARGEST_EXPONENT))
+        odds_against = elementary.exp(-np.maximum(log_odds, -LARGEST_EXPONENT))
         own = 1 / (1 + odds_against)
         weighted_miss = share[rows] * odds_against * own  # w (1 - q), with no cancellation
-        value += share[rows] @ np.log(own)
+        value += share[rows] @ elementary.log(own)
         gradient += (sign * weighted_miss) @ x
         curvature += gram(x, weighted_miss * own)
     return Evaluation(value=value, gradient=gradient, curvature=curvature)

@@ -7,7 +7,6 @@ import numpy as np
 from pycausal._errors import DataError, some, warn
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.first_stage import Smoother, Tracked
-from pycausal.inference.matrices import gram
 from pycausal.models import learners, log_link
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.facts import KNOWN, OutcomeFit, Subject
@@ -15,7 +14,7 @@ from pycausal.models.predictors import Predictor
 from pycausal.models.probabilities import Probabilities
 from pycausal.models.regression import Regression
 from pycausal.models.setup import ModelSetup
-from pycausal.study.design import Design, independent_columns
+from pycausal.study.design import independent_columns
 from pycausal.study.log_links import LOG_LINKS, has_log_link
 from pycausal.study.study import Study
 
@@ -49,16 +48,17 @@ class ArmRegressions:
         regressions = []
         for arm, design in enumerate(study.outcome_designs):
             own = share * (study.treatment == arm)
-            if rows is None and learners.is_parametric(model):
-                _check_arm(design, own, study.arms.describe(arm), extrapolates=arm != setup.focal)
-            if np.count_nonzero(own) < fewest_rows:
-                # An arm with none of the rows gives them no probability, so any fit serves it.
-                own = share
             label, where = study.arms.labels[arm], f" where {study.arms.describe(arm)}"
             subject = Subject("outcome", (label,), where)
-            regressions.append(
-                Regression(model, design, [design], own, folds, setup, subject, study.cluster)
+            regression = Regression(
+                model, design, [design], own, folds, setup, subject, study.cluster
             )
+            if rows is None and learners.is_parametric(model):
+                _check_arm(regression, study.arms.describe(arm), extrapolates=arm != setup.focal)
+            if np.count_nonzero(own) < fewest_rows:
+                # An arm with none of the rows gives them no probability, so any fit serves it.
+                regression = replace(regression, share=share)
+            regressions.append(regression)
         return cls(regressions)
 
     def numbers(self, response: Floats) -> list[Tracked]:
@@ -89,7 +89,8 @@ class ArmRegressions:
         return OutcomeFit(used, pooled=len(self.regressions) == 1)
 
 
-def _check_arm(design: Design, share: Floats, arm: str, extrapolates: bool) -> None:
+def _check_arm(regression: Regression, arm: str, extrapolates: bool) -> None:
+    design, share = regression.design, regression.share
     count, terms = np.count_nonzero(share), design.width
     if count <= terms:
         raise DataError(
@@ -97,7 +98,7 @@ def _check_arm(design: Design, share: Floats, arm: str, extrapolates: bool) -> N
             "intercept. Use fewer terms, or pool the arms by naming the treatment in "
             "outcome_formula."
         )
-    kept = independent_columns(gram(design.matrix, share), np.full(terms, share.sum()))
+    kept = independent_columns(regression.moments, np.full(terms, share.sum()))
     lost = [name for position, name in enumerate(design.names, start=1) if position not in kept]
     if lost and extrapolates:
         warn(

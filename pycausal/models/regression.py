@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Dependences, Parametric, Tracked
 from pycausal.inference.influence import Product
-from pycausal.inference.matrices import Matrix, subset
+from pycausal.inference.matrices import Matrix, gram, subset
 from pycausal.models import glm, learners, log_link, predictors
 from pycausal.models.crossfit import Learned, Task, cross_fit, judge_learner
 from pycausal.models.facts import ModelFit, ModelUsed, Subject
@@ -38,6 +39,11 @@ class Regression:
     subject: Subject
     cluster: Ints | None
     fits: list[ModelFit] = field(default_factory=list)
+
+    @cached_property
+    def moments(self) -> Floats:
+        """X'WX, which every response's least squares shares."""
+        return gram(self.design.matrix, self.share)
 
     def used(self, classes: int = 0) -> ModelUsed:
         """The model, as it is fitted to a number or to this many classes."""
@@ -125,7 +131,7 @@ class Regression:
 
     def _least_squares(self, response: Floats) -> list[Tracked]:
         x = self.design.matrix
-        coefficients, inverse = glm.fit_linear(x, response, self.share)
+        coefficients, inverse = glm.fit_linear(x, response, self.share, self.moments)
         self._report(coefficients[None])
         fitted = x @ coefficients
         weighted_residual = response - fitted

@@ -15,6 +15,7 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.smoothing.order import order_statistics
 from pycausal.smoothing.products import add_product, block_gram
+from pycausal.smoothing.regression import unpack
 from pycausal.smoothing.windows import Places, Window
 
 FEWEST_ROWS = 50_000
@@ -28,7 +29,9 @@ _FEWEST_ROWS_A_NODE = 20
 # and a band on so few degrees of freedom would magnify it. So this many get the exact kernel.
 _EXACT_ROWS = 100
 # With more columns, a cell's products are one matrix product, which needs its rows together.
-_MOST_COLUMNS_BY_ROW = 8
+_MOST_COLUMNS_BY_ROW = 20
+# The cells' totals stay in the cache up to this many numbers (1 MiB), whatever the rows' order.
+_CACHED_TOTALS = 2**17
 # Rows in order are read in batches of at most so many rows, whose cells' products are at most so
 # many numbers. That bounds the memory.
 _ROWS_IN_A_BATCH = 8192
@@ -138,19 +141,38 @@ class Cells:
     ) -> Iterator[tuple[slice, Floats]]:
         """Some nodes and, for each p from 1 to the `highest`, a part of Σ w^p b b' at each."""
         powers, size = range(1, highest + 1), columns(slice(0, 1)).shape[1]
-        if size <= _MOST_COLUMNS_BY_ROW:
-            products = [self.products(weight**power, columns, columns) for power in powers]
-            yield slice(None), np.reshape(products, (highest, len(self.nodes), -1))
+        if size <= _MOST_COLUMNS_BY_ROW and len(self.nodes) * size**2 <= _PRODUCTS_IN_A_BATCH:
+            yield slice(None), self._products_by_row(weight, columns, size)
             return
         for rows in self._batches(most_cells=max(_PRODUCTS_IN_A_BATCH // size**2, 1)):
             own = weight[rows]
             weights = np.array([own**power for power in powers])
             yield _products_in_order(self.position[rows], weights, columns(rows))
 
+    def _products_by_row(
+        self, weight: Floats, columns: Callable[[Rows], Floats], size: int
+    ) -> Floats:
+        """Σ w b b' at each node, and then Σ w² b b'."""
+        by_cell = np.zeros((len(self.nodes) - 1, size * (size + 1) // 2, 2, 2))
+        for rows in row_blocks(len(weight), size):
+            order = np.arange(rows.stop - rows.start)
+            if by_cell.size > _CACHED_TOTALS:
+                order = np.argsort(self._cell_numbers(rows), kind="stable")
+            compiled.add_squares(self.position[rows], weight[rows], columns(rows), order, by_cell)
+        by_node = np.zeros((len(self.nodes), *by_cell.shape[1:3]))
+        by_node[:-1] += by_cell[..., 0]
+        by_node[1:] += by_cell[..., 1]
+        return np.array(
+            [unpack(each, size).reshape(len(each), -1) for each in np.moveaxis(by_node, 2, 0)]
+        )
+
+    def _cell_numbers(self, rows: slice) -> Ints:
+        """Small integers, which are sorted in linear time. The rows beyond reach get 0."""
+        return self.position[rows].astype(np.min_scalar_type(-len(self.nodes))) + 1
+
     def _batches(self, most_cells: int) -> Iterator[Ints]:
         """The rows within reach, in order of their cells."""
-        # Small integers are sorted in linear time. The rows beyond reach come first, as 0.
-        number = self.position.astype(np.min_scalar_type(-len(self.nodes))) + 1
+        number = self._cell_numbers(slice(None))
         order = np.argsort(number, kind="stable")
         starts = np.cumsum(np.bincount(number))
         by_rows = np.arange(starts[0], len(order), _ROWS_IN_A_BATCH)

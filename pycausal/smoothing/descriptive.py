@@ -116,9 +116,13 @@ def are_point_masses(counts: Floats) -> Mask:
 def mid_ranks(x: Floats, weight: Floats) -> Floats:
     """The share of the weight below each value, and half the share at it: between 0 and 1."""
     order = order_of(x)
-    ordered, shares = x[order], weight[order] / weight.sum()
+    ordered = x[order]
     is_new = ordered[1:] != ordered[:-1]
     ranks = np.empty(len(x))
+    if is_new.all() and weight.min() == weight.max():
+        ranks[order] = np.arange(0.5, len(x)) / len(x)
+        return ranks
+    shares = weight[order] / weight.sum()
     if is_new.all():
         ranks[order] = np.cumsum(shares) - shares / 2
         return ranks

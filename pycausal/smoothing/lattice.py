@@ -41,7 +41,9 @@ class Lattice:
 
     def position(self, points: Floats) -> Floats:
         """Convert points to lattice units."""
-        return np.asarray((points - self.origin) / self.step)
+        position = np.subtract(points, self.origin, dtype=float)
+        position /= self.step
+        return position
 
     def bin(self, position: Floats, weight: Floats) -> Floats:
         """Bin weights linearly. A matrix of weights gives a last axis with its columns."""

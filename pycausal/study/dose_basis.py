@@ -125,7 +125,8 @@ class DoseBasis:
         of_term = self.powers[terms]
         highest = min(int(of_term.max(initial=1)), DEGREE)
         distinct = np.empty((highest + 1, len(dose)))
-        distinct[0], distinct[1] = 1, (dose - mean) / sd
+        distinct[0] = 1
+        np.multiply(dose - mean, 1 / sd, out=distinct[1])
         for power in range(2, highest + 1):
             np.multiply(distinct[power - 1], distinct[1], out=distinct[power])
         if self.shape is not None and highest == DEGREE:

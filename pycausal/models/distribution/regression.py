@@ -86,10 +86,11 @@ class DistributionRegression:
         by_centre_and_scale = np.zeros((2, columns))
         for rows in row_blocks(len(unmet), columns + 2):
             slopes, standardised = self.basis.slopes(score, rows), bounded.standardised(rows)
-            own = change.on(rows)
-            direct += own.cross(Product(unmet[rows], slopes))
+            own, weight = change.on(rows), np.asarray(unmet[rows], float)
+            direct += own.cross(Product(weight, slopes))
             of_centre_and_scale += own.cross(bounded.pulls(rows, standardised))
-            by_centre_and_scale += np.array([unmet[rows], unmet[rows] * standardised]) @ slopes
+            by_centre_and_scale[0] += weight @ slopes
+            by_centre_and_scale[1] += (weight * standardised) @ slopes
         return direct - of_centre_and_scale @ by_centre_and_scale
 
     def linear_fit(self, arm: int) -> LinearFit:

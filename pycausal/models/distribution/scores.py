@@ -6,6 +6,7 @@ from enum import Enum, auto
 import numpy as np
 from scipy import special
 
+from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Ints, Mask
 from pycausal.inference.design_effect import TENTHS, tenths
 from pycausal.inference.first_stage import Tracked
@@ -71,13 +72,19 @@ def fit_scores(values: Floats, smooth: Mask, study: Study, setup: ModelSetup) ->
             ranks = _ranks_within(values, np.zeros(study.n), smooth, study.weight)
         responses = special.ndtri(ranks, out=ranks)
 
-    locations, fact = _locations(responses, rows, study, setup)
+    regressions = ArmRegressions.of(study, setup, rows)
+    locations, fact = [regressions.numbers(each) for each in responses.T], regressions.fact()
     fitted = [(Aspect.LOCATION, by_arm) for by_arm in locations]
     if rows is not None:
         chances = ArmRegressions.of(study, setup).classes(smooth.astype(np.intp), 2)
         fitted.append((Aspect.POINT_MASS, [each.column(0) for each in chances]))
+    # The size of the residuals has a linear regression, whatever the model of the location.
+    if not (isinstance(model, str) and model == "glm"):
+        linear = replace(setup, options=replace(setup.options, outcome_model="glm"))
+        regressions = ArmRegressions.of(study, linear, smooth)
     for response, by_arm in zip(responses.T, locations, strict=True):
-        fitted.append((Aspect.SPREAD, _spreads(response, by_arm, smooth, study, setup)))
+        sizes = _residual_sizes(response, by_arm, study.treatment)
+        fitted.append((Aspect.SPREAD, regressions.numbers(sizes)))
     return Scores(
         by_arm=[
             [Score(aspect, by_arm[arm]) for aspect, by_arm in fitted]
@@ -99,19 +106,11 @@ def _ranks_within(values: Floats, group: Floats, smooth: Mask, weight: Floats) -
     return ranks
 
 
-def _locations(
-    responses: Floats, rows: Mask | None, study: Study, setup: ModelSetup
-) -> tuple[list[list[Tracked]], OutcomeFit]:
-    regressions = ArmRegressions.of(study, setup, rows)
-    return [regressions.numbers(response) for response in responses.T], regressions.fact()
-
-
-def _spreads(
-    response: Floats, locations: list[Tracked], smooth: Mask, study: Study, setup: ModelSetup
-) -> list[Tracked]:
-    """A linear regression of the size of the residuals, whatever the model of the location."""
-    residual = response.copy()
-    for arm, location in enumerate(locations):
-        residual -= location.values * (study.treatment == arm)
-    linear = replace(setup, options=replace(setup.options, outcome_model="glm"))
-    return ArmRegressions.of(study, linear, smooth).numbers(np.abs(residual, out=residual))
+def _residual_sizes(response: Floats, locations: list[Tracked], treatment: Floats) -> Floats:
+    sizes = np.empty(len(response))
+    for rows in row_blocks(len(sizes), 4):
+        own = sum(
+            each.values[rows] * (treatment[rows] == arm) for arm, each in enumerate(locations)
+        )
+        sizes[rows] = np.abs(response[rows] - own)
+    return sizes

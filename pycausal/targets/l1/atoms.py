@@ -7,7 +7,7 @@ from pycausal._errors import DataError, some, warn
 from pycausal._options import SmoothingOptions
 from pycausal._types import Floats
 from pycausal.smoothing.descriptive import are_point_masses
-from pycausal.smoothing.order import has_ties
+from pycausal.smoothing.order import has_ties, order_statistics
 from pycausal.study import roles
 from pycausal.study.study import Study
 
@@ -40,7 +40,7 @@ def point_masses(study: Study, smoothing: SmoothingOptions) -> Floats:
 
 def _found(study: Study, smoothing: SmoothingOptions) -> Floats:
     """Every value if there are few, or else those that hold over a tenth of the rows."""
-    if study.n > _MOST_SCALE_POINTS and smoothing.transform is None and not has_ties(study.y):
+    if study.n > _MOST_SCALE_POINTS and smoothing.transform is None and not _has_heaps(study.y):
         return np.empty(0)
     values, counts = np.unique(study.y, return_counts=True)
     is_atom = are_point_masses(counts)
@@ -68,3 +68,11 @@ def _found(study: Study, smoothing: SmoothingOptions) -> Floats:
     if smoothing.transform == "log":
         is_atom |= values == 0
     return values[is_atom]
+
+
+def _has_heaps(y: Floats) -> bool:
+    """Are two of 41 evenly spaced values equal? They must be if some value holds over a tenth of
+    the rows, or if there are no more values than a scale has.
+    """
+    ranks = np.unique(np.linspace(0, len(y) - 1, 2 * _MOST_SCALE_POINTS + 1).astype(np.intp))
+    return has_ties(order_statistics(y, ranks))
