@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from enum import Enum, auto
+from functools import cache
 
 import numpy as np
 
@@ -99,6 +100,7 @@ class Group:
     entropy: int = 0
 
     @classmethod
+    @cache
     def declared(cls) -> Mapping[str, Option]:
         return {each.name: each.metadata["option"] for each in fields(cls) if each.metadata}
 

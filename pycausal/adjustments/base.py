@@ -98,7 +98,9 @@ class Adjustment(ABC):
     def on_each_split(self) -> list[Self]:
         """The adjustment for each of `repeats`, with random numbers of its own."""
         models = self.models
-        if models.repeats > 1 and not self._splits_at_random:
+        if models.repeats == 1:
+            return [self]
+        if not self._splits_at_random:
             models.refuse("repeats", because="no model is cross-fitted on random folds")
         seeds = models.rng("repeats").integers(2**63, size=models.repeats - 1).tolist()
         return [self, *(replace(self, models=replace(models, entropy=seed)) for seed in seeds)]

@@ -42,7 +42,7 @@ class Moments:
             mean, mean_square = first / total, second / total
             variance = mean_square - mean**2
             variance[variance <= _ROUNDING * mean_square] = 0
-            is_binary &= np.isin(origin, (0, 1))
+            is_binary &= (origin == 0) | (origin == 1)
             return cls(origin, mean, variance, squared_weights / total**2, is_binary)
 
     @property
@@ -104,7 +104,8 @@ def correlations(columns: Sequence[Column], dose: Floats, weights: Sequence[Floa
 
 def _origins(columns: Sequence[Floats]) -> Floats:
     """A middling value of each column, since a far origin would cost digits."""
-    firsts = np.nan_to_num([column[:_ROWS_FOR_ORIGIN] for column in columns])
+    firsts = np.array([column[:_ROWS_FOR_ORIGIN] for column in columns], dtype=float)
+    firsts[np.isnan(firsts)] = 0
     return np.sort(firsts, axis=1)[:, firsts.shape[1] // 2]
 
 

@@ -12,6 +12,7 @@ from pycausal._types import Floats
 from pycausal.inference.uncertainty import NORMAL_DF, Confidence, studentised
 
 _NEWTON_STEPS = 8  # from below, they reach the root to rounding in five or six
+_LAST_STEP = 1e-7  # in standard errors. It leaves an error of about its square
 
 
 def _beyond(size: Floats, shift: Floats, df: Floats) -> Floats:
@@ -32,7 +33,10 @@ def margin(critical: Floats, bias: Floats, std_error: Floats, df: Floats | float
     size = np.maximum(critical, shift - special.stdtrit(df, missed))
     for _ in range(_NEWTON_STEPS):
         slope = _density(size - shift, df) + _density(size + shift, df)
-        size = size + (_beyond(size, shift, df) - missed) / np.maximum(slope, 1e-300)
+        step = (_beyond(size, shift, df) - missed) / np.maximum(slope, 1e-300)
+        size = size + step
+        if not (np.abs(step) > _LAST_STEP).any():
+            break
     return np.where(std_error == 0, np.abs(bias), size * std_error)
 
 

@@ -8,7 +8,7 @@ list of blocks whose sum it is, and only a few hundred of its rows exist at a ti
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -269,7 +269,7 @@ def project(sources: Sequence[Product], influence: Influence) -> list[Floats]:
             total += left.T @ take(others, rows)
     total += sum(sums.T @ block.table for block, sums in zip(lookups, by_bin, strict=True))
     total += sum(sums @ block.table for block, sums in zip(dense, by_column, strict=True))
-    return np.split(total, np.cumsum(widths)[:-1])
+    return [total[start:stop] for start, stop in pairwise([0, *accumulate(widths)])]
 
 
 def _projected(source: Product, block: Block) -> Floats:

@@ -14,23 +14,33 @@ errors for linear regression with multi-stage samples":
 P is a diagonal matrix less one of the regression's rank, so it is never formed.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.design import SamplingDesign
-from pycausal.inference.matrices import Matrix, as_array, gram, quadratic_forms, sums_by_group
+from pycausal.inference.matrices import (
+    Matrix,
+    as_array,
+    eigen,
+    gram,
+    quadratic_forms,
+    sums_by_group,
+)
 
 # A term is inflated at most tenfold, so that a residual's rounding or curvature is not blown up.
 _LEAST_KEPT = 0.01
 _ROUNDING = 1e-9
 # Among more effective units than this, t is normal whatever lies off P's diagonal.
 _MANY_UNITS = 1_000
+
+_Key: TypeAlias = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -78,8 +88,8 @@ class _Terms:
         on_diagonal = self.d @ other.d - self.d @ other.lost - self.lost @ other.d
         if not (self.z.shape[1] and other.z.shape[1]):
             return float(on_diagonal)
-        low_rank = np.sum((self.u.T @ other.z) * (self.z.T @ other.u))
-        low_rank += np.sum((self.z.T @ other.z) * (self.u.T @ other.u))
+        low_rank = np.vdot(self.u.T @ other.z, self.z.T @ other.u)
+        low_rank += np.vdot(self.z.T @ other.z, self.u.T @ other.u)
         return float(on_diagonal + 2 * low_rank)
 
 
@@ -96,12 +106,14 @@ class Leverage:
     def __init__(self, fit: LinearFit, design: SamplingDesign, contrasts: Floats) -> None:
         self.fit = fit
         self._weight = fit.weight / fit.weight.mean()
-        self._is_weighted = bool(np.ptp(self._weight))
+        self._is_weighted = bool(self._weight.min() != self._weight.max())
         self._cluster, self._units = None, fit.rows
         if design.cluster is not None:
             self._cluster, self._units = design.cluster[fit.rows], np.arange(design.units)
-        self._whitening, self._second_moments = _whitening(fit.design, self._weight)
-        self._known_terms: dict[bytes, _Terms] = {}
+        self._whitening, self._second_moments = _whitening(
+            fit.design, self._weight, self._is_weighted
+        )
+        self._known_terms: dict[_Key, _Terms] = {}
 
         # The regression absorbs a unit if its weighted residuals must add up to 0: a row that is
         # alone in a factor's level, or a cluster with a term of its own.
@@ -155,7 +167,7 @@ class Leverage:
 
     def fitted_noise(self) -> Floats:
         """A matrix F for which F F' is the covariance of the fitted values of pure noise."""
-        values, vectors = np.linalg.eigh(self._second_moments)
+        values, vectors = eigen(self._second_moments)
         return self.fit.design @ (self._whitening @ vectors * np.sqrt(np.maximum(values, 0)))
 
     def inflated_terms(self, direction: Floats) -> _Terms:
@@ -212,19 +224,20 @@ class Leverage:
         return by_unit[self._cluster]
 
 
-def _key(direction: Floats) -> bytes:
+def _key(direction: Floats) -> _Key:
     """The same for a direction and its opposite, which have the same P."""
-    sign = np.sign(direction[np.flatnonzero(direction)[0]])
-    return (direction * sign + 0.0).tobytes()  # adding 0 turns -0 into 0
+    entries = direction.tolist()
+    sign = math.copysign(1, next(filter(None, entries)))
+    return tuple(sign * each for each in entries)
 
 
-def _whitening(design: Matrix, weight: Floats) -> tuple[Floats, Floats]:
+def _whitening(design: Matrix, weight: Floats, is_weighted: bool) -> tuple[Floats, Floats]:
     """The matrix T for which Z = design @ T has Z'WZ = I and full rank, and then Z'W²Z."""
     first = gram(design, weight)
     second = first * weight[0]
-    if np.ptp(weight):
+    if is_weighted:
         second = gram(design, weight**2)
-    values, vectors = np.linalg.eigh(first)
+    values, vectors = eigen(first)
     kept = values > _ROUNDING * values.max()
     whitening = vectors[:, kept] / np.sqrt(values[kept])
     return whitening, whitening.T @ second @ whitening
@@ -247,7 +260,7 @@ def degrees_of_freedom(
     leverages: Sequence[Leverage], contrasts: Floats, design: SamplingDesign
 ) -> Floats:
     """For each column of `contrasts`, and never more than the design's own."""
-    known: dict[tuple[int, bytes], _Terms] = {}
+    known: dict[tuple[int, _Key], _Terms] = {}
     df = []
     for contrast in contrasts.T:
         parts = []

@@ -17,6 +17,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from pycausal import _limits
 from pycausal._ext import binning
@@ -190,6 +191,15 @@ def _sparse_gram(design: Sparse, weight: Floats) -> Floats:
     kept = np.abs(values) > _ROUNDING_OF_SPARSE_SUMS
     root = (vectors[:, kept].T * scale) @ design.mapping
     return (root.T * values[kept]) @ root
+
+
+def eigen(symmetric: Floats) -> tuple[Floats, Floats]:
+    """NumPy's `eigh`, whose checks take longer than a small matrix's own work."""
+    if len(symmetric):
+        values, vectors, failure = lapack.dsyevd(symmetric, lower=True)
+        if not failure:
+            return values, vectors
+    return np.linalg.eigh(symmetric)
 
 
 def cross(left: Matrix, weight: Floats, right: Matrix) -> Floats:

@@ -209,14 +209,13 @@ def _logit_likelihood(design: Matrix, codes: Ints, share: Floats, beta: Floats) 
     gradient = np.zeros(len(beta))
     curvature = np.zeros((len(beta), len(beta)))
     for rows, x in blocks(design, 2 * len(beta)):
-        sign = _signs(codes[rows])
-        log_odds = sign * (x @ beta)
-        odds_against = elementary.exp(-np.maximum(log_odds, -LARGEST_EXPONENT))
-        own = 1 / (1 + odds_against)
-        weighted_miss = share[rows] * odds_against * own  # w (1 - q), with no cancellation
-        value += share[rows] @ elementary.log(own)
-        gradient += (sign * weighted_miss) @ x
-        curvature += gram(x, weighted_miss * own)
+        own = np.asarray(codes[rows], np.intp)
+        part, residual, weight = elementary.logit_terms(
+            x @ beta, own, share[rows], LARGEST_EXPONENT
+        )
+        value += part
+        gradient += residual @ x
+        curvature += gram(x, weight)
     return Evaluation(value=value, gradient=gradient, curvature=curvature)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pycausal._types import Floats
+from pycausal.inference.matrices import eigen
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 60
@@ -43,10 +44,10 @@ def pseudo_inverse(symmetric: Floats, floor: float = 1e-13) -> Floats:
     Eigenvalues count by their absolute size, so a Newton step goes uphill even where the objective
     is not concave.
     """
-    values, vectors = np.linalg.eigh(symmetric)
+    values, vectors = eigen(symmetric)
     size = np.abs(values)
     kept = size > floor * size.max(initial=0)
-    return np.asarray((vectors[:, kept] / size[kept]) @ vectors[:, kept].T)
+    return np.asarray((vectors / np.where(kept, size, np.inf)) @ vectors.T)
 
 
 def maximise(objective: Objective, start: Floats, tolerance: float = 1e-11) -> Solution:

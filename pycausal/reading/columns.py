@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from pycausal._errors import DataError, nearest, some
-from pycausal._types import Floats, Ints, Label
+from pycausal._types import Floats, Ints, Label, Mask
 from pycausal.reading.text import read_labels, read_numbers
 
 # Each column is float, integer, bool, datetime or categorical, on a fresh index.
@@ -88,7 +88,13 @@ def is_categorical(column: pd.Series) -> bool:
 
 def has_gaps(column: pd.Series) -> bool:
     """pandas' `hasnans`, without the Series that it makes on the way."""
-    return bool(pd.isna(column.array).any())
+    return bool(gaps_in(column).any())
+
+
+def gaps_in(column: pd.Series) -> Mask:
+    if column.dtype == np.float64:
+        return np.asarray(np.isnan(column.to_numpy()))
+    return np.asarray(pd.isna(column.array))
 
 
 def levels_of(column: pd.Series) -> tuple[Ints, list[Label]]:
@@ -153,14 +159,13 @@ def _categories_as_numbers(column: pd.Series, role: str) -> Floats:
 
 
 def check_finite(values: Floats, term: str) -> None:
+    # The two extremes give the largest size with no copy. Either is NaN if any value is.
+    if not len(values) or -_LARGEST_VALUE <= values.min() <= values.max() <= _LARGEST_VALUE:
+        return
     bad = ~np.isfinite(values)
     if bad.any():
         raise DataError(
             f"{term} is not finite in {np.count_nonzero(bad):,} of {len(values):,} rows "
             f"({some(np.unique(values[bad]))}). Correct or remove those rows, or change the term."
         )
-    # The two extremes give the largest size without the copy that np.abs would make.
-    if len(values) and max(values.max(), -values.min()) > _LARGEST_VALUE:
-        raise DataError(
-            f"{term} reaches {np.abs(values).max():.3g}, too large to square. Rescale it."
-        )
+    raise DataError(f"{term} reaches {np.abs(values).max():.3g}, too large to square. Rescale it.")

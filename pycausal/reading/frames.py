@@ -24,13 +24,15 @@ def as_frame(data: object) -> pd.DataFrame:
             "data must be a data frame, a dict of columns or the path of a file, "
             f"not {type(frame).__name__}."
         )
-    if all(isinstance(name, str) for name in frame.columns):
+    if all(isinstance(name, str) for name in frame.columns.tolist()):
         return frame
     return frame.rename(columns=str)
 
 
 def _to_pandas(data: object) -> object:
     """Convert the kinds of table that are known, and leave anything else as it is."""
+    if isinstance(data, pd.DataFrame):
+        return data
     if isinstance(data, Mapping):
         try:
             return pd.DataFrame(dict(data))

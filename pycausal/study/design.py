@@ -32,6 +32,7 @@ _REDUNDANT = 1e-11
 _CONSTANT = 1e-15
 # Past this many numbers (134 MB), rows are whitened as they are used, and no copy is held.
 _LARGEST_COPY = 2**24
+_MOST_ROWS_AT_ONCE = 4_096
 
 # Terms in the user's units: an array, or a sparse matrix by columns.
 Stored: TypeAlias = Floats | sparse.csc_array
@@ -95,7 +96,10 @@ def _weighted_covariance(take: TakeRows, share: Floats, mean: Floats) -> Floats:
 
 def _inverse_cholesky(covariance: Floats) -> Floats:
     """R⁻¹, where R is upper triangular and R'R is the covariance. x R⁻¹ has covariance I."""
-    return np.asarray(lapack.dtrtri(np.linalg.cholesky(covariance).T)[0])
+    root, failure = lapack.dpotrf(covariance)
+    if failure:
+        raise np.linalg.LinAlgError("The covariance is not positive definite.")
+    return np.asarray(lapack.dtrtri(root)[0])
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,8 @@ class Whitener:
     @classmethod
     def fit(cls, n: int, take: TakeRows, weight: Floats | None = None) -> "Whitener":
         share = _shares(n, weight)
+        if n <= _MOST_ROWS_AT_ONCE:
+            take = take(slice(0, n)).__getitem__  # the rows are then made once, for both passes
         centre = _weighted_mean(take, share)
         return cls.of_moments(centre, _weighted_covariance(take, share, centre))
 

@@ -43,7 +43,7 @@ class Terms:
 
     @property
     def has_offset(self) -> bool:
-        return any(is_offset(term) for term in split(self.code, "+"))
+        return "offset" in self.code and any(map(is_offset, split(self.code, "+")))
 
     def plus(self, names: Sequence[str]) -> "Terms":
         """These terms, and one more for each of some new columns."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pycausal._errors import DataError, some
 from pycausal._types import Floats, Ints, Mask
-from pycausal.reading.columns import Columns, clean, is_categorical, numbers_of, raw_column
+from pycausal.reading.columns import Columns, clean, gaps_in, is_categorical, numbers_of, raw_column
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def _find_gaps(columns: Columns, counted: Mask) -> tuple[Mask, dict[str, int]]:
     incomplete = np.zeros(len(counted), dtype=bool)
     counts = {}
     for name, column in columns.items():
-        gaps = pd.isna(column.array) & counted
+        gaps = gaps_in(column) & counted
         if gaps.any():
             incomplete |= gaps
             counts[name] = int(gaps.sum())

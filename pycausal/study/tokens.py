@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from pycausal._errors import FormulaError
@@ -18,6 +19,7 @@ _TOKEN = re.compile(
 _QUOTES = ("`", '"', "'")
 _OPENING_BRACKETS = ("(", "[", "{")
 _CLOSING_BRACKETS = (")", "]", "}")
+_NESTING = frozenset(_QUOTES + _OPENING_BRACKETS + _CLOSING_BRACKETS)
 
 
 class Token(NamedTuple):
@@ -35,9 +37,9 @@ class Token(NamedTuple):
 EDGE = Token(kind="", text="")
 
 
-def _tokens(text: str) -> Iterator[Token]:
-    for match in _TOKEN.finditer(text):
-        yield Token(kind=str(match.lastgroup), text=match[0])
+@lru_cache  # a formula's text is split at many marks
+def _tokens(text: str) -> tuple[Token, ...]:
+    return tuple(Token(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(text))
 
 
 def with_neighbours(text: str) -> Iterator[tuple[Token, Token, Token]]:
@@ -49,6 +51,8 @@ def with_neighbours(text: str) -> Iterator[tuple[Token, Token, Token]]:
 
 def split(text: str, separator: str) -> list[str]:
     """Split at a mark that is outside brackets and quotes."""
+    if separator not in text and _NESTING.isdisjoint(text):
+        return [text.strip()]
     parts = [""]
     depth = 0
     for token in _tokens(text):

@@ -101,13 +101,15 @@ def _left_by_neighbours(ranks: Floats, score: Floats) -> float:
     """
     order = np.argsort(score)
     is_new = np.diff(score[order], prepend=-np.inf) > 0
-    if not is_new.all():
-        # Rows that repeat both values, as a cluster's do, count once.
-        order = np.lexsort((ranks, score))
-        is_kept = is_new | (np.diff(ranks[order], prepend=-np.inf) > 0)
-        order, is_new = order[is_kept], is_new[is_kept]
     if np.count_nonzero(is_new) < _FEWEST_DOSES:
         return 1.0
+    if is_new.all():
+        steps, centred = np.diff(ranks[order]), ranks - ranks.mean()
+        return float(steps @ steps / len(steps) / 2 / (centred @ centred / len(ranks)))
+    # Rows that repeat both values, as a cluster's do, count once.
+    order = np.lexsort((ranks, score))
+    is_kept = is_new | (np.diff(ranks[order], prepend=-np.inf) > 0)
+    order, is_new = order[is_kept], is_new[is_kept]
     # Rows that tie have no order, so the steps are between their means, and their spread is added.
     ranks, tied = ranks[order], np.cumsum(is_new) - 1
     means = np.bincount(tied, ranks) / np.bincount(tied)

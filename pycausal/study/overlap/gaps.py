@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pycausal._errors import OverlapError, warn
+from pycausal._ext import buckets, elementary
 from pycausal._numbers import significant
 from pycausal._types import LARGEST_EXPONENT, Floats, Ints, Mask
 from pycausal.inference.matrices import gram, take_rows
@@ -96,6 +98,8 @@ def check_gaps(scope: Scope) -> None:
     findings = []
     for score in _scores(scope, rows, columns):
         gaps = _wide_gaps(scope, rows, score)
+        if not gaps:
+            continue
         if _share_in(rows, gaps) >= NEARLY_ALL:
             if scope.may_refuse and _is_decisive(rows, score, gaps):
                 raise _separated(scope, score)
@@ -131,8 +135,10 @@ def _draw(scope: Scope) -> _Rows:
 
 def _scores(scope: Scope, rows: _Rows, columns: dict[str, Column]) -> Iterator[_Score]:
     values = np.array([column[rows.positions] for column in columns.values()]).T
-    for name, column in zip(columns, values.T, strict=True):
-        has_two_values = ((column == column.min()) | (column == column.max())).all()
+    is_at_an_end = (values == values.min(axis=0)) | (values == values.max(axis=0))
+    for name, column, has_two_values in zip(
+        columns, values.T, is_at_an_end.all(axis=0), strict=True
+    ):
         if not has_two_values:  # those are checked as levels
             yield _Score(column, name=name)
 
@@ -167,14 +173,18 @@ def _logit_index(white: Floats, inside: Mask, outside: Mask) -> _Score:
             inside[inside | outside],
         )
     n, size = design.shape
-    sign, ridge = np.where(response, 1.0, -1.0), n * _RIDGE * np.eye(size)
-    coefficients, miss, loss = np.zeros(size), np.full(n, 0.5), np.log(2)
-    for _ in range(_MOST_STEPS):  # `miss` is each row's chance of the side that it is not on
-        curvature = gram(design, miss * (1 - miss)) + ridge
-        trial = coefficients + np.linalg.solve(curvature, (sign * miss) @ design)
-        odds_against = np.exp(np.minimum(-sign * (design @ trial), LARGEST_EXPONENT))
-        miss = odds_against / (1 + odds_against)
-        gain = loss - np.log(1 + odds_against).sum() / n
+    codes, share, ridge = response.astype(np.intp), np.full(n, 1 / n), _RIDGE * np.eye(size)
+    coefficients, loss = np.zeros(size), np.log(2)
+    residual, weight = (codes - 0.5) / n, share / 4
+    for _ in range(_MOST_STEPS):
+        _, _, step, is_singular = lapack.dgesv(gram(design, weight) + ridge, residual @ design)
+        if is_singular:
+            break
+        trial = coefficients + step
+        value, residual, weight = elementary.logit_terms(
+            design @ trial, codes, share, LARGEST_EXPONENT
+        )
+        gain = loss + value
         if gain > 0:
             coefficients, loss = trial, loss - gain
         if gain < _LEAST_GAIN:
@@ -182,18 +192,14 @@ def _logit_index(white: Floats, inside: Mask, outside: Mask) -> _Score:
     return _Score(terms.index_of(white, coefficients), fitted=size - 1)
 
 
-def _has_long_run(rows: _Rows, score: _Score) -> bool:
-    """In the score's order, is an arm absent for as long as a wide gap takes? Most scores fail."""
-    arm_in_order = rows.arm[np.argsort(score.values)]
-    for arm, needed in enumerate(rows.needed):
-        places = np.concatenate([[-1], np.flatnonzero(arm_in_order == arm), [len(arm_in_order)]])
-        if needed and (places[1:] - places[:-1]).max() - 1 >= _WIDE * needed:
-            return True
-    return False
+def _may_have_long_run(rows: _Rows, score: _Score) -> bool:
+    """In the score's order, may an arm be absent for as long as a wide gap takes? Seldom."""
+    longest = buckets.longest_absences(score.values, rows.arm, len(rows.needed)).tolist()
+    return any(0 < _WIDE * needed <= run for needed, run in zip(rows.needed, longest, strict=True))
 
 
 def _wide_gaps(scope: Scope, rows: _Rows, score: _Score) -> list[_Gap]:
-    if not _has_long_run(rows, score):
+    if not _may_have_long_run(rows, score):
         return []
     distinct, rank = np.unique(score.values, return_inverse=True)
     gaps = []

@@ -1,8 +1,11 @@
 """The covariate terms of all the working models, on few enough rows to search quickly."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from pycausal._types import Floats, Ints
+from pycausal.inference.rowwise import column_products
 from pycausal.study.design import Design, Whitener
 from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Study
@@ -44,15 +47,23 @@ def terms_of(study: Study) -> dict[str, Column]:
 
 def whitened(values: Floats) -> Floats:
     """An intercept and uncorrelated columns of variance 1, which span the same space."""
-    return Whitener.fit(len(values), lambda rows: values[rows])(values)
+    centred = values - values[0]  # which makes the mean of a constant exact
+    shift = centred.mean(axis=0)
+    centred -= shift
+    whitener = Whitener.of_moments(values[0] + shift, centred.T @ centred / len(values))
+    white = np.empty((len(values), 1 + len(whitener.kept)), order="F")
+    whitener.write(centred.T, white)
+    return white
 
 
 def with_products(white: Floats, rows: int) -> Floats | None:
     """The design with its squares and products, unless they are too many for so many `rows`."""
-    first, second = np.triu_indices(white.shape[1])
-    if white.shape[1] - 1 > _MOST_TERMS_CROSSED or len(first) * ROWS_PER_TERM > rows:
+    width = white.shape[1]
+    if not 1 <= width - 1 <= _MOST_TERMS_CROSSED or width * (width + 1) // 2 * ROWS_PER_TERM > rows:
         return None
-    return whitened((white.T[first] * white.T[second]).T)
+    # The first pair is the intercept with itself.
+    first, second = np.array(list(combinations_with_replacement(range(width), 2))[1:], np.intp).T
+    return whitened(column_products(white, first, white, second))
 
 
 def index_of(white: Floats, coefficients: Floats) -> Floats:

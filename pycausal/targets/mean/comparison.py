@@ -96,7 +96,7 @@ class Comparison:
                 statistic = score.statistic_by_inversion(limits, null)
                 columns["p_value"][place] = 2 * special.ndtr(-statistic)
         terms = [self.arms.term(arm, versus) for arm, versus in pairs]
-        return pd.DataFrame({"term": terms, **columns})
+        return pd.DataFrame({"term": terms, **columns}, copy=False)
 
     @property
     def reference_pairs(self) -> list[tuple[int, int]]:
