@@ -85,8 +85,7 @@ def _watch_factor(name, n, levels):
     return watched(ours.fitting(name, with_factor(study_for(name, n), levels)))
 
 
-def factor(n=1_000_000, levels=500, methods=METHODS[:-1]):
-    """All but the detector, which holds every column of its periods."""
+def factor(n=1_000_000, levels=500, methods=METHODS):
     for name in methods:
         yield from _with_factor(name, n, levels)
 

@@ -7,9 +7,17 @@ import time
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
-from pycausal._ext import balancing, binning, cross_products, kernel_sums, polynomials
+from pycausal._ext import (
+    balancing,
+    binning,
+    buckets,
+    cross_products,
+    elementary,
+    kernel_sums,
+    polynomials,
+)
 from pycausal._methods import METHODS
 from pycausal._runtime import running
 from pycausal.balancing.dose_gmm import DoseObjective
@@ -135,6 +143,58 @@ def test_binning_and_look_ups(shape):
     )
     expected = values[tuple(((nodes[None] - shift[:, None]) % sizes).transpose(2, 0, 1))]
     np.testing.assert_allclose(found, expected * weight[:, :1] * np.arange(6))
+
+
+@pytest.mark.parametrize("scale", [1e-9, 0.3, 5, 400])
+def test_exp_and_log_are_numpys_to_two_units_in_the_last_place(scale):
+    x = np.random.default_rng(4).normal(scale=scale, size=20_000).clip(-740, 709)
+    np.testing.assert_array_max_ulp(elementary.exp(x), np.exp(x), maxulp=2)
+    np.testing.assert_array_max_ulp(elementary.log(np.exp(x)), np.log(np.exp(x)), maxulp=2)
+
+
+@pytest.mark.parametrize("name", ["exp", "log"])
+def test_exp_and_log_are_numpys_beyond_their_ordinary_range(name):
+    x = np.array([np.nan, np.inf, -np.inf, 0, -0.0, 1, -3, 720, -720, -800, 5e-324, 1.7e308])
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x[::-1])
+    np.testing.assert_allclose(getattr(elementary, name)(x[::-1]), expected, rtol=1e-9)
+    assert getattr(elementary, name)(x[:0]).shape == (0,)
+
+
+def test_a_logits_terms_keep_their_digits_in_the_tails():
+    rng = np.random.default_rng(4)
+    index, codes, share = rng.normal(0, 30, 700), rng.integers(2, size=700), rng.random(700)
+    value, residual, curvature = elementary.logit_terms(index, codes, share, 600)
+    sign = 2 * codes - 1
+    own, other = special.expit(sign * index), special.expit(-sign * index)
+    assert value == pytest.approx(share @ special.log_expit(sign * index), rel=1e-12)
+    np.testing.assert_allclose(residual, share * sign * other, rtol=1e-13)
+    np.testing.assert_allclose(curvature, share * own * other, rtol=1e-13)
+    assert elementary.logit_terms(np.array([-1e9]), np.array([1]), np.ones(1), 600)[0] == -600
+
+
+@pytest.mark.parametrize("shape", [np.positive, np.round, np.zeros_like, lambda x: np.exp(5 * x)])
+def test_no_absence_of_a_group_is_longer_than_its_bound(shape):
+    rng = np.random.default_rng(4)
+    for n in (1, 7, 60, 900):
+        x = rng.normal(size=n)
+        group = (x + rng.normal(size=n) > 0) + (rng.random(n) < 0.1).astype(np.intp)
+        bound, in_order = buckets.longest_absences(shape(x), group, 4), group[np.argsort(x)]
+        longest = [np.diff(np.r_[-1, np.flatnonzero(in_order == k), n]).max() - 1 for k in range(4)]
+        assert (bound >= longest).all()
+        assert bound[3] == n
+    if shape is np.positive:  # and near enough to spare most sorts
+        assert (bound <= np.array(longest) + 30).all()
+
+
+def test_group_sums_pass_over_rows_with_no_weight():
+    rng = np.random.default_rng(4)
+    group, weight = rng.integers(5, size=700), rng.normal(size=700) * rng.integers(2, size=700)
+    values, total = rng.normal(size=(700, 6))[:, ::-2], np.zeros((5, 3))
+    expected = np.eye(5)[group].T * weight @ values
+    values[weight == 0] = np.nan
+    binning.add_by_group(group, weight, values, total)
+    np.testing.assert_allclose(total, expected)
 
 
 def test_cross_tabulation_and_group_sums():

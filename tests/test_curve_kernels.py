@@ -63,7 +63,7 @@ def test_a_position_past_the_last_node_is_refused(past):
 
 @pytest.mark.parametrize("count", [0, 1, 2, 7, 8])
 def test_edges_are_counted_as_numpy_counts_them(count):
-    edges, x = np.arange(float(count)), np.arange(-1, 9, 0.5)
+    edges, x = np.arange(float(count)), np.tile(np.arange(-1, 9, 0.5), 30)
     assert_array_equal(pieces.count_below(edges, x), np.searchsorted(edges, x))
 
 
@@ -120,16 +120,37 @@ def test_columns_are_multiplied_in_pairs(rng, layout):
         column_products(left, of_right, right, of_left)
 
 
-@pytest.mark.parametrize("indices", [1, 2])
-def test_the_ordered_models_sums_by_bin(rng, indices):
+def test_the_ordered_models_sums_by_bin(rng):
     code, x = rng.integers(NODES - 1, size=ROWS), rng.normal(size=(ROWS, 3))
-    given = (code, *rng.random((2, ROWS)), *rng.normal(size=(3, 2, ROWS)), x)
-    by_cut, cross = np.zeros((3, NODES)), np.zeros((NODES, indices, 3))
-    in_slopes = ordered.add_bin_terms(*given, by_cut, cross)
-    expected = twins.bin_terms(*given, NODES)
+    given = (code, *rng.random((2, ROWS)), *rng.normal(size=(3, 2, ROWS)))
+    by_cut = np.zeros((3, NODES))
+    with_cuts, in_slopes = ordered.add_bin_terms(*given, by_cut)
+    cross = np.einsum("sic,sji,ik->cjk", np.eye(NODES)[[code, code + 1]], with_cuts, x)
+    expected = twins.bin_terms(*given, x, NODES)
     assert_allclose(by_cut, expected[0])
-    assert_allclose(cross, expected[1][:, :indices])
+    assert_allclose(cross, expected[1])
     assert_allclose(in_slopes, expected[2])
+
+
+@pytest.mark.parametrize("size", [1, 4, 7])
+def test_squares_are_summed_by_cell(rng, size):
+    position = np.r_[-1, rng.uniform(0, NODES, ROWS - 1)]
+    weight, values = rng.normal(size=ROWS), np.asfortranarray(rng.normal(size=(ROWS, size)))
+    total = np.zeros((NODES, size * (size + 1) // 2, 2, 2))
+    cells.add_squares(position, weight, values, rng.permutation(ROWS), total)
+    left, right = np.triu_indices(size)
+    expected = np.einsum(
+        "ic,ij,pi,si->cjps",
+        np.floor(position)[:, None] == np.arange(NODES),
+        values[:, left] * values[:, right],
+        [weight, weight**2],
+        [1 - position % 1, position % 1],
+    )
+    assert_allclose(total, expected)
+    with pytest.raises(IndexError):
+        cells.add_squares(position + NODES, weight, values, np.arange(ROWS), total)
+    with pytest.raises(IndexError):
+        cells.add_squares(position, weight, values, np.array([ROWS]), total)
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(2, 5), np.array([4, 0, 1, 4])])

@@ -7,11 +7,13 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
-from pycausal import DataError
+from pycausal import DataError, Monitor
 from pycausal.inference import matrices, rowwise
 from pycausal.models.distribution import terms
 from pycausal.study import design, later_rows, lent_columns, sparse_terms
+from pycausal.targets.change import covariates
 from tests.support import assert_same, frame, run
 
 TERMS = "x + I(z + 2000) + C(unit) + group"
@@ -66,6 +68,7 @@ def study(n=1200):
         "cb_dose",
         "dr_dose",
         "or_changepoint",
+        "dr_changepoint",
     ],
 )
 def test_every_target_gives_the_same_numbers(method, held_otherwise):
@@ -90,6 +93,7 @@ def test_every_target_gives_the_same_numbers(method, held_otherwise):
         ("or_mean", {"outcome_formula": "a * C(unit) + ns(x, 3)"}),
         ("ipw_mean", {"sampling_weights": "w", "propensity_model": "probit", "estimand": "ATO"}),
         ("dr_cate", {"by": "group"}),
+        ("ipw_dose", {"a": "I(exp(dose / 2) * (1 + (z > 0)) + dose)"}),
         ("dr_l1", {"y": "I(y * (z > 0))", "sampling_weights": "w"}),
         ("dr_quantile", {"cluster": "block", "estimand": "ATT"}),
     ],
@@ -136,6 +140,25 @@ def test_a_large_factor_is_never_filled_in(method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * n * levels
+
+
+def test_a_detector_never_fills_in_a_large_factor():
+    n, levels = 100_000, 300
+    data = frame(n).assign(unit=np.arange(n) // 7 % levels, period=np.arange(n) // 4000)
+    tracemalloc.start()
+    Monitor("y ~ a | x + C(unit)", data, time="period", baseline=20, threshold=4.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * n * levels / 2
+
+
+def test_compressed_rows_are_sorted_as_their_columns_sort_them():
+    rng = np.random.default_rng(0)
+    x = rng.integers(-2, 3, (400, 6)) * (rng.random((400, 6)) < 0.4) * 1.0
+    stored = sparse.csr_array(x + 9 * (x == 1))
+    stored.data[stored.data == 10] = 0  # a stored zero is no filled cell
+    keys = covariates.sort_keys(sparse_terms.Compressed(stored))
+    np.testing.assert_array_equal(np.lexsort(keys), np.lexsort(stored.toarray().T))
 
 
 @pytest.mark.parametrize("method", ["dr_mean", "dr_l1", "dr_dose"])

@@ -10,6 +10,7 @@ from pycausal.inference import covariance, rowwise, tabulation
 from pycausal.models import dose_default, dose_outcome
 from pycausal.smoothing import cells, descriptive
 from pycausal.study import design as designs
+from pycausal.targets.l1 import atoms
 from tests.support import assert_same, frame, numbers, run
 
 
@@ -154,3 +155,13 @@ def test_a_dose_model_chosen_on_some_rows_is_fitted_to_all(monkeypatch):
     exact = run("ipw_dose", data)
     monkeypatch.setattr(dose_default, "_MOST_ROWS_TO_CHOOSE", 2000)
     assert "ordered" in str(exact) and within_a_hundredth_of_an_error(run("ipw_dose", data), exact)
+
+
+@pytest.mark.parametrize("n", [21, 29, 42, 57, 83, 400, 20_001])
+def test_no_point_mass_slips_between_the_values_that_are_looked_at(n):
+    held = max(n // 10, 2) + 1
+    assert not atoms._has_heaps(np.arange(n, dtype=float))
+    for start in np.unique(np.linspace(0, n - held, 200).astype(int)):
+        y = np.arange(n, dtype=float)
+        y[start : start + held] = start
+        assert atoms._has_heaps(y)

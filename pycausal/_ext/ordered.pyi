@@ -10,7 +10,5 @@ def add_bin_terms(
     ends: Floats,
     pulls: Floats,
     log_slopes: Floats,
-    x: Floats,
     by_cut: Floats,
-    cross: Floats,
-) -> Floats: ...
+) -> tuple[Floats, Floats]: ...

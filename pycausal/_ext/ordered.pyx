@@ -98,41 +98,35 @@ def add_bin_terms(
     const double[:, ::1] ends,
     const double[:, ::1] pulls,
     const double[:, ::1] log_slopes,
-    const double[:, :] x,
     double[:, ::1] by_cut,
-    double[:, :, ::1] cross,
 ):
-    """Add the rows' parts that involve a cut. Return their weights in the slopes' curvature.
+    """Add the rows' parts that involve cuts alone. Return their weights in the other curvatures.
 
     Row i lies between the cuts code[i] and code[i] + 1. `ends` has a row for each of the two,
     standardised. `pulls` has the derivatives of the log chance in them, and `log_slopes` those of
     the error's log density.
 
     The rows of `by_cut` are the gradient, the curvature's diagonal, and its entry with the next
-    cut. cross[cut, 0] is the curvature with the mean's slopes, and any cross[cut, 1] with the log
-    spread's. The rows returned are for mean with mean, mean with spread, and spread with spread.
+    cut. The first array returned has, for each of a row's cuts, the weights of that cut with the
+    mean's slopes and with the log spread's. The second has those of mean with mean, mean with
+    spread, and spread with spread.
     """
-    cdef Py_ssize_t n = code.shape[0], width = x.shape[1], cuts = by_cut.shape[1]
-    if not n == weight.shape[0] == precision.shape[0] == x.shape[0]:
-        raise ValueError("code, weight, precision and x differ in length")
+    cdef Py_ssize_t n = code.shape[0], cuts = by_cut.shape[1]
+    if not n == weight.shape[0] == precision.shape[0] or by_cut.shape[0] != 3:
+        raise ValueError("code, weight, precision and by_cut do not agree")
     if not np.shape(ends) == np.shape(pulls) == np.shape(log_slopes) == (2, n):
         raise ValueError("ends, pulls and log_slopes need two numbers for each row")
-    if by_cut.shape[0] != 3 or np.shape(cross) not in ((cuts, 1, width), (cuts, 2, width)):
-        raise ValueError("by_cut, cross and x do not agree")
-    result = np.empty((3, n))
-    cdef double[:, ::1] in_slopes = result
-    cdef double[::1] own_x = np.empty(width)
-    cdef Py_ssize_t indices = cross.shape[1], i, side, cut, j
+    of_cuts, of_slopes = np.empty((2, 2, n)), np.empty((3, n))
+    cdef double[:, :, ::1] with_cut = of_cuts
+    cdef double[:, ::1] in_slopes = of_slopes
+    cdef Py_ssize_t i, side, cut, j
     cdef double scale, between, bend, with_mean, with_spread
     cdef double[2] pull, end
     cdef double[3] own
-    cdef double* total
     with nogil:
         for i in range(n):
             if not 0 <= code[i] < cuts - 1:
                 raise IndexError("a code is outside its table")
-            for j in range(width):
-                own_x[j] = x[i, j]
             for side in range(2):
                 pull[side], end[side] = pulls[side, i], ends[side, i]
             own[0] = own[1] = own[2] = 0
@@ -149,13 +143,7 @@ def add_bin_terms(
                 own[0] += with_mean
                 own[1] += scale * with_spread
                 own[2] += end[side] * with_spread
-                total = &cross[cut, 0, 0]
-                for j in range(width):
-                    total[j] -= with_mean * own_x[j]
-                if indices == 2:
-                    with_spread *= scale
-                    for j in range(width):
-                        total[width + j] -= with_spread * own_x[j]
+                with_cut[side, 0, i], with_cut[side, 1, i] = -with_mean, -scale * with_spread
             for j in range(3):
                 in_slopes[j, i] = own[j]
-    return result
+    return of_cuts, of_slopes

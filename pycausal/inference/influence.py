@@ -71,8 +71,8 @@ class Product:
         """These rows, transposed, times the values."""
         if self.design is None or self.factor.ndim > 1:
             return np.asarray(self.take(rows).T @ values)
-        factor = np.asarray(self.factor[rows], float)
-        return block_cross(self.design[rows], factor, np.asarray(values, float))
+        parts = self.design[rows], self.factor[rows], values
+        return block_cross(*(np.asarray(each, float) for each in parts))
 
     def scaled(self, scale: Floats | float) -> "Product":
         """Multiply each row by its scale."""

@@ -10,7 +10,7 @@ from pycausal._ext import columns
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Dependences, Parametric
 from pycausal.inference.influence import Dense, Product
-from pycausal.inference.matrices import Computed, Matrix, take_rows
+from pycausal.inference.matrices import Computed, Matrix, Sparse, take_rows
 
 # With more rows than this (17 MB a column), memory counts for more than the time to scale again.
 _MOST_ROWS_TO_COPY = 2**21
@@ -57,6 +57,8 @@ def _by_columns(matrix: Floats) -> Floats:
 
 def without_intercept(matrix: Matrix) -> Matrix:
     """All the columns but the first, with no copy."""
+    if isinstance(matrix, Sparse):
+        return replace(matrix, mapping=matrix.mapping[:, 1:])
     if isinstance(matrix, Computed):
         return Rowwise(len(matrix), partial(_later_columns, matrix))
     return matrix[:, 1:]

@@ -12,7 +12,7 @@ from scipy import special
 from pycausal._ext import elementary
 from pycausal._types import Floats, Ints
 from pycausal.inference.design_effect import independent_rows
-from pycausal.inference.matrices import Matrix
+from pycausal.inference.matrices import Matrix, Sparse
 from pycausal.inference.rowwise import rows_of, without_intercept
 from pycausal.models import glm
 from pycausal.models.dose_density import (
@@ -98,12 +98,17 @@ def _best_ordered(bins: Bins, x: Matrix, study: Study, rows: float) -> OrderedMo
         counts = np.bincount(bins.code[few], share, len(bins.share))
         if counts.min() > 0:
             thinned = Bins(bins.code[few], counts, bins.width)
-            chosen = _choose(thinned, rows_of(x, few), share, min(rows, len(few)))
+            chosen = _choose(thinned, _rows_to_choose_on(x, few), share, min(rows, len(few)))
             start = chosen and replace(chosen, bins=bins, x=x, share=study.share)
             whole = start and start.nearly_maximised(rows)
             if whole is not None:
                 return whole
     return _choose(bins, x, study.share, rows)
+
+
+def _rows_to_choose_on(x: Matrix, rows: Ints) -> Matrix:
+    """They are used many times, so computed rows are made once. Sparse ones stay sparse."""
+    return x.subset(rows) if isinstance(x, Sparse) else rows_of(x, rows)
 
 
 def _spread_over_doses(study: Study, x: Matrix) -> Ints:

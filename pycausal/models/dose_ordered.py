@@ -16,11 +16,10 @@ import numpy as np
 from scipy import special
 
 from pycausal._ext import elementary, ordered, pieces
-from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Dependences, Parametric
 from pycausal.inference.influence import Dense, Product
-from pycausal.inference.matrices import Matrix, gram
+from pycausal.inference.matrices import Matrix, blocks, gram, sums_by_group
 from pycausal.inference.rowwise import by_rows, scaled_product
 from pycausal.models.newton import Evaluation, maximise, pseudo_inverse
 from pycausal.smoothing.descriptive import sorted_near
@@ -165,9 +164,9 @@ class OrderedModel:
         """A row for β, and one for any δ."""
         return self.parameters[self._cuts :].reshape(1 + self.varies, -1)
 
-    def _terms(self, x: Floats, code: Ints) -> _RowTerms:
-        cuts = np.r_[-np.inf, self.parameters[: self._cuts], np.inf]
-        indices = np.ascontiguousarray(self.slopes @ x.T)
+    def _terms(self, x: Matrix, code: Ints) -> _RowTerms:
+        cuts = np.concatenate([[-np.inf], self.parameters[: self._cuts], [np.inf]])
+        indices = np.array([x @ each for each in self.slopes])
         precision = np.ones(indices.shape[1])
         if self.varies:
             precision = elementary.exp(-indices[1])
@@ -187,8 +186,8 @@ class OrderedModel:
         grams = np.zeros((2 * indices - 1, width, width))  # of β with β, β with δ, and δ with δ
         # These have a place for the infinite cut at each end too.
         by_cut, cross = np.zeros((3, cuts + 2)), np.zeros((cuts + 2, indices, width))
-        for rows in row_blocks(len(self.x), width + 16):
-            x, weight, code = self.x[rows], self.share[rows], self.bins.code[rows]
+        for rows, x in blocks(self.x, width + 16):
+            weight, code = self.share[rows], self.bins.code[rows]
             precision, chance[rows], ends, pulls, log_slopes = self._terms(x, code)
             value += weight @ elementary.log(chance[rows])
             by_index[0, rows] = precision * (pulls[0] + pulls[1])
@@ -200,9 +199,12 @@ class OrderedModel:
                 by_cut[0, :-1] += np.bincount(code, of_low, cuts + 1)
                 by_cut[0, 1:] += np.bincount(code, of_high, cuts + 1)
                 continue
-            in_slopes = ordered.add_bin_terms(
-                code, weight, precision, ends, pulls, log_slopes, x, by_cut, cross
+            with_cuts, in_slopes = ordered.add_bin_terms(
+                code, weight, precision, ends, pulls, log_slopes, by_cut
             )
+            for index, (of_low, of_high) in enumerate(with_cuts.swapaxes(0, 1)[:indices]):
+                cross[:-1, index] += sums_by_group(x, of_low, code, cuts + 1)
+                cross[1:, index] += sums_by_group(x, of_high, code, cuts + 1)
             for total, row_weight in zip(grams, in_slopes, strict=False):
                 total += gram(x, row_weight)
         if (np.diff(self.parameters[:cuts]) <= 0).any():

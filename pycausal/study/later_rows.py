@@ -1,5 +1,6 @@
 """Encode later rows, such as a monitor's periods, with the encoders that a study was built with."""
 
+import math
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -8,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pycausal._errors import FormulaError
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Label
+from pycausal.inference.matrices import Matrix
 from pycausal.reading.columns import Columns, find_label, is_categorical, levels_of, numbers_of
-from pycausal.study import encoding, roles
+from pycausal.study import encoding, roles, sparse_terms
 from pycausal.study.design import Stored, is_too_large_to_copy
 from pycausal.study.formula import Terms
 from pycausal.study.lent_columns import COPIES_ON_WRITE, LentColumns
@@ -85,13 +88,13 @@ class EncodedRows:
 
     arm: Floats
     y: Floats
-    designs: Mapping[str, Floats]
+    designs: Mapping[str, Matrix]
     known_propensity: Floats | None
     known_predictions: Floats | None
     cluster: Ints | None = None
     unit: Ints | None = None
 
-    def arrays(self) -> list[Floats]:
+    def arrays(self) -> list[Matrix]:
         known = [
             each for each in (self.known_propensity, self.known_predictions) if each is not None
         ]
@@ -178,16 +181,17 @@ class RowEncoder:
             unit=_numbered(columns, self.plan.request.data.unit),
         )
 
-    def _designs(self, columns: Columns) -> dict[str, Floats]:
-        encoded: dict[int, Floats] = {}  # roles often share an encoder
+    def _designs(self, columns: Columns) -> dict[str, Matrix]:
+        encoded: dict[int, Stored] = {}  # roles often share an encoder
         designs = {}
         for role, names in self.kept.items():
             encoder = self.encoders[role]
             if id(encoder) not in encoded:
-                encoded[id(encoder)] = encoder.encode(columns)
-            designs[role] = encoded[id(encoder)]
+                encoded[id(encoder)] = encoder.encode_as_stored(columns)
+            terms = encoded[id(encoder)]
             if names != encoder.names:
-                designs[role] = designs[role][:, [encoder.names.index(name) for name in names]]
+                terms = terms[:, [encoder.names.index(name) for name in names]]
+            designs[role] = sparse_terms.by_rows(terms)
         return designs
 
     def check_row_wise(self, columns: Columns) -> None:
@@ -196,7 +200,8 @@ class RowEncoder:
         half = len(whole.y) // 2
         part = self.encode({name: column.iloc[:half] for name, column in columns.items()})
         for alone, among_all in zip(part.arrays(), whole.arrays(), strict=True):
-            if not np.allclose(alone, among_all[:half], rtol=1e-9, atol=0):
+            batches = row_blocks(half, math.prod(alone.shape[1:]))
+            if not all(np.allclose(alone[r], among_all[r], rtol=1e-9, atol=0) for r in batches):
                 raise FormulaError(
                     "A term of the formula depends on other rows, so it would change from period "
                     "to period. Among covariates use center() or scale(), which keep the "

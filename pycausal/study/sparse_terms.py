@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from pycausal._types import Floats, Ints, Mask, Rows
+from pycausal.inference.matrices import Computed, Matrix
 
 # A sparse sum takes about ten times as long for each value as a dense one.
 _MOST_FILLED = 0.1
@@ -46,6 +47,29 @@ class ThinColumn:
 
 
 Column: TypeAlias = Floats | ThinColumn
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed(Computed):
+    """Terms that are held a row at a time, and filled in a block of rows at a time."""
+
+    values: sparse.csr_array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    def __getitem__(self, rows: Rows) -> Floats:
+        return np.asarray(self.values[rows].toarray())
+
+
+def by_rows(terms: Floats | sparse.csc_array) -> Matrix:
+    """An array, unless the terms are sparse and many."""
+    if isinstance(terms, np.ndarray):
+        return terms
+    if terms.shape[0] * terms.shape[1] <= _LARGEST_ARRAY:
+        return np.asarray(terms.toarray(order="F"))
+    return Compressed(sparse.csr_array(terms))
 
 
 def is_full(terms: sparse.csc_array) -> Mask:

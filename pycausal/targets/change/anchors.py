@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycausal._types import Floats
+from pycausal.inference.matrices import Matrix
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.search import lexical_order, spaced
+from pycausal.targets.change import covariates
 
 # The first so many columns each get two kernels of their own, at these quantiles, with this
 # bandwidth in standard deviations.
@@ -28,7 +30,7 @@ class Anchors:
     joint_bandwidth: Floats  # that of the kernels in all the columns
 
 
-def choose_anchors(x: Floats, kernel: Kernel, given: Floats | None) -> Anchors:
+def choose_anchors(x: Matrix, kernel: Kernel, given: Floats | None) -> Anchors:
     """Place the kernels on the baseline's covariates. `given` is the user's bandwidth, if any.
 
     The first kernel is flat. Then each column has a low and a high anchor of its own, and the rest
@@ -39,10 +41,10 @@ def choose_anchors(x: Floats, kernel: Kernel, given: Floats | None) -> Anchors:
         return Anchors(
             points=np.empty((1, 0)), widths=np.empty((1, 0)), joint_bandwidth=np.empty(0)
         )
-    mean = x.mean(axis=0)
-    scale = x.std(axis=0)
+    mean, scale = covariates.mean_and_deviation(x)
     # Sorted first, so that the subsample does not depend on the order of the rows.
-    z = (x[lexical_order(list(x.T))][spaced(len(x), _MOST_CLUSTERED_ROWS)] - mean) / scale
+    order = lexical_order(covariates.sort_keys(x))
+    z = (x[order[spaced(len(x), _MOST_CLUSTERED_ROWS)]] - mean) / scale
     centres = _k_means(z)
     if given is None:
         single_bandwidth = _SINGLE_BANDWIDTH * scale
@@ -54,7 +56,7 @@ def choose_anchors(x: Floats, kernel: Kernel, given: Floats | None) -> Anchors:
     widths = [np.full(dim, np.inf)]
     for column in range(min(dim, _MOST_SINGLE_COLUMNS)):
         own = np.arange(dim) == column
-        for value in _low_and_high(x[:, column]):
+        for value in _low_and_high(covariates.column(x, column)):
             points.append(np.where(own, value, mean))
             widths.append(np.where(own, single_bandwidth, np.inf))
     for centre in centres:

@@ -8,6 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from pycausal._types import Floats, Ints
+from pycausal.inference.matrices import Matrix
 
 CALIBRATION_PERIODS = 120  # the most periods, from the baseline's end, that set the threshold
 
@@ -31,7 +32,7 @@ class Period:
     the same number in every period.
     """
 
-    x: Floats
+    x: Matrix
     treated: Floats
     y: Floats
     chance: Floats

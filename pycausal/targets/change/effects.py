@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pycausal._types import Floats, Ints
+from pycausal.inference.matrices import as_array
 from pycausal.inference.uncertainty import Confidence
 from pycausal.models.newton import pseudo_inverse
 from pycausal.smoothing.local_polynomial import MOST_LEVERAGE
@@ -76,7 +77,8 @@ def _by_weights(period: Period) -> _LinearForm:
 
 def _by_regression(period: Period) -> _LinearForm:
     """The period's own least-squares fit, on the arm and the centred covariates."""
-    treated, x = period.treated[:, None], period.x - period.x.mean(axis=0)
+    treated, x = period.treated[:, None], as_array(period.x)
+    x = x - x.mean(axis=0)
     x = x / np.where(x.any(axis=0), x.std(axis=0), 1)
     smaller = min(treated.sum(), len(x) - treated.sum())
     crossed = x if smaller >= _ROWS_PER_TERM * (1 + x.shape[1]) else x[:, :0]

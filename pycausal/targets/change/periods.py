@@ -9,11 +9,14 @@ import pandas as pd
 from pycausal._checks import is_count
 from pycausal._errors import DataError, some
 from pycausal._numbers import plural
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Label, Unchecked
+from pycausal.inference.matrices import Matrix
 from pycausal.models.predictors import Predictor
 from pycausal.reading.columns import clean, is_categorical, levels_of, raw_column
 from pycausal.smoothing.search import lexical_order
 from pycausal.study.later_rows import COVARIATES, PROPENSITY, EncodedRows, outcome_role
+from pycausal.targets.change import covariates
 from pycausal.targets.change.detector import Period
 
 _SMALLEST_PROPENSITY = 1e-12
@@ -99,9 +102,9 @@ def rows_by_period(times: pd.Series, labels: list[Label]) -> list[Ints]:
     return [by_label.get(label, np.empty(0, dtype=np.intp)) for label in labels]
 
 
-def empty_period(covariates: int) -> Period:
+def empty_period(columns: int) -> Period:
     nothing = np.empty(0)
-    x = np.empty((0, covariates))
+    x = np.empty((0, columns))
     return Period(
         x=x, treated=nothing, y=nothing, chance=nothing, fitted=nothing, predicted=nothing
     )
@@ -123,7 +126,8 @@ class PeriodModels:
     def in_order(self, encoded: EncodedRows, rows: Ints) -> Ints:
         """A period's rows sorted by their values, so that the frame's order cannot matter."""
         treated = encoded.arm[rows] != self.reference
-        return rows[lexical_order((treated, encoded.y[rows], *encoded.designs[COVARIATES][rows].T))]
+        keys = covariates.sort_keys(_terms(encoded, COVARIATES, rows))
+        return rows[lexical_order((treated, encoded.y[rows], *keys))]
 
     def period(self, encoded: EncodedRows, rows: Ints) -> Period:
         if not len(rows):
@@ -152,7 +156,7 @@ class PeriodModels:
         if encoded.known_propensity is not None:
             return encoded.known_propensity[rows, 1]
         if PROPENSITY in self.predictors:
-            return self.predictors[PROPENSITY](_terms(encoded, PROPENSITY, rows))
+            return self._predict(encoded, PROPENSITY, rows)
         return np.full(len(rows), 0.5)  # a detector without a propensity never reads it
 
     def _predictions(self, encoded: EncodedRows, rows: Ints) -> Floats:
@@ -162,9 +166,15 @@ class PeriodModels:
         fitted = np.zeros((len(rows), 2))
         for arm, role in enumerate(map(outcome_role, range(2))):
             if role in self.predictors:
-                fitted[:, arm] = self.predictors[role](_terms(encoded, role, rows))
+                fitted[:, arm] = self._predict(encoded, role, rows)
         return fitted
 
+    def _predict(self, encoded: EncodedRows, role: str, rows: Ints) -> Floats:
+        predictor, x = self.predictors[role], _terms(encoded, role, rows)
+        if isinstance(x, np.ndarray):
+            return predictor(x)
+        return np.concatenate([predictor(x[block]) for block in row_blocks(*x.shape)])
 
-def _terms(encoded: EncodedRows, role: str, rows: Ints) -> Floats:
-    return np.ascontiguousarray(encoded.designs[role][rows])
+
+def _terms(encoded: EncodedRows, role: str, rows: Ints) -> Matrix:
+    return covariates.of_rows(encoded.designs[role], rows)

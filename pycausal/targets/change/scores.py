@@ -16,8 +16,10 @@ import numpy as np
 from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask
+from pycausal.inference.matrices import Matrix
 from pycausal.smoothing.kernels import Kernel
 from pycausal.targets.change.anchors import choose_anchors
+from pycausal.targets.change.covariates import stacked
 from pycausal.targets.change.detector import (
     Finding,
     GroupTerms,
@@ -96,7 +98,7 @@ class ScoreDetector:
 
     @classmethod
     def fit(cls, baseline: Sequence[Period], kernel: Kernel, bandwidth: Floats | None) -> Self:
-        anchors = choose_anchors(np.vstack([period.x for period in baseline]), kernel, bandwidth)
+        anchors = choose_anchors(stacked([period.x for period in baseline]), kernel, bandwidth)
         kernels = len(anchors.points)
         total = no_sums(kernels)
         detector = cls(
@@ -218,7 +220,7 @@ class ScoreDetector:
         columns_used = np.isfinite(self.widths).sum(axis=1)
         return np.asarray(_DISCOUNT ** np.minimum(columns_used, 2))
 
-    def _kernel_weights(self, x: Floats) -> Floats:
+    def _kernel_weights(self, x: Matrix) -> Floats:
         """Each row's weight under each product kernel. A column that one ignores gives it 1."""
         weight = np.ones((len(x), len(self.anchors)))
         columns_used = np.isfinite(self.widths).sum(axis=1)

@@ -13,6 +13,7 @@ import numpy as np
 from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
+from pycausal.inference.matrices import as_array
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.search import spaced
 from pycausal.smoothing.sums import kernel_sums
@@ -141,7 +142,7 @@ class WindowDetector:
     def _stored(self, period: Period) -> Floats:
         """The period as one matrix: covariates, response, and weights in the two regressions."""
         n = len(period.y)
-        x = period.x
+        x = as_array(period.x)
         if x.shape[1] == 0:
             x = np.zeros((n, 1))
         treated = period.treated
