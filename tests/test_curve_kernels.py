@@ -9,6 +9,7 @@ from pycausal.inference.rowwise import column_products
 from pycausal.models import dose_ordered
 from pycausal.smoothing.descriptive import interpolate
 from pycausal.smoothing.heavy_rows import HeavyRows
+from pycausal.smoothing.products import centred_product
 from pycausal.study.dose_basis import DoseShape
 from pycausal.study.transforms import natural_basis
 from tests import curve_twins as twins
@@ -161,3 +162,14 @@ def test_heavy_rows_are_found_in_any_block(rows):
     errors = np.ones(factors[rows].shape)
     heavy.inflate(errors, rows)
     assert_array_equal(errors, factors[rows])
+
+
+@pytest.mark.parametrize("layout", ["C", "F"])
+@pytest.mark.parametrize(("n", "width"), [(0, 3), (1, 1), (300, 0), (300, 5), (129, 16), (50, 17)])
+def test_columns_are_centred_and_combined(rng, n, width, layout):
+    x, centre = np.array(1e6 + rng.normal(size=(n, width)), order=layout), np.full(width, 1e6)
+    table = np.triu(rng.normal(size=(width, 4)))
+    for source in (x.T, list(x.T)):
+        out = np.full((n, 5), np.nan, order="F")
+        centred_product(source, centre, table, out[:, 1:])
+        assert_allclose(out[:, 1:], (x - centre) @ table, atol=1e-14)

@@ -10,7 +10,7 @@ from libc.string cimport memset
 from pycausal._ext.compilers cimport vector_loop
 
 
-cdef extern from "pairs.h" nogil:
+cdef extern from "lanes.h" nogil:
     void add_pairs(Py_ssize_t size, const double* row, const double* weights, double* totals)
 
 

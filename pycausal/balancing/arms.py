@@ -93,7 +93,7 @@ def _balance_arm(
     weight, slope = np.zeros(study.n), np.zeros(study.n)
     weight[rows] = mass * found.factor
     slope[rows] = found.factor if linear else 1.0
-    curvature = (weight * slope)[rows]
+    curvature = weight[rows] * slope[rows]
     inverse = pseudo_inverse(gram(arm_basis, curvature))
     leverage = curvature * quadratic_forms(arm_basis, inverse)
     inflation = np.ones(study.n)

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pycausal._errors import OverlapError, some
+from pycausal._ext import elementary
 from pycausal._types import Floats, Mask
 from pycausal.inference.matrices import Matrix, blocks, gram
 from pycausal.models.newton import maximise
@@ -34,7 +35,7 @@ def tilt(basis: Matrix, mass: Floats, wanted: Floats) -> Calibration:
     objective = partial(_tilting_objective, basis, mass, wanted)
     coefficients = maximise(objective, start, tolerance=_TOLERANCE).point
     with np.errstate(all="ignore"):
-        factor = np.exp(basis @ coefficients)
+        factor = elementary.exp(basis @ coefficients)
         return Calibration(factor, coefficients, _balances(basis, mass, factor, wanted))
 
 
@@ -59,7 +60,7 @@ def _tilting_objective(
     total_weight, reached = 0.0, np.zeros(len(wanted))
     curvature = np.zeros((len(wanted), len(wanted)))
     for rows, x in blocks(basis):
-        weight = mass[rows] * np.exp(x @ coefficients)
+        weight = mass[rows] * elementary.exp(x @ coefficients)
         total_weight += weight.sum()
         reached += weight @ x
         curvature += gram(x, weight)

@@ -21,6 +21,7 @@ from pycausal.inference.matrices import (
     gram,
 )
 from pycausal.inference.rowwise import rows_of
+from pycausal.smoothing.products import centred_product
 from pycausal.study import sparse_terms
 from pycausal.study.lent_columns import LentColumns
 from pycausal.study.sparse_terms import Column
@@ -142,13 +143,13 @@ class Whitener:
     def apply(self, n: int, take: TakeRows) -> Floats:
         white = np.empty((n, 1 + len(self.kept)), order="F")
         for rows in row_blocks(n, len(self.centre)):
-            self.write((take(rows) - self.centre).T, white[rows])
+            self.write(take(rows).T, white[rows])
         return white
 
-    def write(self, centred: Floats, white: Floats) -> None:
-        """`centred` has a row for each raw column. The product so has the layout of `white`."""
+    def write(self, columns: Sequence[Floats] | Floats, white: Floats) -> None:
+        """Whiten some rows of the raw `columns`, into a matrix that is held by columns."""
         white[:, 0] = 1
-        np.matmul(self.transform.T, centred, out=white.T[1:])
+        centred_product(columns, self.centre, self.transform, white[:, 1:])
 
     def __call__(self, raw: Floats) -> Floats:
         return self.apply(len(raw), lambda rows: raw[rows])
@@ -164,25 +165,21 @@ class _Whitened(Computed):
         return len(self.columns[0]), 1 + len(self.whitener.kept)
 
     def __getitem__(self, rows: Rows) -> Floats:
-        centred = self._centred(rows)
-        white = np.empty((centred.shape[1], self.shape[1]), order="F")
-        self.whitener.write(centred, white)
+        values = [column[rows] for column in self.columns]
+        white = np.empty((len(values[0]), self.shape[1]), order="F")
+        self.whitener.write(values, white)
         return white
 
     def __matmul__(self, coefficients: Floats) -> Floats:
         """The coefficients are mapped to the raw columns, which is less work than the reverse."""
-        slopes = self.whitener.transform @ coefficients[1:]
-        values = np.empty((len(self), *coefficients.shape[1:]), order="F")
+        table = coefficients.reshape(len(coefficients), -1)
+        slopes = self.whitener.transform @ table[1:]
+        values = np.empty((len(self), table.shape[1]), order="F")
         for rows in row_blocks(*self.shape):
-            values[rows] = self._centred(rows).T @ slopes + coefficients[0]
-        return values
-
-    def _centred(self, rows: Rows) -> Floats:
-        values = [column[rows] for column in self.columns]
-        centred = np.empty((len(values), len(values[0])))
-        for own, centre, out in zip(values, self.whitener.centre, centred, strict=True):
-            np.subtract(own, centre, out=out)
-        return centred
+            own = [column[rows] for column in self.columns]
+            centred_product(own, self.whitener.centre, slopes, values[rows])
+            values[rows] += table[0]
+        return values if coefficients.ndim > 1 else values[:, 0]
 
 
 def _whitened_sparse(terms: sparse.csc_array, whitener: Whitener) -> Sparse:

@@ -52,7 +52,7 @@ def whitened(values: Floats) -> Floats:
     centred -= shift
     whitener = Whitener.of_moments(values[0] + shift, centred.T @ centred / len(values))
     white = np.empty((len(values), 1 + len(whitener.kept)), order="F")
-    whitener.write(centred.T, white)
+    whitener.write(values.T, white)
     return white
 
 
