@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats
 from pycausal.inference.first_stage import Dependences, Tracked
 from pycausal.models.probabilities import Probabilities
@@ -69,11 +70,14 @@ def inverse_probability(
     `augment_target` is for a learner, whose error in the overlap has no formula.
     """
     # These have a row for each arm. `slope` is the log weight's derivative in each propensity.
-    propensity = np.maximum(fitted.values.T, _SMALLEST_PROPENSITY)
+    propensity = fitted.values.T
+    if propensity.min() < _SMALLEST_PROPENSITY:
+        propensity = np.maximum(propensity, _SMALLEST_PROPENSITY)
     in_arm = study.treatment == np.arange(len(propensity))[:, None]
-    slope = in_arm / propensity
-    weights = slope.sum(axis=0)
-    slope *= -1
+    slope, weights = np.empty(propensity.shape), np.empty(study.n)
+    for rows in row_blocks(study.n, 4 * len(propensity)):
+        own = in_arm[:, rows] / propensity[:, rows]
+        slope[:, rows], weights[rows] = -own, own.sum(axis=0)
     target = Tracked(population.members(study))
 
     if population.focal is not None:

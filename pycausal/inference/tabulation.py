@@ -144,8 +144,9 @@ def _sparse_source_sums(
 def _lookup_sums(lookup: _PlacedLookup, earlier: Sequence[_PlacedLookup]) -> dict[int, Floats]:
     """For each owner, the sums of coefficient_k * (L_k / 2 + Σ_{j < k} L_j) in look-up k's bins."""
     left = lookup.block
-    squares = np.bincount(left.index, left.coefficient**2, len(left.table))
-    by_owner = {lookup.owner: squares[:, None] / 2 * left.table}
+    squares = np.zeros((len(left.table), 1))
+    binning.add_by_group(left.index, left.coefficient, left.coefficient[:, None], squares)
+    by_owner = {lookup.owner: squares / 2 * left.table}
     for other in earlier:
         right = other.block
         crossed = binning.cross_tabulate(

@@ -113,9 +113,11 @@ class ClassModel:
         """Each row's influence on the coefficients: the inverse information times its score."""
         if self.probit:
             residual = _probit_residual(design @ self.coefficients[0], codes)[None]
+            residual *= share
         else:
-            residual = _logit_residuals(fitted.T, codes)
-        residual *= share
+            residual = np.empty((fitted.shape[1] - 1, len(codes)))
+            for rows in row_blocks(len(codes), 2 * fitted.shape[1]):
+                residual[:, rows] = _logit_residuals(fitted[rows].T, codes[rows]) * share[rows]
         return (compact_block(residual.T, design, self.inverse),)
 
     def slope(self, design: Matrix, fitted: Floats, direction: Floats) -> Product:

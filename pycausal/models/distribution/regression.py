@@ -72,7 +72,7 @@ class DistributionRegression:
             columns = self.basis.columns_with(place)
             for each in bounded.score.fitted.dependences:
                 if not isinstance(each, Parametric):  # a kernel regression's error
-                    slopes = Product(unmet, self.basis.slopes(place, slice(None)))
+                    slopes = self.basis.slopes(place, slice(None), unmet)
                     blocks += first_stage((each,), [Dense(slopes, coefficients[columns])])
                     continue
                 by_term = self._derivative(place, each.slope, unmet)
@@ -82,16 +82,13 @@ class DistributionRegression:
     def _derivative(self, score: int, change: Product, unmet: Floats) -> Floats:
         """Of Σ unmet Z in a score's parameters, less what standardising the score takes back."""
         bounded, columns = self.basis.scores[score], len(self.basis.columns_with(score))
-        direct, of_centre_and_scale = np.zeros((change.width, columns)), np.zeros((change.width, 2))
-        by_centre_and_scale = np.zeros((2, columns))
+        direct, by_centre_and_scale = np.zeros((change.width, columns)), np.zeros((2, columns))
         for rows in row_blocks(len(unmet), columns + 2):
-            slopes, standardised = self.basis.slopes(score, rows), bounded.standardised(rows)
-            own, weight = change.on(rows), np.asarray(unmet[rows], float)
-            direct += own.cross(Product(weight, slopes))
-            of_centre_and_scale += own.cross(bounded.pulls(rows, standardised))
-            by_centre_and_scale[0] += weight @ slopes
-            by_centre_and_scale[1] += (weight * standardised) @ slopes
-        return direct - of_centre_and_scale @ by_centre_and_scale
+            slopes = self.basis.slopes(score, rows, unmet[rows])
+            direct += change.on(rows).cross(slopes)
+            by_centre_and_scale[0] += slopes.factor @ slopes.design
+            by_centre_and_scale[1] += (slopes.factor * bounded.standardised(rows)) @ slopes.design
+        return direct - bounded.pulls(change) @ by_centre_and_scale
 
     def linear_fit(self, arm: int) -> LinearFit:
         rows = self.rows

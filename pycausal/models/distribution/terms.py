@@ -74,28 +74,27 @@ class Bounded:
         return self.scale > _ROUNDING * max(values.max(), -values.min()) > _ROUNDING**3
 
     def standardised(self, rows: Rows) -> Floats:
-        return (self.score.fitted.values[rows] - self.centre) / self.scale
+        return (self.score.fitted.values[rows] - self.centre) * (1 / self.scale)
 
-    def pulls(self, rows: Rows, standardised: Floats) -> Product:
-        """The derivatives of the centre, and of the scale, in each of these rows' scores."""
-        per_share = np.ones((len(standardised), 2), order="F")
-        per_share[:, 1] = _NORMAL_RATIO * (_signs(standardised) - self._mean_sign)
-        return Product(self.share[rows], per_share)
-
-    @cached_property
-    def _mean_sign(self) -> float:
-        batches = row_blocks(len(self.share), 4)
-        return float(sum(self.share[rows] @ _signs(self.standardised(rows)) for rows in batches))
+    def pulls(self, change: Product) -> Floats:
+        """The derivatives of the centre and of the scale, where the scores' are `change`."""
+        sums, mean_sign = np.zeros((change.width, 2)), 0.0
+        for rows in row_blocks(len(self.share), 8):
+            share, signs = self.share[rows], _signs(self.score.fitted.values[rows] - self.centre)
+            sums += change.on(rows).cross(Product(np.array([share, share * signs]).T))
+            mean_sign += share @ signs
+        of_centre, signed = sums.T
+        return np.array([of_centre, _NORMAL_RATIO * (signed - mean_sign * of_centre)]).T
 
     def slope(self, u: Floats) -> Floats:
         """The derivative of u in the score."""
         room = 1 - u * u
-        return room * np.sqrt(room) / self.scale
+        return room * np.sqrt(room) * (1 / self.scale)
 
 
-def _signs(values: Floats) -> Floats:
+def _signs(values: Floats) -> Ints:
     """NumPy's `sign` has a branch, which values in no order mispredict."""
-    return np.copysign(values != 0, values, dtype=float)
+    return (values > 0).view(np.int8) - (values < 0).view(np.int8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +116,7 @@ class Basis(Computed):
     def matrix(self) -> Matrix:
         """The columns, held in the way that suits their size."""
         if isinstance(self.linear, Sparse):
-            no_columns = np.empty((len(self), 0))
-            return beside([self.linear, replace(self, linear=no_columns)])
+            return beside([self.linear, self._terms_alone])
         if len(self) * self.width > _LARGEST_COPY:
             return self
         return as_array(self)
@@ -144,6 +142,19 @@ class Basis(Computed):
             polynomials.chebyshev_products(u, self._degrees, -1, matrix.T[linear.shape[1] :])
         return matrix
 
+    def __matmul__(self, coefficients: Floats) -> Floats:
+        """The linear columns are used where they are, with no copy."""
+        of_linear, of_terms = np.split(coefficients, [self.linear.shape[1]])
+        values = self.linear @ of_linear
+        if self.terms:
+            for rows, terms in blocks(self._terms_alone):
+                values[rows] += terms @ of_terms
+        return values
+
+    @property
+    def _terms_alone(self) -> "Basis":
+        return replace(self, linear=np.empty((len(self), 0)))
+
     def _bounded(self, rows: Rows) -> Floats:
         values = [each.score.fitted.values[rows] for each in self.scores]
         u = np.empty((len(values), len(values[0])))
@@ -154,13 +165,12 @@ class Basis(Computed):
     def columns_with(self, score: int) -> Ints:
         return self.linear.shape[1] + np.flatnonzero(self._degrees[:, score])
 
-    def slopes(self, score: int, rows: Rows) -> Floats:
-        """The derivatives of `columns_with(score)` in that score."""
+    def slopes(self, score: int, rows: Rows, factor: Floats) -> Product:
+        """The derivatives of `columns_with(score)` in that score, times each row's factor."""
         u, degrees = self._bounded(rows), self._degrees[self._degrees[:, score] > 0]
-        slopes = np.empty((len(degrees), u.shape[1]))
-        polynomials.chebyshev_products(u, degrees, score, slopes)
-        slopes *= self.scores[score].slope(u[score])
-        return slopes.T
+        in_u = np.empty((len(degrees), u.shape[1]))
+        polynomials.chebyshev_products(u, degrees, score, in_u)
+        return Product(factor * self.scores[score].slope(u[score]), in_u.T)
 
 
 def _curve(score: int, degree: int) -> list[Term]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycausal import _limits
+from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.inference.tabulation import LARGEST_TABLE, TABULATE_FROM_ROWS
 from pycausal.smoothing.lattice import Lattice
@@ -67,7 +68,9 @@ class Grid:
                 width *= 2
             first, last = np.rint(ends / width).astype(np.intp)
             if last - first < min(len(position), LARGEST_TABLE):
-                bins = np.rint(position[:, 0] / width).astype(np.intp) - first
+                bins = np.empty(len(position), np.intp)
+                for rows in row_blocks(len(bins), 4):
+                    bins[rows] = np.rint(position[rows, 0] / width) - first
                 return Placed(shift=np.arange(first, last + 1)[:, None] * width, bins=bins)
         return Placed(shift=np.rint(position).astype(np.intp, order="C"))
 

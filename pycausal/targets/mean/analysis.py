@@ -82,7 +82,8 @@ def _warn_of_deciding_row(
     if study.n < _FEWEST_TO_STAND_OUT:
         return
     for place, column in enumerate(influence.T):
-        row = int(np.abs(column).argmax())
+        ends = sorted([int(column.argmin()), int(column.argmax())])
+        row = ends[int(np.abs(column[ends]).argmax())]
         if not 2 * column[row] ** 2 > column @ column:
             continue
         effect = tidy.iloc[place]
