@@ -111,6 +111,14 @@ def test_a_false_alarm_does_not_hide_the_change_that_follows():
     assert (forgetful.time[1:] > alarms.time[1]).all()
 
 
+def test_a_covariate_that_is_constant_in_each_period_leaves_its_effect_as_it_is():
+    data = frame(3600).eval("price = 0.1 * t + 0.1")
+    plain, priced = (
+        run("or_changepoint", data, terms, threshold=4.0).effects() for terms in ("x", "x + price")
+    )
+    pd.testing.assert_frame_equal(priced, plain)
+
+
 def test_each_periods_effect_matches_a_direct_formula():
     data = drawn(STREAMS[0], 1)
     base, last = data[data.time <= BASELINE], data[data.time > BASELINE]

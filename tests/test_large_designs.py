@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pycausal import DataError, Monitor
 from pycausal.inference import matrices, rowwise
+from pycausal.models import dose_default
 from pycausal.models.distribution import terms
 from pycausal.study import design, later_rows, lent_columns, sparse_terms
 from pycausal.targets.change import covariates
@@ -93,7 +94,6 @@ def test_every_target_gives_the_same_numbers(method, held_otherwise):
         ("or_mean", {"outcome_formula": "a * C(unit) + ns(x, 3)"}),
         ("ipw_mean", {"sampling_weights": "w", "propensity_model": "probit", "estimand": "ATO"}),
         ("dr_cate", {"by": "group"}),
-        ("ipw_dose", {"a": "I(exp(dose / 2) * (1 + (z > 0)) + dose)"}),
         ("dr_l1", {"y": "I(y * (z > 0))", "sampling_weights": "w"}),
         ("dr_quantile", {"cluster": "block", "estimand": "ATT"}),
     ],
@@ -105,6 +105,16 @@ def test_options_give_the_same_numbers_and_notes(method, options, held_otherwise
     other = run(method, data, **options)
     assert_same(other, plain)
     assert other.notes == plain.notes
+
+
+@pytest.mark.parametrize("rows_to_choose", [500, 25_000])
+def test_an_ordered_dose_model_is_the_same(rows_to_choose, held_otherwise, monkeypatch):
+    monkeypatch.setattr(dose_default, "_MOST_ROWS_TO_CHOOSE", rows_to_choose)
+    data = study().eval("skewed = sinh(dose * exp(0.4 * z))")
+    plain = run("ipw_dose", data, TERMS, a="skewed")
+    assert "spread that varies" in " ".join(str(plain).split())
+    held_otherwise()
+    assert_same(run("ipw_dose", data, TERMS, a="skewed"), plain)
 
 
 @pytest.mark.parametrize("absent", [0, 5])

@@ -78,7 +78,8 @@ def _by_weights(period: Period) -> _LinearForm:
 def _by_regression(period: Period) -> _LinearForm:
     """The period's own least-squares fit, on the arm and the centred covariates."""
     treated, x = period.treated[:, None], as_array(period.x)
-    x = x - x.mean(axis=0)
+    x = x - x[0]  # so that a column that is constant in the period is exactly 0
+    x -= x.mean(axis=0)
     x = x / np.where(x.any(axis=0), x.std(axis=0), 1)
     smaller = min(treated.sum(), len(x) - treated.sum())
     crossed = x if smaller >= _ROWS_PER_TERM * (1 + x.shape[1]) else x[:, :0]
