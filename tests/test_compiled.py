@@ -197,6 +197,17 @@ def test_group_sums_pass_over_rows_with_no_weight():
     np.testing.assert_allclose(total, expected)
 
 
+def test_four_sets_of_weights_are_summed_by_group():
+    rng = np.random.default_rng(4)
+    group, weights, values = rng.integers(5, size=60), rng.random((4, 60)), rng.random((3, 60)).T
+    total = np.zeros((5, 3, 4))
+    binning.add_sets_by_group(group, weights, values, total)
+    expected = np.einsum("ig,ij,si->gjs", np.eye(5)[group], values, weights)
+    np.testing.assert_allclose(total, expected)
+    with pytest.raises(IndexError):
+        binning.add_sets_by_group(group + 1, weights, values, total)
+
+
 def test_cross_tabulation_and_group_sums():
     rng = np.random.default_rng(4)
     (left, right), (u, v) = rng.integers(4, size=(2, 60)), rng.normal(size=(2, 60)).round()

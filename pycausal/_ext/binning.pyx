@@ -126,6 +126,33 @@ def add_by_group(
                 add_row(width, weight[i], &values[i, 0], step, &total[group[i], 0])
 
 
+def add_sets_by_group(
+    const Py_ssize_t[::1] group,
+    const double[:, ::1] weights,
+    const double[:, :] values,
+    double[:, :, ::1] total,
+):
+    """Add weights[s, i] * values[i] to total[group[i], :, s], for four sets s."""
+    cdef Py_ssize_t i, column, n = group.shape[0], width = values.shape[1]
+    if np.shape(weights) != (4, n) or values.shape[0] != n or np.shape(total)[1:] != (width, 4):
+        raise ValueError("group, weights, values and total do not agree")
+    cdef double a, b, c, d, value
+    cdef double* sums
+    with nogil:
+        for i in range(n if width else 0):
+            if not 0 <= group[i] < total.shape[0]:
+                raise IndexError("a group is outside its table")
+            a, b, c, d = weights[0, i], weights[1, i], weights[2, i], weights[3, i]
+            sums = &total[group[i], 0, 0]
+            for column in range(width):
+                value = values[i, column]
+                sums[0] += a * value
+                sums[1] += b * value
+                sums[2] += c * value
+                sums[3] += d * value
+                sums += 4
+
+
 def shifted_values(
     const double[::1] values,
     const Py_ssize_t[::1] shape,

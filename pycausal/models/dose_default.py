@@ -113,7 +113,8 @@ def _rows_to_choose_on(x: Matrix, rows: Ints) -> Matrix:
 
 def _spread_over_doses(study: Study, x: Matrix) -> Ints:
     order = order_of(study.treatment)
-    if not np.diff(study.treatment[order]).all():  # ties must not follow the rows' order
+    in_order = study.treatment[order]
+    if (in_order[1:] == in_order[:-1]).any():  # ties must not follow the rows' order
         order = np.lexsort((x @ np.eye(x.shape[1])[0], study.y, study.treatment))
     return order[spaced(study.n, _MOST_ROWS_TO_CHOOSE)]
 

@@ -15,7 +15,7 @@ from pycausal._runtime import row_blocks
 from pycausal._types import Fact, Floats, Rows
 from pycausal.inference.first_stage import Dependences, Parametric, Stage, through
 from pycausal.inference.influence import Dense, Product
-from pycausal.inference.matrices import Matrix, gram
+from pycausal.inference.matrices import Matrix, blocks, gram
 from pycausal.models import glm
 from pycausal.models.crossfit import assign_folds
 from pycausal.models.dose_families import BASE, BY_INDEX, LOG_DENSITY, Beta, Family, Normal
@@ -120,7 +120,9 @@ def likeliest_model(study: Study, name: str) -> DoseModel:
     x, share = study.propensity_design.matrix, study.share
     response = family.on_index_scale(study.treatment)
     coefficients, _ = glm.fit_linear(x, response, share)
-    residual_variance = share @ (response - x @ coefficients) ** 2
+    residual_variance = sum(
+        share[rows] @ np.square(response[rows] - own @ coefficients) for rows, own in blocks(x)
+    )
     if residual_variance < 1e-10 * response.var():
         raise OverlapError(
             f"The covariates determine {study.arms.name!r} exactly, so no two rows alike differ in "

@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
+from pycausal._ext import elementary
 from pycausal._types import Floats
 
 # The second axis of `forms`: the log density, and its derivatives in the two parameters.
@@ -52,7 +53,7 @@ class Normal:
 
     def on_index_scale(self, dose: Floats) -> Floats:
         if self.log:
-            dose = np.log(dose)
+            dose = elementary.log(dose)
         return (dose - self.centre) / self.scale
 
     def _base(self, dose: Floats) -> Floats:

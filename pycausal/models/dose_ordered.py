@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pycausal._ext import elementary, ordered, pieces
+from pycausal._ext import binning, elementary, ordered, pieces
 from pycausal._types import Floats, Ints, Rows
 from pycausal.inference.first_stage import Dependences, Parametric
 from pycausal.inference.influence import Dense, Product
@@ -166,11 +166,10 @@ class OrderedModel:
 
     def _terms(self, x: Matrix, code: Ints) -> _RowTerms:
         cuts = np.concatenate([[-np.inf], self.parameters[: self._cuts], [np.inf]])
-        indices = np.array([x @ each for each in self.slopes])
-        precision = np.ones(indices.shape[1])
+        index, precision = x @ self.slopes[0], np.ones(len(code))
         if self.varies:
-            precision = elementary.exp(-indices[1])
-        terms = ordered.bin_chances(code, cuts, indices[0], precision, _tail_of(self.link), _FAR)
+            precision = elementary.exp(x @ -self.slopes[1])
+        terms = ordered.bin_chances(code, cuts, index, precision, _tail_of(self.link), _FAR)
         return _RowTerms(precision, *terms)
 
     @property
@@ -190,10 +189,10 @@ class OrderedModel:
             weight, code = self.share[rows], self.bins.code[rows]
             precision, chance[rows], ends, pulls, log_slopes = self._terms(x, code)
             value += weight @ elementary.log(chance[rows])
-            by_index[0, rows] = precision * (pulls[0] + pulls[1])
+            np.multiply(precision, pulls[0] + pulls[1], out=by_index[0, rows])
             if self.varies:
-                by_index[1, rows] = ends[0] * pulls[0] + ends[1] * pulls[1]
-            by_slope -= (by_index[:, rows] * weight) @ x
+                np.add(ends[0] * pulls[0], ends[1] * pulls[1], out=by_index[1, rows])
+            by_slope -= [(each * weight) @ x for each in by_index[:, rows]]
             if self.known_curvature is not None:
                 of_low, of_high = pulls * (weight * precision)
                 by_cut[0, :-1] += np.bincount(code, of_low, cuts + 1)
@@ -202,9 +201,9 @@ class OrderedModel:
             with_cuts, in_slopes = ordered.add_bin_terms(
                 code, weight, precision, ends, pulls, log_slopes, by_cut
             )
-            for index, (of_low, of_high) in enumerate(with_cuts.swapaxes(0, 1)[:indices]):
-                cross[:-1, index] += sums_by_group(x, of_low, code, cuts + 1)
-                cross[1:, index] += sums_by_group(x, of_high, code, cuts + 1)
+            of_low, of_high = _sums_by_bin(x, with_cuts, code, cuts + 1)[:, :, :indices]
+            cross[:-1] += of_low
+            cross[1:] += of_high
             for total, row_weight in zip(grams, in_slopes, strict=False):
                 total += gram(x, row_weight)
         if (np.diff(self.parameters[:cuts]) <= 0).any():
@@ -252,6 +251,16 @@ class OrderedModel:
     def with_spread(self) -> "OrderedModel | None":
         start = np.r_[self.parameters, np.zeros(self.x.shape[1])]
         return replace(self, varies=True, parameters=start).maximised()
+
+
+def _sums_by_bin(x: Matrix, with_cuts: Floats, code: Ints, bins: int) -> Floats:
+    """Sides by bins by indices by columns, from weights as sides by indices by rows."""
+    weights, total = with_cuts.reshape(4, -1), np.zeros((bins, x.shape[1], 4))
+    if isinstance(x, np.ndarray):
+        binning.add_sets_by_group(code, weights, x, total)
+    else:
+        total = np.stack([sums_by_group(x, each, code, bins) for each in weights], axis=2)
+    return total.reshape(bins, -1, 2, 2).transpose(2, 0, 3, 1)
 
 
 def _curvature(diagonal: Floats, beside: Floats, cross: Floats, grams: Floats) -> Floats:
