@@ -2,6 +2,7 @@
 
 import numpy as np
 
+# Values are searched for this many at a time.
 cdef enum:
     CHUNK = 256
 

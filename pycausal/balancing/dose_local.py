@@ -42,7 +42,7 @@ class LocalBalance:
         means, curve_of_term = self._distinct_curves
         curves = np.empty((len(distinct) + 1, len(centred)))
         np.subtract(distinct, means[:, None], out=curves[:-1])
-        curves[-1] = 1
+        curves[-1] = 1  # for the plain factors
         return column_products(centred, self._factor_of_term, curves.T, curve_of_term)
 
     def influence(self, fit: LocalFit) -> Block:

@@ -139,7 +139,7 @@ class Cells:
     def _products_of_columns(
         self, weight: Floats, columns: Callable[[Rows], Floats], highest: int
     ) -> Iterator[tuple[slice, Floats]]:
-        """Some nodes and, for each p from 1 to the `highest`, a part of Σ w^p b b' at each."""
+        """Some nodes and, for p from 1 to at least the `highest`, a part of Σ w^p b b' at each."""
         powers, size = range(1, highest + 1), columns(slice(0, 1)).shape[1]
         if size <= _MOST_COLUMNS_BY_ROW and len(self.nodes) * size**2 <= _PRODUCTS_IN_A_BATCH:
             yield slice(None), self._products_by_row(weight, columns, size)

@@ -33,6 +33,7 @@ _REDUNDANT = 1e-11
 _CONSTANT = 1e-15
 # Past this many numbers (134 MB), rows are whitened as they are used, and no copy is held.
 _LARGEST_COPY = 2**24
+# Up to this many rows are made once and held, in place of being made for each of two passes.
 _MOST_ROWS_AT_ONCE = 4_096
 
 # Terms in the user's units: an array, or a sparse matrix by columns.
@@ -119,7 +120,7 @@ class Whitener:
     def fit(cls, n: int, take: TakeRows, weight: Floats | None = None) -> "Whitener":
         share = _shares(n, weight)
         if n <= _MOST_ROWS_AT_ONCE:
-            take = take(slice(0, n)).__getitem__  # the rows are then made once, for both passes
+            take = take(slice(0, n)).__getitem__
         centre = _weighted_mean(take, share)
         return cls.of_moments(centre, _weighted_covariance(take, share, centre))
 
