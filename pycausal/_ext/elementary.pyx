@@ -41,26 +41,27 @@ cdef vector_loop logarithms(Py_ssize_t n, const double* x, double* out) noexcept
                 out[i] = math.log(x[i])
 
 
-def exp(values):
-    """NumPy's `exp` of a column, with no warning if it overflows."""
+ctypedef void (*column_loop)(Py_ssize_t n, const double* x, double* out) noexcept nogil
+
+
+cdef new_column(column_loop loop, values):
     cdef const double[::1] x = np.ascontiguousarray(values, float)
     result = np.empty(x.shape[0])
     cdef double[::1] out = result
     if x.shape[0]:
         with nogil:
-            exponentials(x.shape[0], &x[0], &out[0])
+            loop(x.shape[0], &x[0], &out[0])
     return result
+
+
+def exp(values):
+    """NumPy's `exp` of a column, with no warning if it overflows."""
+    return new_column(<column_loop>exponentials, values)
 
 
 def log(values):
     """NumPy's `log` of a column, with no warning at 0 or below."""
-    cdef const double[::1] x = np.ascontiguousarray(values, float)
-    result = np.empty(x.shape[0])
-    cdef double[::1] out = result
-    if x.shape[0]:
-        with nogil:
-            logarithms(x.shape[0], &x[0], &out[0])
-    return result
+    return new_column(<column_loop>logarithms, values)
 
 
 cdef vector_loop split_odds(
@@ -77,7 +78,7 @@ cdef vector_loop split_odds(
     cdef double own, miss
     for i in range(n):
         total[i] = 1 + against[i]
-    for i in range(n):
+    for i in range(n):  # as one loop, it has too many arrays for a compiler to vectorise
         own = 1 / total[i]
         miss = share[i] * against[i] * own  # w (1 - q), with no cancellation
         residual[i], curvature[i] = sign[i] * miss, miss * own

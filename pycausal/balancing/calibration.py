@@ -16,7 +16,7 @@ from pycausal._types import Floats, Mask
 from pycausal.inference.matrices import Matrix, blocks, gram
 from pycausal.models.newton import maximise
 
-_EXACT = 1e-9  # the largest imbalance, in standard deviations, that counts as none
+EXACT = 1e-9  # the largest imbalance, in standard deviations, that counts as none
 _TOLERANCE = 1e-16  # of Newton's method, whose gain is about the squared imbalance
 
 
@@ -83,7 +83,7 @@ def _linear_objective(
 
 def _balances(basis: Matrix, mass: Floats, factor: Floats, wanted: Floats) -> bool:
     imbalance = np.abs((mass * factor) @ basis - wanted).max()
-    return bool(imbalance < _EXACT and factor.min() >= 0)
+    return bool(imbalance < EXACT and factor.min() >= 0)
 
 
 def unreachable(

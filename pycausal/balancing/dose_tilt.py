@@ -14,13 +14,12 @@ from scipy import linalg
 from pycausal._ext import elementary
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats
-from pycausal.balancing.calibration import Calibration
+from pycausal.balancing.calibration import EXACT, Calibration
 from pycausal.inference.matrices import gram
 from pycausal.models.newton import Evaluation, maximise
 from pycausal.study.design import Whitener
 from pycausal.study.dose_basis import DoseBasis
 
-_EXACT = 1e-9  # the largest imbalance, in standard deviations, that counts as none
 # Of Newton's method. Its gain is about the squared imbalance, which is what its last step leaves.
 _TOLERANCE = 1e-13
 
@@ -49,7 +48,7 @@ class Tilting:
                 factor[rows] = elementary.exp(index)
                 reached += centred @ (self.mass[rows] * factor[rows])
             imbalance = np.abs(reached @ self._to_white - self.wanted).max()
-        return Calibration(factor, coefficients, is_exact=bool(imbalance < _EXACT))
+        return Calibration(factor, coefficients, is_exact=bool(imbalance < EXACT))
 
     @cached_property
     def _to_white(self) -> Floats:

@@ -69,9 +69,7 @@ class SmallSample:
         self._forms = LinearForms(study, rows, groups, regressions)
         self._leverages: list[Leverage] = []
         if not self._forms.is_negligible():
-            contrasts = self._against_reference()
-            if groups.count > 1:
-                contrasts = np.kron(np.eye(groups.count), contrasts)
+            contrasts = np.kron(np.eye(groups.count), self._against_reference())
             if fits is None or not regressions:
                 fits = self._forms
             self._leverages = [Leverage(fit, study.sampling, contrasts) for fit in fits]
@@ -95,7 +93,7 @@ class SmallSample:
         slopes = np.zeros(self._arms)
         for leverage, own in zip(self._leverages, self._inflations, strict=True):
             inflation[leverage.fit.rows] = own
-            arms = list(set((leverage.fit.estimates % self._arms).tolist()))
+            arms = np.unique(leverage.fit.estimates % self._arms)
             slopes[arms] = max(leverage.rank / shape[0] / len(arms) - 1, 0)
         squares = self._sums_of_squares(inflated=False)
         growth = self._sums_of_squares(inflated=True) / squares

@@ -47,13 +47,7 @@ def terms_of(study: Study) -> dict[str, Column]:
 
 def whitened(values: Floats) -> Floats:
     """An intercept and uncorrelated columns of variance 1, which span the same space."""
-    centred = values - values[0]  # which makes the mean of a constant exact
-    shift = centred.mean(axis=0)
-    centred -= shift
-    whitener = Whitener.of_moments(values[0] + shift, centred.T @ centred / len(values))
-    white = np.empty((len(values), 1 + len(whitener.kept)), order="F")
-    whitener.write(values.T, white)
-    return white
+    return Whitener.fit(len(values), lambda rows: values[rows])(values)
 
 
 def with_products(white: Floats, rows: int) -> Floats | None:
