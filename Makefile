@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 SOURCES := pyproject.toml setup.py $(wildcard pycausal/_ext/*.pyx pycausal/_ext/*.h)
 
-.PHONY: demo test lint docs vignettes validation bench release-record
+.PHONY: demo test test-narrow lint docs vignettes validation bench release-record
 
 demo: $(VENV)/package.stamp
 	@$(BIN)/pycausal fit "wt82_71 ~ qsmk | sex + race + age + C(education) + smokeintensity + wt71" \
@@ -14,7 +14,14 @@ demo: $(VENV)/package.stamp
 
 # The workers already fill the cores, so the libraries' own threads would only get in the way.
 test: $(VENV)/test.stamp
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+# The tests as on an old x86 processor: no AVX in our loops, NumPy's, the C library's or OpenBLAS's.
+BLAS ?= Nehalem
+test-narrow:
+	OPENBLAS_CORETYPE=$(BLAS) GLIBC_TUNABLES=glibc.cpu.hwcaps=-AVX2,-FMA \
+		NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" \
+		$(MAKE) test ARGS="--vectors baseline $(ARGS)"
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The results of 0.1.0 that have been corrected since, and what still holds of each."""
+"""The results of each release that have been corrected since, and what still holds of each."""
 
 import re
 from collections.abc import Callable
@@ -28,7 +28,7 @@ ADJUSTED_SITES = Correction(
     lambda case: "site" in case.options and case.method != "rct_l1",
     held=("rows", "bandwidth", "tidy/estimate", "sites/estimate", "regions"),
 )
-CORRECTIONS = {
+OF_0_1_0 = {
     # `test_means` holds the plain errors to the sandwich.
     "exact balance had HC3 errors": Correction(
         lambda case: case.method == "cb_mean" and _balance(case) in ("exact", "linear"),
@@ -99,12 +99,44 @@ CORRECTIONS = {
 }
 
 
-def still_held(case, stored):
+class Change(NamedTuple):
+    """`moved` matches the members that changed, as "summary", or "tidy/conf_low" alone."""
+
+    applies: Callable
+    moved: str
+
+
+OF_0_2_0 = {
+    "the band of a distribution function followed rounding where that was 0 or 1": Change(
+        lambda case: case.method.endswith("quantile"), "cdf/band_.*"
+    ),
+    "a joint test divided by the rounding of an error of 0": Change(
+        lambda case: case.method == "or_mean" and "outcome_predictions" in case.options,
+        "test_joint/statistic",
+    ),
+}
+
+
+def still_held(version, case, stored):
     """The stored members of a case, less those that a correction has changed."""
-    for correction in CORRECTIONS.values():
-        if correction.applies(case):
-            stored = _only(stored, correction.held)
+    if version == "0.1.0":
+        for correction in OF_0_1_0.values():
+            if correction.applies(case):
+                stored = _only(stored, correction.held)
+    for change in OF_0_2_0.values():
+        if change.applies(case):
+            stored = _without(stored, change.moved)
     return stored
+
+
+def _without(stored, moved, where=""):
+    if not isinstance(stored, dict):
+        return stored
+    return {
+        name: _without(value, moved, f"{where}{name}/")
+        for name, value in stored.items()
+        if not re.fullmatch(moved, where + name)
+    }
 
 
 def _only(stored, held):

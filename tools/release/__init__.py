@@ -1,7 +1,8 @@
 """Record what a release promises, for the tests to hold every later commit to.
 
-`cases` lists the fits, `observe` reads a result through its public members, and `record` writes
-both to `tests/releases/<version>`. `python -m tools.release COMMIT` runs it on a build of COMMIT.
+`cases` lists the fits to the rows of `data`, `observe` reads a result through its public members,
+and `record` writes both to `tests/releases/<version>`. `python -m tools.release COMMIT` runs it on
+a build of COMMIT.
 """
 
 from pathlib import Path

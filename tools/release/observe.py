@@ -3,10 +3,10 @@
 import contextlib
 import inspect
 import io
-import platform
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -14,26 +14,29 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.text import Text
-from threadpoolctl import threadpool_info
 
 import pycausal
 from pycausal._cli import main
 
 _MOST_ROWS = 12
-_TABLES = ("tidy", "confint", "balance", "means", "vcov", "densities", "regions", "sites")
-_CURVE_TABLES = ("test_flat", "support", "quantiles", "cdf", "test_dominance", "test_joint")
+# A fit to many rows is held by its main members alone.
+MAIN_MEMBERS = ("summary", "notes", "rows", "bandwidth", "tidy", "means", "alarms", "test_flat")
+MEMBERS = (
+    *MAIN_MEMBERS,
+    *("markdown", "compare", "table_one", "at_90", "confint", "vcov", "benchmarks"),
+    *("weights", "propensity", "balance", "models", "influence", "effects", "test_joint"),
+    *("densities", "regions", "sites", "quantiles", "cdf", "test_dominance"),
+    *("predict", "contrast", "slope", "support"),
+)
 _PLOT_KINDS = (None, "means", "densities", "cdf", "bandwidth", "balance", "overlap", "weights")
 _TWO_POINTS = pd.DataFrame(
     {"x": [-0.3, 0.4], "z": [0.1, -0.2], "group": ["north", "west"], "dose": [4.6, 5.5]}
-)
+).assign(cost=[0, 2.0], t=[3, 9])
 
 
-def environment() -> dict[str, str]:
-    """What the last digits of a number depend on."""
-    libraries = ("numpy", "scipy", "pandas", "scikit-learn", "formulaic", "matplotlib")
-    blas = {pool.get("architecture") for pool in threadpool_info() if pool["user_api"] == "blas"}
-    processor = f"{platform.machine()} {' '.join(sorted(map(str, blas)))}"
-    return {"processor": processor, **{name: version(name) for name in libraries}}
+def libraries() -> dict[str, str]:
+    names = ("numpy", "scipy", "pandas", "scikit-learn", "formulaic", "matplotlib")
+    return {name: version(name) for name in names}
 
 
 def interface() -> dict[str, Any]:
@@ -79,32 +82,26 @@ def _parameters(function: Any) -> list[list[str]]:
     return [[each.name, each.kind.name, repr(each.default)] for each in parameters]
 
 
-def observe(result: pycausal.Result, plots: bool) -> dict[str, Any]:
-    """The result's reports, its tables and, if asked, what its plots hold."""
-    summary = result.summary()
-    seen: dict[str, Any] = {
-        "summary": str(summary),
-        "markdown": summary.to_markdown(),
-        "compare": str(pycausal.compare(result)),
-        "notes": list(result.notes),
-        "rows": [result.nobs, *result.dropped.tolist()],
-        "bandwidth": _table(pd.DataFrame({"bandwidth": _flat(result.bandwidth)})),
-    }
-    for name in ("weights", "propensity", "alarms"):
-        if getattr(result, name, None) is not None:
-            seen[name] = _table(pd.DataFrame(getattr(result, name)))
-    for name in (*_TABLES, *_CURVE_TABLES):
-        if hasattr(result, name):
-            with contextlib.suppress(pycausal.PycausalError):
-                seen[name] = _table(getattr(result, name)())
-    if isinstance(result, pycausal.CurveResult):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pycausal.PycausalWarning)
-            seen["predict"] = _table(result.predict(_TWO_POINTS))
-        seen["contrast"] = _table(result.contrast(*_TWO_POINTS.to_dict("records")))
-    if plots:
-        seen["plots"] = _plots(result)
+def observe(result: Any, members: Iterable[str]) -> dict[str, Any]:
+    """What the result gives for each of the `members` that it has."""
+    seen = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pycausal.PycausalWarning)
+        for member in members:
+            needed, read = _READERS.get(member, (member, partial(_table_of, member)))
+            if hasattr(result, needed) and getattr(result, needed) is not None:
+                with contextlib.suppress(pycausal.PycausalError):
+                    seen[member] = read(result)
     return seen
+
+
+def _table_of(member: str, result: Any) -> dict[str, list[Any]]:
+    value = getattr(result, member)
+    return _table(pd.DataFrame(value() if callable(value) else value))
+
+
+def _markdown(result: Any) -> str:
+    return (result if isinstance(result, pycausal.Summary) else result.summary()).to_markdown()
 
 
 def _flat(bandwidth: Any) -> list[float]:
@@ -124,9 +121,9 @@ def _table(table: pd.DataFrame) -> dict[str, list[Any]]:
     return columns
 
 
-def _plots(result: pycausal.Result) -> dict[str, Any]:
+def _plots(result: Any) -> dict[str, Any]:
     plots = {}
-    for kind in _PLOT_KINDS:
+    for kind in _PLOT_KINDS if isinstance(result, pycausal.Result) else [None]:
         try:
             figure = result.plot(kind)
         except pycausal.PycausalError:
@@ -140,3 +137,19 @@ def _plots(result: pycausal.Result) -> dict[str, Any]:
         }
         plt.close(figure)
     return plots
+
+
+# For each member that is not a plain table: the attribute that it needs, and how it is read.
+_READERS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "summary": ("__str__", str),
+    "markdown": ("__str__", _markdown),
+    "compare": ("nobs", lambda result: str(pycausal.compare(result))),
+    "table_one": ("table_one", lambda result: str(result.table_one())),
+    "notes": ("notes", lambda result: list(result.notes)),
+    "rows": ("nobs", lambda result: [result.nobs, *result.dropped.tolist()]),
+    "bandwidth": ("nobs", lambda fit: _table(pd.DataFrame({"bandwidth": _flat(fit.bandwidth)}))),
+    "at_90": ("nobs", lambda result: _table(result.tidy(level=0.9))),
+    "predict": ("predict", lambda result: _table(result.predict(_TWO_POINTS))),
+    "contrast": ("predict", lambda fit: _table(fit.contrast(*_TWO_POINTS.to_dict("records")))),
+    "plots": ("plot", _plots),
+}
