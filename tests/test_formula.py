@@ -1,11 +1,14 @@
 """R's spellings, and the ways in which a formula could be misread."""
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 
 import pycausal
 from pycausal import DataError, FormulaError, fit
+from pycausal.study.formula import parse_terms
+from pycausal.study.products import list_terms
 from tests.support import assert_same, frame, noted, over, run
 
 
@@ -131,3 +134,85 @@ def test_a_trial_with_covariates_is_sent_to_dr(data):
         fit("y ~ a | x", data, method="rct_mean")
     with pytest.raises(DataError, match="2 columns named 'x'"):
         run("dr_mean", pd.concat([data, data.x], axis=1))
+
+
+STATA = {
+    "c.x##c.x": "x + I(x^2)",
+    "c.x * c.x": "x + I(x^2)",
+    "x + c.x#c.x + I(x^2)": "x + I(x^2)",
+    "c.x##c.x##c.x": "x + I(x^2) + I(x^3)",
+    "i.three##c.x##c.x": "C(three) * (x + I(x^2))",
+    "c.x#i.three#c.x": "I(x^2):C(three)",
+    "(c.x + c.z)##(c.x + c.z)": "x * z + I(x^2) + I(z^2)",
+    "c.x##c.x - c.x": "I(x^2)",
+}
+
+
+@pytest.mark.parametrize("terms", STATA)
+def test_statas_products_hold_their_powers(terms, data):
+    result, direct = run("or_mean", data, terms), run("or_mean", data, STATA[terms])
+    assert_same(result, direct)
+    assert result.notes == direct.notes
+
+
+@over(adjusted=True)
+def test_every_method_takes_statas_square(method, data):
+    assert_same(run(method, data, "c.x##c.x"), run(method, data, "x + I(x^2)"))
+
+
+@pytest.mark.parametrize(
+    ("method", "option", "terms", "direct"),
+    [
+        ("ipw_mean", "propensity_formula", "c.z##c.z", "z + I(z^2)"),
+        ("or_mean", "outcome_formula", "i.a##c.z##c.z", "a * (z + I(z^2))"),
+        ("or_dose", "outcome_formula", "c.dose##c.dose + x", "dose + I(dose^2) + x"),
+    ],
+)
+def test_a_models_own_formula_takes_statas_square(method, option, terms, direct, data):
+    assert_same(run(method, data, **{option: terms}), run(method, data, **{option: direct}))
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ a | three##c.x", "y ~ a | c.x###c.x", "y ~ c.z#c.z", "c.y#c.y ~ a"]
+)
+def test_a_doubtful_stata_product_is_refused(formula, data):
+    with pytest.raises(FormulaError, match=r"needs its kind|more than one treatment|is unclear"):
+        fit(formula, data, method="dr_mean")
+
+
+@pytest.mark.parametrize(
+    ("terms", "read_as", "remedy"),
+    [
+        ("x + x:x", "x", "I(x^2)"),
+        ("x * (x + z)", "x * z", "I(x^2)"),
+        ("(x)^3", "x", "I(x^3)"),
+        ("abs(x)^2", "abs(x)", "I(abs(x)^2)"),
+        ("`wt (kg)` * `wt (kg)`", "z", "I(`wt (kg)`^2)"),
+    ],
+)
+def test_rs_product_of_a_number_with_itself_warns(terms, read_as, remedy, data):
+    result = run("or_mean", data, terms)
+    assert noted(result, "as in R", remedy)
+    assert_same(result, run("or_mean", data, read_as))
+    assert not run("or_mean", data, remedy).notes
+
+
+@pytest.mark.parametrize("terms", ["(x + z)^2", ".^2", "group * (group + x)", "x * z + x * group"])
+def test_a_product_that_loses_no_power_is_quiet(terms, data):
+    assert not run("or_mean", data[["y", "a", "x", "z", "group"]], terms).notes
+
+
+def test_a_high_power_of_a_sum_lists_each_product_once(data):
+    assert_same(run("or_mean", data, "(x + z + k)^1000"), run("or_mean", data, "x * z * k"))
+    many = " + ".join(f"I(x + {shift})" for shift in range(30))
+    with pytest.raises(pycausal.PycausalError, match="Interactions"):
+        run("or_mean", data, f"({many})^(12)")
+
+
+@pytest.mark.parametrize(
+    "text", ["(p + q + r + s)^3", "(p + q + r:s)^2", "(q:p + r + p)^5 - r", "(p + q) * (r + p):s"]
+)
+def test_products_come_in_formulaics_order(text):
+    terms = parse_terms(text, list("pqrs"), {})
+    listed = list_terms(terms, labelled=terms.columns)
+    assert list(map(str, listed)) == list(map(str, formulaic.Formula(terms.code)))

@@ -108,6 +108,15 @@ STUDY = [
         ERROR,
     ),
     Case(
+        "For a power, write",
+        "or_mean",
+        lambda: assigned(lambda d: expit(d.x**2 - 1), 300, lambda d: d.x**2),
+        [Remedy("I(x^2)", {"terms": "x + I(x^2)"})],
+        {"terms": "x + x:x"},
+        ERROR,
+        name="x:x",
+    ),
+    Case(
         "is not among its labels",
         "or_mean",
         confounded,

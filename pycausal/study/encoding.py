@@ -12,22 +12,20 @@ import pandas as pd
 from scipy import sparse
 
 from pycausal import _limits
-from pycausal._errors import DataError, FormulaError, PycausalError, some, warn
+from pycausal._errors import DataError, FormulaError, PycausalError, some
 from pycausal._types import Floats, Label, Unchecked
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.study import sparse_terms, transforms
 from pycausal.study.design import Stored
 from pycausal.study.formula import Terms, is_offset
-from pycausal.study.formula_size import count_terms
 from pycausal.study.labels import check_level_count
+from pycausal.study.products import list_terms
 from pycausal.study.tokens import split
 from pycausal.study.translation import ALIAS, AS_VALUE
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 
-# formulaic would itself take minutes to list many more interactions than this.
-_MOST_INTERACTIONS = 20_000
 _PROBE_ROWS = 1_000
 
 # For R's operators that Python reads otherwise: the pattern, and what to write instead.
@@ -118,7 +116,7 @@ def build(
     if treatment is not None:
         levels[treatment] = list(arms)
     with _blamed_on(terms):
-        formula = _formula_with_intercept(terms)
+        formula = list_terms(terms, labelled=levels)
     is_intercept_only = len(formula) == 1
     if is_intercept_only:
         no_terms = Terms(text=terms.text, code="", columns=(), outside={})
@@ -190,17 +188,6 @@ def _context(terms: Terms) -> dict[str, object]:
     return {**terms.outside, **transforms.namespace(), **kept}
 
 
-def _formula_with_intercept(terms: Terms) -> "SimpleFormula":
-    from formulaic import Formula
-
-    _limits.check(count_terms(terms.code), _MOST_INTERACTIONS, "Interactions", "Use fewer.")
-    formula = Formula(terms.code)
-    if any(str(term) == "1" for term in formula):
-        return formula
-    warn(f"Working models always have an intercept, so {terms.text!r} keeps its own.")
-    return Formula(f"{terms.code} + 1")
-
-
 class _Size(NamedTuple):
     """A number of columns, and the most of them that are not 0 in any one row."""
 
@@ -270,7 +257,9 @@ def _aliased_frame(
 ) -> pd.DataFrame:
     """The columns under their aliases, each as a factor or as numbers."""
     frame = {}
-    for alias in ALIAS.finditer(terms.code):
+    # The powers of Stata's c.x are not in the code, and need x as a value.
+    bases = [f"pc{terms.columns.index(name)}{AS_VALUE}_" for name in sorted(terms.continuous)]
+    for alias in ALIAS.finditer(" ".join([terms.code, *bases])):
         if alias[0] in frame:
             continue
         name = terms.column_of(alias)

@@ -28,6 +28,8 @@ class Terms:
         The user's own variables and functions that it uses.
     factors
         The columns that it wraps in C() or the like.
+    continuous
+        The columns that it writes as Stata's c.x, whose products with themselves are powers.
     """
 
     text: str
@@ -35,6 +37,7 @@ class Terms:
     columns: tuple[str, ...]
     outside: Mapping[str, object]
     factors: frozenset[str] = frozenset()
+    continuous: frozenset[str] = frozenset()
 
     @property
     def is_plain(self) -> bool:
@@ -142,9 +145,9 @@ def _split_at_bar(right: str, text: str) -> tuple[str, str | None]:
 
 
 def _check_one_treatment(left: str, treatment: str, covariates: str | None) -> None:
-    if not has_outer_mark(treatment, "+-*:/"):
+    if not has_outer_mark(treatment, "+-*:/#"):
         return
-    first, *others = re.split(r"\s*[-+*:/]\s*", treatment)
+    first, *others = re.split(r"\s*[-+*:/#]+\s*", treatment)
     if covariates is not None:
         others.append(covariates)
     suggestion = f"{left} ~ {first} | {' + '.join(others)}"
@@ -163,7 +166,7 @@ def _split_outcomes(left: str) -> list[str]:
     else:
         outcomes = split(left, "+")
     for outcome in outcomes:
-        if not outcome or has_outer_mark(outcome, "-*:/^|"):
+        if not outcome or has_outer_mark(outcome, "-*:/^|#"):
             raise FormulaError(
                 f"The outcome {left!r} is unclear. Wrap arithmetic as I({left}); "
                 "y1 + y2 is a vector outcome."
@@ -193,4 +196,5 @@ def parse_terms(
         columns=tuple(translator.columns),
         outside=translator.outside,
         factors=frozenset(translator.factors),
+        continuous=frozenset(translator.continuous),
     )

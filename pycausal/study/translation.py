@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pycausal import _hints
-from pycausal._errors import FormulaError, nearest, warn
+from pycausal._errors import FormulaError, nearest
 from pycausal.study import transforms
 from pycausal.study.tokens import EDGE, Token
 
@@ -35,6 +35,7 @@ class Translator:
     columns: list[str] = field(default_factory=list)
     outside: dict[str, object] = field(default_factory=dict)
     factors: set[str] = field(default_factory=set)
+    continuous: set[str] = field(default_factory=set)
     # For each bracket that is open: its function, or "" if it only groups.
     open_brackets: list[str] = field(default_factory=list)
 
@@ -51,6 +52,8 @@ class Translator:
             return self._alias(_unquoted(token.text), _is_first_argument(before, after))
         if token.kind == "name":
             return self._name(before, token.text, after)
+        if token.text == "#" and not self.in_call:
+            return self._stata_product(before, after)
         if token.kind == "mark":
             return self._mark(before, token.text)
         return token.text
@@ -75,13 +78,6 @@ class Translator:
                 f"{both} in {self.text!r} needs a + between, or backticks if it is one "
                 f"name: `{both}`."
             )
-        if token.text in ("^", "**") and before.kind in ("name", "quoted"):
-            warn(
-                f"{before.text}{token.text}{after.text} in a formula is just {before.text}, as "
-                f"in R. For a power, write I({before.text}^{after.text})."
-            )
-        if token.text == "#":
-            raise FormulaError(f"For Stata's x#z in {self.text!r} write x:z, and for x##z, x * z.")
         if token.text in ("[", "]"):
             raise FormulaError(f"{self.text!r} has square brackets. Group terms with round ones.")
         if token.text == "|":
@@ -91,6 +87,21 @@ class Translator:
             )
         if token.text == "+" and (EDGE in (before, after) or before.text == "+"):
             raise FormulaError(f"{self.text!r} has a + with no term beside it.")
+
+    def _stata_product(self, before: Token, after: Token) -> str:
+        """Stata's # is R's colon, and ## is R's star. There a bare name beside one is a factor."""
+        is_bare = any(
+            side.kind == "quoted" or side.text in self.names
+            for side in (before, after)
+        )
+        if is_bare or EDGE in (before, after) or before.text == after.text == "#":
+            raise FormulaError(
+                f"Each side of a # in {self.text!r} needs its kind: i.x for a factor, or c.x for "
+                "a number, as in c.x##c.x. Or write x:z for x#z, and x * z for x##z."
+            )
+        if after.text == "#":
+            return ""
+        return "*" if before.text == "#" else ":"
 
     def _mark(self, before: Token, mark: str) -> str:
         if mark == "{":  # {x + z} is short for I(x + z)
@@ -127,6 +138,7 @@ class Translator:
                 self.factors.add(column)
                 return f"C({self._alias(column).replace(AS_TERM, AS_VALUE)})"
             if prefix == "c":
+                self.continuous.add(column)
                 return self._alias(column)
         # A term must be a column. Inside a call, a column hides anything else of its name.
         if not is_called and (name in self.names or not self.in_call):
