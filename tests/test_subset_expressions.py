@@ -6,6 +6,7 @@ import pytest
 
 from pycausal import DataError, FormulaError, PycausalError
 from pycausal.study.subset import chosen_rows
+from tests import support
 
 AGE_GROUPS = ["(0,39]", "(39,59]", "(59,Inf]"]
 
@@ -55,13 +56,17 @@ EXPRESSIONS = {
     "smoker == sex": "11?000",
     "smoker + sex == 2": "10?000",
     "30 < age <= 60": "0110??",
-    "race in [1, 2]": "11011?",
-    "race not in (1, 2)": "00100?",
-    "race %in% c(1, 2)": "11011?",
-    "!race %in% 1:2": "00100?",
+    "race in [1, 2]": "110110",
+    "race not in (1, 2)": "001001",
+    "race %in% c(1, 2)": "110110",
+    "!race %in% 1:2": "001001",
     "race %in% c(1L, NA)": "100101",
-    "race.isin([1, 2])": "11011?",
-    "inlist(race, 1, 2)": "11011?",
+    "race.isin([1, 2])": "110110",
+    "inlist(race, 1, 2)": "110110",
+    "!inlist(race, 1, 2)": "001001",
+    "~race.isin([1, 2])": "001001",
+    "!(region %in% c('north', 'south'))": "001010",
+    "!(smoker %in% TRUE)": "011010",
     "inrange(age, 50, 60)": "0110??",
     "age.between(50, 60, inclusive='left')": "0100??",
     "age.ne(50)": "1011??",
@@ -70,7 +75,7 @@ EXPRESSIONS = {
     'agecat >= "(39,59]"': "0111??",
     "region != 'North'": "0110?1",
     "region == 'a & b'": "0010?0",
-    "region in 'north'": "1001?0",
+    "region in 'north'": "100100",
     "region == born": "1000??",
     "region.str.startswith('n')": "1001?0",
     "`body mass` >= 35": "000111",
@@ -106,6 +111,14 @@ def test_expressions_choose_the_rows_that_they_describe(frame):
     assert {text: marks(text, frame) for text in EXPRESSIONS} == EXPRESSIONS
 
 
+def test_an_exclusion_keeps_the_rows_that_have_no_reason():
+    data = support.frame().assign(reason=["moved", "withdrew", "ill", *[None] * 7] * 24)
+    result = support.run("dr_mean", data, subset="!(reason %in% c('moved', 'withdrew'))")
+    assert result.nobs == 192 and not result.notes
+    kept = data[~data.reason.isin(["moved", "withdrew"])]
+    support.assert_same(result, support.run("dr_mean", kept))
+
+
 def test_logic_is_three_valued():
     values = [True, False, None]
     frame = pd.DataFrame([(p, q) for p in values for q in values], columns=["p", "q"])
@@ -118,7 +131,7 @@ def test_an_expression_uses_the_callers_names(frame):
     assert marks("age > cut", frame, cut=50) == "0011??"
     assert marks("age > 50", frame, age=0) == "0011??"
     assert marks("age > @age", frame, age=50) == "0011??"
-    assert marks("race in kept", frame, kept=pd.Series([1, 3])) == "10110?"
+    assert marks("race in kept", frame, kept=pd.Series([1, 3])) == "101100"
     assert marks("age > limits['age']", frame, limits={"age": 50}) == "0011??"
     assert marks("half(age) > 25", frame, half=lambda x: x / 2) == "0011??"
     assert marks("d$age > 50 & d.sex == 1", frame, d=frame) == "0010?0"

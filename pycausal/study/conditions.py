@@ -205,7 +205,7 @@ def _as_date(value: Value, column: pd.Series) -> pd.Timestamp:
 
 
 def is_among(column: pd.Series, values: Iterable[Value]) -> pd.Series:
-    """It is unknown for a missing row, unless a missing value is itself listed."""
+    """Never unknown: as in R, pandas and Stata, a gap is among the values only if one is listed."""
     listed = list(values)
     known = [value for value in listed if not pd.isna(value)]
     if is_categorical(column):
@@ -213,5 +213,5 @@ def is_among(column: pd.Series, values: Iterable[Value]) -> pd.Series:
     else:
         holds = column.isin([_of_same_kind(value, column) for value in known])
     if len(known) < len(listed):
-        return (holds | column.isna()).astype("boolean")
-    return unknown_where_missing(holds, column)
+        holds |= column.isna()
+    return holds.astype("boolean")
