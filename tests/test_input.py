@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 from pycausal import DataError, OverlapError, PycausalError, PycausalWarning
@@ -249,3 +250,42 @@ def test_other_kinds_of_frame(method, data):
 def test_one_far_outlier_gives_a_finite_answer(method, data):
     data.loc[3, "y"] = 1e9
     assert np.isfinite(numbers(run(method, data))).all(axis=None)
+
+
+def with_arrow_types(data):
+    return pa.Table.from_pandas(data).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+@over(kind="arms")
+def test_arrow_factors_keep_their_order_and_durations_are_days(method, data):
+    data["a"] = pd.Categorical.from_codes(data.a, ["placebo", "drug"], ordered=True)
+    data["group"] = pd.Categorical(data.group, ["west", "north", "south"])
+    data["wait"] = pd.to_timedelta(data.z.abs(), unit="D")
+    data.loc[5, ["a", "wait"]] = None
+    plain, arrow = (
+        run(method, each, "x + wait + group") for each in (data, with_arrow_types(data))
+    )
+    assert_same(arrow, plain)
+    assert str(arrow) == str(plain)
+
+
+def test_arrow_columns_serve_every_role(data, tmp_path):
+    data["level"] = pd.cut(data.z, [-9, -1, 0, 9], labels=["low", "medium", "high"])
+    data["event"] = pd.Categorical.from_codes((data.y > 1).astype(int), ["well", "ill"])
+    data["visits"] = np.resize(["1", "2"] * 15 + ["3+"], len(data))
+    data.index = data.index[::-1]
+    data.to_parquet(tmp_path / "data.parquet")
+    arrow = pd.read_parquet(tmp_path / "data.parquet", dtype_backend="pyarrow")
+    options = {"y": "event", "by": "level", "subset": "level > 'low'"}
+    first, second = (run("or_cate", each, "x + C(visits)", **options) for each in (data, arrow))
+    pd.testing.assert_frame_equal(first.tidy(), second.tidy())
+    assert first.predict(data[data.z > 0]).estimate.equals(
+        first.predict(arrow[data.z > 0]).estimate
+    )
+
+
+def test_durations_as_objects_and_in_polars_are_days(data):
+    data = data.drop(columns="group").assign(wait=pd.to_timedelta(data.z.abs(), unit="D"))
+    days = run("or_mean", data, "I(abs(z) > 1)")
+    for each in (data.astype({"wait": object}), pl.from_pandas(data)):
+        assert_same(run("or_mean", each, "I(wait > 1)"), days)

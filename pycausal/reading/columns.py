@@ -27,10 +27,19 @@ def raw_column(frame: pd.DataFrame, name: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
-    index = column.index
+    column, index = _without_arrow(column), column.index
     if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
         return column
     return column.reset_index(drop=True)
+
+
+def _without_arrow(column: pd.Series) -> pd.Series:
+    """Arrow's factors, text and durations in pandas' usual types. A factor keeps its order."""
+    if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.kind in _CLEAN_KINDS:
+        return column
+    if types.is_numeric_dtype(column.dtype):  # decimals
+        return column
+    return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
 
 
 def clean(column: pd.Series, as_labels: bool = False) -> pd.Series:
@@ -38,6 +47,7 @@ def clean(column: pd.Series, as_labels: bool = False) -> pd.Series:
 
     With `as_labels`, as for an identifier, text is never read as numbers.
     """
+    column = _without_arrow(column)
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in _CLEAN_KINDS:
         return column
@@ -67,6 +77,8 @@ def _clean_objects(column: pd.Series, as_labels: bool) -> pd.Series:
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
         return pd.Series(pd.Categorical(column, [False, True]), name=column.name)
+    if kind in ("timedelta", "timedelta64"):
+        return clean(pd.to_timedelta(column))
     if kind in ("date", "datetime", "datetime64"):
         has_zone = any(getattr(date, "tzinfo", None) for date in column[:_ROWS_FOR_TIME_ZONE])
         return pd.to_datetime(column, utc=has_zone)

@@ -90,10 +90,7 @@ class Translator:
 
     def _stata_product(self, before: Token, after: Token) -> str:
         """Stata's # is R's colon, and ## is R's star. There a bare name beside one is a factor."""
-        is_bare = any(
-            side.kind == "quoted" or side.text in self.names
-            for side in (before, after)
-        )
+        is_bare = any(side.kind == "quoted" or side.text in self.names for side in (before, after))
         if is_bare or EDGE in (before, after) or before.text == after.text == "#":
             raise FormulaError(
                 f"Each side of a # in {self.text!r} needs its kind: i.x for a factor, or c.x for "
