@@ -216,3 +216,67 @@ def test_products_come_in_formulaics_order(text):
     terms = parse_terms(text, list("pqrs"), {})
     listed = list_terms(terms, labelled=terms.columns)
     assert list(map(str, listed)) == list(map(str, formulaic.Formula(terms.code)))
+
+
+@pytest.fixture
+def typed(data):
+    """In single precision 5.7 falls below itself, and 5.3 above."""
+    return data.assign(lab=(5.5 + 0.2 * data.z).round(1))
+
+
+def stored(data, dtype="float32"):
+    return data.astype({"lab": "float32"}).astype({"lab": dtype})
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]", "float64"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(lab >= 5.7)",
+        "I(5.3 < lab)",
+        "I(-lab <= -5.7)",
+        "I(lab - 5.7 >= 0)",
+        "I(lab.isin([5.3, 5.7]))",
+        "I(lab.between(5.3, 5.7))",
+        "ifelse(lab == 5.6, x, 0)",
+        "cut(lab, c(0, 5.3, 5.7, 9))",
+        "cut(lab, breaks, right=FALSE)",
+        "I(lab >= limit)",
+        "I(lab >= limits['lab'])",
+    ],
+)
+def test_a_decimal_equals_its_single_precision_form(term, dtype, typed):
+    limit, limits, breaks = 5.7, {"lab": 5.7}, np.array([0, 5.3, 5.7, 9])  # noqa: F841
+    single = fit(f"y ~ a | {term}", stored(typed, dtype), method="or_mean")
+    assert_same(single, fit(f"y ~ a | {term}", typed, method="or_mean"))
+
+
+def test_a_cut_off_taken_from_the_stored_column_still_equals_it(typed):
+    limit = float(np.float32(5.3))  # noqa: F841
+    single = fit("y ~ a | I(lab <= limit)", stored(typed), method="or_mean")
+    assert_same(single, run("or_mean", typed, "I(lab <= 5.3)"))
+
+
+def test_single_precision_serves_every_role(typed, tmp_path):
+    stored(typed)[["lab", "a"]].to_stata(tmp_path / "labs.dta")
+    risks = run("rct_mean", tmp_path / "labs.dta", y="I(lab >= 5.7)").means().estimate
+    np.testing.assert_allclose(risks, (typed.lab >= 5.7).groupby(typed.a).mean())
+
+    curves = [run("or_cate", each, "x", by="lab >= 5.7") for each in (typed, stored(typed))]
+    assert_same(*curves)
+    predicted = curves[0].predict(stored(typed)).estimate
+    np.testing.assert_allclose(predicted, curves[0].predict(typed).estimate)
+
+    few = typed.assign(lab=typed.lab.clip(5.4, 5.7))
+    assert_same(*(run("or_cate", each, "I(lab > 5.6)", by="lab") for each in (few, stored(few))))
+    assert_same(*(run("rct_mean", each, a="lab", reference=5.6) for each in (few, stored(few))))
+    doses = typed.assign(lab=(5.7 + typed.dose).clip(5.7))
+    assert_same(
+        *(run("or_dose", each, a="lab", atoms=[5.7]) for each in (doses, stored(doses))), 1e-3
+    )
+
+
+def test_a_longer_decimal_is_not_taken_for_a_stored_value(data):
+    shares = data.assign(p=(data.z.abs().clip(upper=1)).astype("float32"))
+    direct = shares.assign(u=np.log(1.0000000001 - shares.p.astype(float)))
+    assert_same(run("or_mean", shares, "log(1.0000000001 - p)"), run("or_mean", direct, "u"))

@@ -227,3 +227,20 @@ def test_the_text_describes_the_subset(frame):
 def test_errors_name_the_cause(frame, subset, error, words):
     with pytest.raises(error, match=words):
         chosen_rows(subset, frame, {})
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]", "float64"])
+def test_a_decimal_equals_its_single_precision_form(dtype):
+    frame = pd.DataFrame({"lab": np.float32([5.3, 5.5, 5.6, 5.7, np.nan])}).astype(dtype)
+    expected = {
+        "lab >= 5.7": "0001?",
+        "lab <= 5.3": "1000?",
+        "lab in [5.5, 5.6, 5.7]": "01110",
+        "inrange(lab, 5.3, 5.6)": "1110?",
+        "abs(lab) == 5.7": "0001?",
+        "lab - 5.7 >= 0": "0001?",
+        "factor(lab) == 5.6": "0010?",
+        "lab == max(lab)": "0001?",
+        "lab >= limit": "0001?",
+    }
+    assert {text: marks(text, frame, limit=np.float64(5.7)) for text in expected} == expected

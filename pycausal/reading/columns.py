@@ -8,6 +8,7 @@ from pandas.api import types
 
 from pycausal._errors import DataError, nearest, some
 from pycausal._types import Floats, Ints, Label, Mask
+from pycausal.reading.precision import as_typed
 from pycausal.reading.text import read_labels, read_numbers
 
 # Each column is float, integer, bool, datetime or categorical, on a fresh index.
@@ -138,11 +139,17 @@ def find_label(value: object, labels: Sequence[object], what: str) -> int:
         for position, label in enumerate(labels):
             if label == value:
                 return position
-        spelling = str(value).strip().casefold()
+        spelling = _spelling(value)
         for position, label in enumerate(labels):
-            if str(label).casefold() == spelling:
+            if _spelling(label) == spelling:
                 return position
     raise DataError(f"{what} {value!r} is not among {some(labels, 8)}.{nearest(value, labels)}")
+
+
+def _spelling(label: object) -> str:
+    if isinstance(label, float):
+        label = as_typed(label)
+    return str(label).strip().casefold()
 
 
 def numbers_of(column: pd.Series, role: str) -> Floats:

@@ -151,8 +151,9 @@ class _Evaluator:
                 first, last = sorted([self.value(node.left), self.value(node.right)])
                 return range(first, last + 1)
             case ast.BinOp():
-                arithmetic = _ARITHMETIC[type(node.op)]
-                return arithmetic(self._numbers(node.left), self._numbers(node.right))
+                left, right = self._numbers(node.left), self._numbers(node.right)
+                left, right = conditions.beside(left, [right]), conditions.beside(right, [left])
+                return _ARITHMETIC[type(node.op)](left, right)
             case ast.Compare():
                 return self._chain(node)
             case ast.Call():

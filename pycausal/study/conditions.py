@@ -13,6 +13,7 @@ from pandas.api import types
 
 from pycausal._errors import DataError, FormulaError, some
 from pycausal.reading.columns import clean, find_label, is_categorical, numbers_of
+from pycausal.reading.precision import is_fraction, with_decimals
 
 # Whatever a part of the user's expression gives: a Series, one value, a list or a function.
 Value: TypeAlias = Any
@@ -113,6 +114,18 @@ def as_numbers(value: Value) -> Value:
     return pd.Series(numbers, index=value.index, name=value.name)
 
 
+def beside(operand: Value, values: list[Value]) -> Value:
+    """An operand as it meets these values: a column's single-precision 5.7 is their 5.7."""
+    is_numbers = isinstance(operand, pd.Series) and operand.dtype.kind == "f"
+    if not (is_numbers and any(map(is_fraction, values))):
+        return operand
+    numbers = operand.to_numpy(dtype=float)
+    matched = with_decimals(numbers, values)
+    if matched is numbers:
+        return operand
+    return pd.Series(matched, index=operand.index, name=operand.name)
+
+
 def unknown_where_missing(holds: pd.Series, *columns: pd.Series) -> pd.Series:
     condition = holds.astype("boolean")
     for column in columns:
@@ -154,7 +167,8 @@ def _compare_with_value(comparison: Comparison, column: pd.Series, value: Value)
             f"row. Write is.na({column.name}) or !is.na({column.name})."
         )
     if not is_categorical(column):
-        return comparison(column, _of_same_kind(value, column))
+        value = _of_same_kind(value, column)
+        return comparison(beside(column, [value]), value)
     if comparison not in _EQUALITIES:
         _check_ordered(column)
     return comparison(column.cat.codes, _code_of(value, column))
@@ -211,7 +225,8 @@ def is_among(column: pd.Series, values: Iterable[Value]) -> pd.Series:
     if is_categorical(column):
         holds = column.cat.codes.isin([_code_of(value, column) for value in set(known)])
     else:
-        holds = column.isin([_of_same_kind(value, column) for value in known])
+        known = [_of_same_kind(value, column) for value in known]
+        holds = beside(column, known).isin(known)
     if len(known) < len(listed):
         holds |= column.isna()
     return holds.astype("boolean")

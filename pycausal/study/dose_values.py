@@ -8,6 +8,7 @@ from pycausal import _limits
 from pycausal._errors import DataError, some
 from pycausal._options import SmoothingOptions
 from pycausal._types import Floats, Ints, Mask, Rows
+from pycausal.reading.precision import with_decimals
 from pycausal.smoothing.descriptive import are_point_masses
 from pycausal.smoothing.order import has_ties, order_statistics
 
@@ -127,6 +128,7 @@ def _found_masses(values: Floats, units: Ints, is_filled: Mask, is_few: bool) ->
 def _given_masses(values: Floats, units: Ints, name: str, atoms: object) -> Mask:
     given = np.unique(np.asarray(atoms, dtype=float))
     _limits.check(len(given), _limits.OUTCOME_LEVELS, "Atoms", "Name fewer.")
+    values = with_decimals(values, given)
     is_mass = np.isin(values, given)
     lacking = np.setdiff1d(given, values[is_mass & (units > 1)])
     if len(lacking):

@@ -15,6 +15,7 @@ from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, PycausalError, some
 from pycausal._types import Floats, Label, Unchecked
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
+from pycausal.reading.precision import with_decimals
 from pycausal.study import sparse_terms, transforms
 from pycausal.study.design import Stored
 from pycausal.study.formula import Terms, is_offset
@@ -259,7 +260,9 @@ def _aliased_frame(
     frame = {}
     # The powers of Stata's c.x are not in the code, and need x as a value.
     bases = [f"pc{terms.columns.index(name)}{AS_VALUE}_" for name in sorted(terms.continuous)]
-    for alias in ALIAS.finditer(" ".join([terms.code, *bases])):
+    aliases = list(ALIAS.finditer(" ".join([terms.code, *bases])))
+    in_calls = {terms.column_of(alias) for alias in aliases if alias["use"] == AS_VALUE}
+    for alias in aliases:
         if alias[0] in frame:
             continue
         name = terms.column_of(alias)
@@ -272,6 +275,9 @@ def _aliased_frame(
             values = column
         else:
             values = numbers_of(column, "The covariate")
+            # Under both its aliases, so that x and ns(x) stay collinear.
+            if terms.constants and name in in_calls:
+                values = with_decimals(values, terms.constants)
         frame[alias[0]] = values
     return pd.DataFrame(frame, copy=False)
 

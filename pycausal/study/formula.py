@@ -4,7 +4,12 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from pandas.api import types
+
+from pycausal import _limits
 from pycausal._errors import FormulaError
+from pycausal._types import Unchecked
+from pycausal.reading.precision import is_fraction
 from pycausal.study.tokens import has_outer_mark, split, with_neighbours
 from pycausal.study.translation import ALIAS, AS_TERM, Translator
 
@@ -30,6 +35,8 @@ class Terms:
         The columns that it wraps in C() or the like.
     continuous
         The columns that it writes as Stata's c.x, whose products with themselves are powers.
+    constants
+        The decimals in its calls, written out or in the user's variables.
     """
 
     text: str
@@ -38,6 +45,7 @@ class Terms:
     outside: Mapping[str, object]
     factors: frozenset[str] = frozenset()
     continuous: frozenset[str] = frozenset()
+    constants: frozenset[object] = frozenset()
 
     @property
     def is_plain(self) -> bool:
@@ -197,4 +205,18 @@ def parse_terms(
         outside=translator.outside,
         factors=frozenset(translator.factors),
         continuous=frozenset(translator.continuous),
+        constants=_constants(code, translator.outside),
     )
+
+
+def _constants(code: str, outside: Mapping[str, Unchecked]) -> frozenset[object]:
+    values: list[object] = []
+    for _, token, _ in with_neighbours(code):
+        if token.kind == "number":
+            values += [float(token.text), -float(token.text)]
+    for variable in outside.values():
+        if not (types.is_list_like(variable) and isinstance(variable, Collection)):
+            values.append(variable)
+        elif len(variable) <= _limits.LEVELS:  # a longer one is a column, and no list of cut-offs
+            values += list(variable.values() if isinstance(variable, Mapping) else variable)
+    return frozenset(filter(is_fraction, values))

@@ -9,6 +9,7 @@ import pandas as pd
 from pycausal._errors import FormulaError, PycausalError, warn
 from pycausal._options import DataOptions, EstimandOptions, ModelOptions
 from pycausal._types import Label
+from pycausal.reading.precision import as_typed
 from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
 from pycausal.study.subset import Chosen, chosen_rows
 from pycausal.study.tokens import has_outer_mark
@@ -249,7 +250,7 @@ def _lacking_terms(column: pd.Series, as_groups: bool, covariates: Terms) -> lis
     if as_groups and column.dtype.kind in "iuf" and name not in covariates.factors:
         # The intercept and the linear term already span the two outer values.
         inner = sorted(column.dropna().unique().tolist())[1:-1]
-        return [f"I({quote(name)} == {float(value)!r})" for value in inner]
+        return [f"I({quote(name)} == {as_typed(float(value))!r})" for value in inner]
     return []
 
 
