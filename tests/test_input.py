@@ -1,12 +1,15 @@
 """Frames as people have them. Each test runs for every method that it applies to."""
 
+import unicodedata
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
 
-from pycausal import DataError, OverlapError, PycausalError, PycausalWarning
+from pycausal import DataError, Monitor, OverlapError, PycausalError, PycausalWarning
 from tests.support import assert_same, frame, noted, numbers, over, run, treatment
 
 
@@ -289,3 +292,69 @@ def test_durations_as_objects_and_in_polars_are_days(data):
     days = run("or_mean", data, "I(abs(z) > 1)")
     for each in (data.astype({"wait": object}), pl.from_pandas(data)):
         assert_same(run("or_mean", each, "I(wait > 1)"), days)
+
+
+COMPOSED, DECOMPOSED = (partial(unicodedata.normalize, form) for form in ("NFC", "NFD"))
+ACCENTED = {"y": "durée", "a": "traité", "x": "âge", "group": "région", "unit": "unité", "t": "été"}
+BOTH_CODINGS = pytest.mark.parametrize(
+    ("stored", "typed"), [(DECOMPOSED, COMPOSED), (COMPOSED, DECOMPOSED)], ids=["header", "call"]
+)
+
+
+def accented(data, coded):
+    labels = {"north": coded("Orléans"), "south": coded("Nîmes"), "west": "Brest"}
+    data = data.assign(group=data.group.map(labels), a=data.a.map({0: "non", 1: coded("opéré")}))
+    return data.rename(columns=ACCENTED).rename(columns=coded)
+
+
+@BOTH_CODINGS
+@pytest.mark.parametrize(
+    ("method", "terms", "options"),
+    [
+        ("dr_mean", "âge + log(âge.abs()) + i.région", {"cluster": "unité", "reference": "opéré"}),
+        ("dr_mean", ".", {"cluster": "unité", "subset": "été > 1 & région != 'Nîmes'"}),
+        ("dr_mean", "`âge` + I(région == 'Nîmes')", {"outcome_formula": "traité * c.âge##c.âge"}),
+        ("or_cate", "relevel(région, 'Orléans')", {"by": "âge"}),
+        ("or_cate", "z", {"by": "C(région)"}),
+    ],
+)
+def test_names_and_labels_are_found_however_accents_are_coded(
+    stored, typed, method, terms, options, data
+):
+    options = {"terms": terms, "y": "durée", "a": "traité", **options}
+    options = {name: typed(value) for name, value in options.items()}
+    result, alike = (run(method, accented(data, each), **options) for each in (stored, typed))
+    assert_same(result, alike)
+    assert list(map(COMPOSED, result.notes)) == list(map(COMPOSED, alike.notes))
+
+
+def test_a_result_names_a_column_as_it_was_typed(data):
+    result = run(
+        "or_cate", accented(data, DECOMPOSED), "z", "durée", "traité", by=["âge", "région"]
+    )
+    assert {"âge", "région"} <= set(result.tidy())
+    first, second = (result.predict(accented(data, each)) for each in (COMPOSED, DECOMPOSED))
+    assert first.estimate.notna().all() and first.estimate.equals(second.estimate)
+
+
+@BOTH_CODINGS
+def test_a_monitors_updates_may_code_accents_otherwise(stored, typed, data):
+    formula, rows = typed("durée ~ I(traité == 'opéré') | âge + région"), []
+    for coded in (stored, typed):
+        baseline = accented(data[data.t < 9], typed)
+        monitor = Monitor(formula, baseline, time=typed("été"), unit=typed("unité"), arl=10)
+        rows.append(monitor.update(accented(data[data.t >= 9], coded)))
+    pd.testing.assert_frame_equal(*rows)
+
+
+@pytest.mark.parametrize("header", ["उम्र", "อายุ", DECOMPOSED("나이"), "body\u00a0mass"])
+def test_a_header_is_found_as_it_prints(header, data):
+    typed = COMPOSED(header) if header.isidentifier() else "`body mass`"
+    result = run("dr_mean", data.rename(columns={"x": header}), typed, subset=f"{typed} > -1")
+    assert_same(result, run("dr_mean", data, "x", subset="x > -1"))
+
+
+def test_two_headers_that_print_alike_stay_apart(data):
+    both = data.rename(columns={"x": COMPOSED("âge"), "z": DECOMPOSED("âge")})
+    assert_same(run("dr_mean", both, COMPOSED("âge")), run("dr_mean", data, "x"))
+    assert_same(run("dr_mean", both, DECOMPOSED("âge")), run("dr_mean", data, "z"))

@@ -1,6 +1,6 @@
 """One column of a frame, as clean numbers or labels."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from pandas.api import types
 from pycausal._errors import DataError, nearest, some
 from pycausal._types import Floats, Ints, Label, Mask
 from pycausal.reading.precision import as_typed
-from pycausal.reading.text import read_labels, read_numbers
+from pycausal.reading.text import as_it_prints, read_labels, read_numbers
 
 # Each column is float, integer, bool, datetime or categorical, on a fresh index.
 Columns = dict[str, pd.Series]
@@ -22,12 +22,24 @@ _ROWS_FOR_TIME_ZONE = 100
 _LARGEST_VALUE = 1e75
 
 
+def header_for(name: str, headers: Collection[str]) -> str:
+    """The one header that prints like the name, however its accents are coded; else the name."""
+    if name in headers:
+        return name
+    printed = as_it_prints(str(name))
+    alike = [header for header in headers if as_it_prints(header) == printed]
+    return alike[0] if len(alike) == 1 else name
+
+
 def raw_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    if name not in frame.columns:
+    header = header_for(name, frame.columns)
+    if header not in frame.columns:
         raise DataError(f"The data have no column {name!r}.{nearest(name, frame.columns)}")
-    column = frame[name]
+    column = frame[header]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
+    if header != name:
+        column = column.rename(name)
     column, index = _without_arrow(column), column.index
     if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
         return column
@@ -149,7 +161,7 @@ def find_label(value: object, labels: Sequence[object], what: str) -> int:
 def _spelling(label: object) -> str:
     if isinstance(label, float):
         label = as_typed(label)
-    return str(label).strip().casefold()
+    return as_it_prints(str(label)).casefold()
 
 
 def numbers_of(column: pd.Series, role: str) -> Floats:

@@ -14,6 +14,7 @@ from pycausal._errors import DataError, PycausalError, collect_notes, raise_note
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats, Ints
 from pycausal.inference.multiplicity import smallest_p_values
+from pycausal.reading.columns import header_for
 from pycausal.report.curves import CateReport, DoseReport
 from pycausal.report.estimates import Cell
 from pycausal.report.record import Body, Call, Record
@@ -82,7 +83,7 @@ class CurveResult(Result):
             frame = domain.as_frame(newdata)
             points, known = domain.read(frame)
             names = zip(domain.columns, domain.names, strict=True)
-            given = {column: frame[name].array for column, name in names}
+            given = {column: frame[header_for(name, frame.columns)].array for column, name in names}
             for term, name in enumerate(curves.terms):
                 values = curves.predict(term, points, known)
                 estimates = dict(zip(ESTIMATES, values.T, strict=True))

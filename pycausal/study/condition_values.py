@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from pycausal._errors import FormulaError, PycausalError, nearest
-from pycausal.reading.columns import is_categorical, raw_column
+from pycausal.reading.columns import header_for, is_categorical, raw_column
 from pycausal.study import conditions, transforms
 from pycausal.study.condition_syntax import backtick_hint, parse_condition, single_equals
 from pycausal.study.conditions import Comparison, Value
@@ -187,7 +187,7 @@ class _Evaluator:
             return _CONSTANTS[name]
         parts = name.split(".")
         for length in range(len(parts), 0, -1):
-            column = ".".join(parts[:length])
+            column = header_for(".".join(parts[:length]), self.frame.columns)
             if column in self.frame.columns:
                 return self._attributes(self._column(column), parts[length:], name)
         head = parts[0].removeprefix("@")

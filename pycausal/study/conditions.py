@@ -14,6 +14,7 @@ from pandas.api import types
 from pycausal._errors import DataError, FormulaError, some
 from pycausal.reading.columns import clean, find_label, is_categorical, numbers_of
 from pycausal.reading.precision import is_fraction, with_decimals
+from pycausal.reading.text import as_it_prints
 
 # Whatever a part of the user's expression gives: a Series, one value, a list or a function.
 Value: TypeAlias = Any
@@ -156,8 +157,10 @@ def _compare_columns(comparison: Comparison, left: pd.Series, right: pd.Series) 
 
 
 def _spellings(column: pd.Series) -> pd.Series:
-    """Labels as text, without the case that cleaning ignores too."""
-    return column.astype(str).str.casefold()
+    """Labels as text, without the case and coding that cleaning ignores too."""
+    spellings = [as_it_prints(str(label)).casefold() for label in column.cat.categories]
+    # A missing value has the code -1, which picks the empty text at the end.
+    return pd.Series(np.array([*spellings, ""])[column.cat.codes], index=column.index)
 
 
 def _compare_with_value(comparison: Comparison, column: pd.Series, value: Value) -> pd.Series:

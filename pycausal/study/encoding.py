@@ -16,6 +16,7 @@ from pycausal._errors import DataError, FormulaError, PycausalError, some
 from pycausal._types import Floats, Label, Unchecked
 from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
 from pycausal.reading.precision import with_decimals
+from pycausal.reading.text import as_it_prints
 from pycausal.study import sparse_terms, transforms
 from pycausal.study.design import Stored
 from pycausal.study.formula import Terms, is_offset
@@ -272,18 +273,30 @@ def _aliased_frame(
         if name in levels and not as_number:
             values = _recoded(column, levels[name])
         elif is_categorical(column) and not levels:
-            values = column
+            values = column.array
         else:
             values = numbers_of(column, "The covariate")
             # Under both its aliases, so that x and ns(x) stay collinear.
             if terms.constants and name in in_calls:
                 values = with_decimals(values, terms.constants)
+        if isinstance(values, pd.Categorical) and alias["use"] == AS_VALUE:
+            values = _as_written(values, terms)
         frame[alias[0]] = values
     return pd.DataFrame(frame, copy=False)
 
 
+def _as_written(labels: pd.Categorical, terms: Terms) -> pd.Categorical:
+    """Each label that prints like a text in the terms is coded as that text is."""
+    texts = {as_it_prints(text): text for text in terms.constants if isinstance(text, str)}
+    if not texts:
+        return labels
+    return labels.rename_categories(
+        lambda label: texts.get(as_it_prints(label), label) if isinstance(label, str) else label
+    )
+
+
 def _recoded(column: pd.Series, levels: list[Label]) -> pd.Categorical:
-    """The column as a factor with these levels, whatever the case of its labels."""
+    """The column as a factor with these levels, whatever the case and coding of its labels."""
     codes, labels = pd.factorize(column)
     code_of = {_caseless(level): code for code, level in enumerate(levels)}
     unseen = [label for label in labels if _caseless(label) not in code_of]
@@ -299,7 +312,7 @@ def _recoded(column: pd.Series, levels: list[Label]) -> pd.Categorical:
 
 def _caseless(label: Label) -> Label:
     if isinstance(label, str):
-        return label.casefold()
+        return as_it_prints(label).casefold()
     return label
 
 

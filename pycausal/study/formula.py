@@ -1,7 +1,9 @@
 """Read `outcome ~ treatment | covariates` into its parts."""
 
+import ast
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pandas.api import types
@@ -9,6 +11,7 @@ from pandas.api import types
 from pycausal import _limits
 from pycausal._errors import FormulaError
 from pycausal._types import Unchecked
+from pycausal.reading.columns import header_for
 from pycausal.reading.precision import is_fraction
 from pycausal.study.tokens import has_outer_mark, split, with_neighbours
 from pycausal.study.translation import ALIAS, AS_TERM, Translator
@@ -36,7 +39,7 @@ class Terms:
     continuous
         The columns that it writes as Stata's c.x, whose products with themselves are powers.
     constants
-        The decimals in its calls, written out or in the user's variables.
+        The decimals and texts in its calls, written out or in the user's variables.
     """
 
     text: str
@@ -118,7 +121,7 @@ def parse_formula(text: str, names: Collection[str], context: Mapping[str, objec
     treatment, covariates = _split_at_bar(right, text)
     _check_one_treatment(left, treatment, covariates)
     bare_treatment, _ = unwrap_factor(treatment)
-    if bare_treatment not in names:
+    if header_for(bare_treatment, names) not in names:
         bare_treatment = bare_treatment.removeprefix("i.")
     formula = Formula(
         text=text,
@@ -214,9 +217,12 @@ def _constants(code: str, outside: Mapping[str, Unchecked]) -> frozenset[object]
     for _, token, _ in with_neighbours(code):
         if token.kind == "number":
             values += [float(token.text), -float(token.text)]
+        elif token.kind == "string":
+            with suppress(SyntaxError):  # it is reported when the term is computed
+                values.append(ast.literal_eval(token.text))
     for variable in outside.values():
         if not (types.is_list_like(variable) and isinstance(variable, Collection)):
             values.append(variable)
         elif len(variable) <= _limits.LEVELS:  # a longer one is a column, and no list of cut-offs
             values += list(variable.values() if isinstance(variable, Mapping) else variable)
-    return frozenset(filter(is_fraction, values))
+    return frozenset(value for value in values if is_fraction(value) or isinstance(value, str))

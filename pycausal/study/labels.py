@@ -10,7 +10,7 @@ from pycausal import _limits
 from pycausal._errors import DataError, collect_notes, nearest, some, warn
 from pycausal.reading.columns import clean, is_categorical, raw_column
 from pycausal.reading.dates import look_like_dates
-from pycausal.reading.text import GAPS_READ, read_numbers
+from pycausal.reading.text import GAPS_READ, as_it_prints, read_numbers
 from pycausal.study.formula import Terms
 from pycausal.study.plan import Plan
 from pycausal.study.tokens import split
@@ -107,7 +107,12 @@ def _check_values(column: pd.Series, values: list[object], text: str) -> None:
             )
         return
     labels = column.cat.categories.tolist()
-    absent = [value for value in values if value not in labels]
+    printed = {as_it_prints(label) for label in labels if isinstance(label, str)}
+    absent = [
+        value
+        for value in values
+        if not (as_it_prints(value) in printed if isinstance(value, str) else value in labels)
+    ]
     if not absent:
         return
     remedy = f"Use one of them.{nearest(absent[0], labels)}"

@@ -12,7 +12,14 @@ from pycausal._errors import FormulaError
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Label
 from pycausal.inference.matrices import Matrix
-from pycausal.reading.columns import Columns, find_label, is_categorical, levels_of, numbers_of
+from pycausal.reading.columns import (
+    Columns,
+    find_label,
+    header_for,
+    is_categorical,
+    levels_of,
+    numbers_of,
+)
 from pycausal.study import encoding, roles, sparse_terms
 from pycausal.study.design import Stored, is_too_large_to_copy
 from pycausal.study.formula import Terms
@@ -155,7 +162,8 @@ class RowEncoder:
         data = self.plan.request.data
         if data.cluster is not None:
             labels.append(data.cluster)
-        if data.unit in frame and frame[data.unit].notna().all():  # later rows may do without
+        unit = data.unit and header_for(data.unit, frame.columns)
+        if unit in frame and frame[unit].notna().all():  # later rows may do without
             labels.append(str(data.unit))
         labels = [name for name in dict.fromkeys(labels) if name not in others]
         rows = complete_rows(frame, others, missing, labels, allow_none=True)

@@ -9,7 +9,9 @@ import pandas as pd
 from pycausal._errors import FormulaError, PycausalError, warn
 from pycausal._options import DataOptions, EstimandOptions, ModelOptions
 from pycausal._types import Label
+from pycausal.reading.columns import header_for, raw_column
 from pycausal.reading.precision import as_typed
+from pycausal.reading.text import as_it_prints
 from pycausal.study.formula import Formula, Terms, parse_formula, parse_terms, quote, unwrap_factor
 from pycausal.study.subset import Chosen, chosen_rows
 from pycausal.study.tokens import has_outer_mark
@@ -128,7 +130,9 @@ def make_plan(
 ) -> Plan:
     """`context` holds the user's own names, which the formula may call on."""
     data, models = request.data, request.models
-    names = dict.fromkeys(frame.columns)
+    names = _names_as_typed(
+        frame, [text, data.by, models.outcome_formula, models.propensity_formula]
+    )
     formula = parse_formula(text, names, context)
     _check_request(formula, request)
     values = _columns_among(
@@ -136,13 +140,15 @@ def make_plan(
     )
     identifiers = _columns_among([data.cluster, data.strata, data.site, models.folds, data.unit])
     # A dot among the covariates stands for the columns that have no other role.
-    taken = {*values, *identifiers, data.time, *_columns_among([data.subset])}
+    named = (*values, *identifiers, *_columns_among([data.time, data.subset]))
+    taken = {header_for(name, names) for name in named}
     for part in (*formula.outcomes, formula.treatment):
         taken.update(part.columns)
     reader = _TermReader(formula, names, context, dot=[name for name in names if name not in taken])
 
     by, by_expressions = _read_by(data.by, reader)
-    chosen, by_columns = None, {name: frame[name] for name in by if name not in by_expressions}
+    chosen = None
+    by_columns = {name: raw_column(frame, name) for name in by if name not in by_expressions}
     if data.subset is not None:
         chosen = chosen_rows(data.subset, frame, context)
         by_columns = {name: column[chosen.inside] for name, column in by_columns.items()}
@@ -166,6 +172,16 @@ def make_plan(
     )
     _warn_of_unmodelled_by(plan)
     return plan
+
+
+def _names_as_typed(frame: pd.DataFrame, formulas: Sequence[object]) -> dict[str, None]:
+    """The headers. One that the formulas code otherwise takes their spelling, as outputs will."""
+    written, names = str(formulas), []
+    for header in frame.columns.tolist():
+        typed = as_it_prints(header)
+        is_retyped = typed != header and typed in written and header not in written
+        names.append(typed if is_retyped and header_for(typed, frame.columns) == header else header)
+    return dict.fromkeys(names)
 
 
 def _check_request(formula: Formula, request: Request) -> None:
@@ -201,13 +217,14 @@ def _read_by(
         given = [given]
     by, expressions = {}, {}
     for text in () if given is None else given:
-        name, as_groups = text, False
-        if text not in reader.names:
+        name, as_groups = header_for(text, reader.names), False
+        if name not in reader.names:
             name, as_groups = unwrap_factor(text)
-            if name.startswith("i.") and name[2:] in reader.names:
+            if name.startswith("i.") and header_for(name[2:], reader.names) in reader.names:
                 name, as_groups = name[2:], True
         if name not in reader.names and re.fullmatch("`[^`]*`", name):
             name = name[1:-1]
+        name = header_for(name, reader.names)
         if name not in reader.names and has_outer_mark(name, "+"):
             raise FormulaError(f"by= takes a list: by={[k.strip() for k in name.split('+')]}.")
         if name not in reader.names and _SIGNS_OF_AN_EXPRESSION.search(name):

@@ -8,7 +8,7 @@ from pandas.api import types
 
 from pycausal._errors import DataError, PycausalError
 from pycausal._types import Mask
-from pycausal.reading.columns import raw_column
+from pycausal.reading.columns import header_for, raw_column
 from pycausal.study.condition_values import evaluate_condition
 from pycausal.study.conditions import as_condition, on_rows
 
@@ -45,7 +45,7 @@ def chosen_rows(subset: object, frame: pd.DataFrame, context: Mapping[str, objec
     if text:
         what = f"The subset {text!r}"
 
-    if isinstance(subset, str) and subset in frame.columns:
+    if isinstance(subset, str) and header_for(subset, frame.columns) in frame.columns:
         column = raw_column(frame, subset).set_axis(frame.index)
         condition = as_condition(on_rows(column, frame.index), what)
     elif isinstance(subset, str):

@@ -1,6 +1,7 @@
 """Cut the text of a formula into tokens, and split it where a mark is outside brackets."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -39,7 +40,10 @@ EDGE = Token(kind="", text="")
 
 @lru_cache  # a formula's text is split at many marks
 def _tokens(text: str) -> tuple[Token, ...]:
-    return tuple(Token(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(text))
+    # An accent that is a code point of its own belongs to its name, though \w does not match it.
+    masked = "".join("_" if unicodedata.category(char)[0] == "M" else char for char in text)
+    matches = _TOKEN.finditer(masked)
+    return tuple(Token(str(each.lastgroup), text[each.start() : each.end()]) for each in matches)
 
 
 def with_neighbours(text: str) -> Iterator[tuple[Token, Token, Token]]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from pycausal import _hints
 from pycausal._errors import FormulaError, nearest
+from pycausal.reading.columns import header_for
 from pycausal.study import transforms
 from pycausal.study.tokens import EDGE, Token
 
@@ -90,7 +91,10 @@ class Translator:
 
     def _stata_product(self, before: Token, after: Token) -> str:
         """Stata's # is R's colon, and ## is R's star. There a bare name beside one is a factor."""
-        is_bare = any(side.kind == "quoted" or side.text in self.names for side in (before, after))
+        is_bare = any(
+            side.kind == "quoted" or header_for(side.text, self.names) in self.names
+            for side in (before, after)
+        )
         if is_bare or EDGE in (before, after) or before.text == after.text == "#":
             raise FormulaError(
                 f"Each side of a # in {self.text!r} needs its kind: i.x for a factor, or c.x for "
@@ -129,7 +133,11 @@ class Translator:
         if self.in_call and follows_bracket:
             return name
         is_called = after.text == "("
+        if not is_called:
+            name = header_for(name, self.names)
         prefix, _, column = name.partition(".")
+        if prefix in ("i", "c"):
+            column = header_for(column, self.names)
         if name not in self.names and column in self.names and not is_called:
             if prefix == "i":  # as in Stata
                 self.factors.add(column)
@@ -155,6 +163,7 @@ class Translator:
 
     def _alias(self, name: str, is_alone: bool = False) -> str:
         """`is_alone` if the column is the whole first argument of any call around it."""
+        name = header_for(name, self.names)
         if name not in self.names:
             raise self._unknown_column(name)
         if name not in self.columns:
@@ -173,7 +182,7 @@ class Translator:
         if is_called and name in transforms.NAMES and not is_users:
             return transforms.NAMES[name]
         column, _, method = name.rpartition(".")
-        if is_called and attribute and column in self.names:
+        if is_called and attribute and header_for(column, self.names) in self.names:
             return f"{self._alias(column)}.{method}"
         if head in self.context:
             self.outside[head] = self.context[head]
