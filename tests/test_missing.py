@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pycausal import PycausalError, datasets, fit, pool
+from pycausal import Monitor, PycausalError, datasets, fit, pool
 from tests.support import (
     NHEFS,
     assert_same,
@@ -181,3 +181,109 @@ def test_pooling_keeps_lopsided_intervals():
     assert (pooled.p_value.to_numpy() >= own.p_value.min()).all()
     risks = pool([run("ipw_mean", copy.eval("y = 1 * (y > 4)")) for copy in copies]).means()
     assert risks.conf_low.min() >= 0 and risks.conf_high[0] > 2.5 * risks.estimate[0]
+
+
+@pytest.fixture
+def gappy():
+    """u and v lack some values, a few of them together."""
+    data, row = frame(), np.arange(240)
+    return data.assign(
+        u=data.z.mask(row % 7 == 0),
+        v=(data.z + data.dose**2).mask(row % 5 == 0),
+        label=data.group.mask(row % 7 == 0),
+        flag=(data.z > 0).astype("boolean").mask(row % 7 == 0),
+    )
+
+
+def zero_for_a_gap(data):
+    return data.u.fillna(0)
+
+
+FILLS = {
+    "u.fillna(0)": zero_for_a_gap,
+    "np.where(u.isna(), 0, u)": zero_for_a_gap,
+    "np.where(pd.notna(u), u, 0)": zero_for_a_gap,
+    "ifelse(np.isnan(u), 0, u)": zero_for_a_gap,
+    "np.nan_to_num(u)": zero_for_a_gap,
+    "I(u.where(u.notna(), 0))": zero_for_a_gap,
+    "I(u.mask(u.isnull(), other=0))": zero_for_a_gap,
+    "I(u.replace(np.nan, 0))": zero_for_a_gap,
+    "I(u.fillna(0)):x": lambda d: d.u.fillna(0) * d.x,
+    "I(u.isna())": lambda d: d.u.isna(),
+    "np.fmax(u, 0)": lambda d: d.u.fillna(0).clip(0),
+    "I(u.fillna(u.median()))": lambda d: d.u.fillna(d.u.median()),
+    "np.where(u.isna(), u.mean(), u)": lambda d: d.u.fillna(d.u.mean()),
+    "I(u.fillna(v))": lambda d: d.u.fillna(d.v),
+    "I(u.fillna(v).fillna(0))": lambda d: d.u.fillna(d.v).fillna(0),
+    "I(u.isna() | (u > 1))": lambda d: d.u.fillna(2) > 1,
+    "I(u.notna() & (u > 1))": lambda d: d.u > 1,
+    "ifelse(x > 0, u, 0)": lambda d: d.u.where(d.x > 0, 0),
+    "C(label.fillna('unknown'))": lambda d: d.label.fillna("unknown"),
+    "I(label.fillna('west'))": lambda d: d.label.fillna("west"),
+    "C(np.where(label.isna(), 'unknown', label))": lambda d: d.label.fillna("unknown"),
+    "I(flag.fillna(False))": lambda d: d.flag.fillna(False),
+    # These keep some gaps, or all.
+    "I(u > 1)": lambda d: (d.u > 1).mask(d.u.isna()),
+    "I(u.fillna(v) > 1)": lambda d: (d.u.fillna(d.v) > 1).mask(d.u.isna() & d.v.isna()),
+    "I(u.fillna(0) * (v > 1))": lambda d: (d.u.fillna(0) * (d.v > 1)).mask(d.v.isna()),
+    "I((u > 1).fillna(True))": lambda d: (d.u > 1).mask(d.u.isna()),
+    "ifelse(u > 1, x, 0)": lambda d: d.x.where(d.u > 1, 0).mask(d.u.isna()),
+    "ifelse(x > x.median(), u, 0)": lambda d: d.u.where(d.x > d.x[d.u.notna()].median(), 0 * d.u),
+    "I(u.fillna(0)) + u": lambda d: d.u,
+}
+
+
+@pytest.mark.parametrize("term", FILLS)
+def test_gaps_are_judged_after_a_term_that_fills_them(term, gappy):
+    result = fit(f"y ~ a | x + {term}", gappy, method="dr_mean")
+    direct = run("dr_mean", gappy.assign(made=FILLS[term](gappy)), "x + made")
+    assert result.nobs == direct.nobs
+    assert_same(result, direct)
+
+
+@over()
+def test_every_method_uses_the_rows_that_a_term_fills(method, gappy):
+    gappy.loc[::11, "y"] = np.nan
+    result = run(method, gappy, "x + ns(u.fillna(0), 2)", "I(y.fillna(0))", missing="raise")
+    assert_same(result, run(method, gappy.fillna({"y": 0, "u": 0}), "x + ns(u, 2)"))
+    assert "dropped" not in str(result)
+
+
+@pytest.mark.parametrize("mode", ["drop", "indicator", "weight"])
+def test_each_mode_takes_only_the_gaps_that_are_left(mode, gappy):
+    gappy = gappy.assign(y=gappy.y.mask(gappy.unit < 8), later=gappy.y.mask(gappy.unit % 2 == 0))
+    direct = gappy.assign(y=gappy.y.fillna(gappy.later), u=gappy.u.fillna(0))
+    result = run("dr_mean", gappy, "v + u.fillna(0)", "I(y.fillna(later))", missing=mode)
+    assert_same(result, run("dr_mean", direct, "v + u", missing=mode))
+    assert "u missing" in str(result.table_one())
+
+
+def test_a_fill_serves_the_treatment_and_each_models_own_formula(gappy):
+    gappy["arm"] = pd.Categorical(gappy.a.map({1: "drug"}), ["none", "drug"])
+    options = {"outcome_formula": "a * u.fillna(0)", "propensity_formula": "v.fillna(0)"}
+    plain = {"outcome_formula": "a * u", "propensity_formula": "v"}
+    filled = gappy.fillna({"u": 0, "v": 0})
+    assert_same(run("dr_mean", gappy, **options), run("dr_mean", filled, **plain))
+    assert_same(run("dr_mean", gappy, a="I(arm.fillna('none'))"), run("dr_mean", gappy))
+
+
+def test_a_gap_counts_if_another_treatment_would_need_the_value(gappy):
+    options = {"outcome_formula": "a + ifelse(a == 1, u, 0)"}
+    assert_same(
+        run("or_mean", gappy, **options), run("or_mean", gappy.dropna(subset="u"), **options)
+    )
+
+
+def test_later_rows_are_filled_too(gappy, tmp_path):
+    filled = gappy.fillna({"u": 0})
+    curve, direct = (
+        run("or_cate", gappy, by="u.fillna(0)", terms="x"),
+        run("or_cate", filled, by="u", terms="x"),
+    )
+    np.testing.assert_allclose(curve.predict(gappy).estimate, direct.predict(filled).estimate)
+
+    formula = "y ~ a | x + ifelse(np.isnan(u), 0, u)"
+    Monitor(formula, gappy[gappy.t < 8], time="t", arl=10).save(tmp_path / "monitor")
+    monitor = Monitor.load(tmp_path / "monitor")
+    monitor.update(gappy[gappy.t >= 8])
+    assert_same(monitor.result(), run("dr_changepoint", filled, "x + u"))

@@ -17,6 +17,7 @@ from pycausal.study.by import with_by
 from pycausal.study.design import Design, Stored
 from pycausal.study.dose_basis import DoseBasis, default_basis
 from pycausal.study.dose_formula import formula_basis
+from pycausal.study.filling import gaps_left
 from pycausal.study.formula import Terms
 from pycausal.study.later_rows import TermEncoders
 from pycausal.study.plan import Plan
@@ -120,6 +121,7 @@ def _usable_rows(plan: Plan, frame: pd.DataFrame, trimmed: Mask | None) -> Compl
         weights=data.sampling_weights,
         tolerated=missing.tolerated_columns(plan),
         labelled=labels.text_factors(plan, frame, some_rows_only),
+        gaps_left=partial(gaps_left, plan),
     )
     if not some_rows_only:
         return read(frame)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pycausal._errors import warn
-from pycausal.reading.columns import Columns
+from pycausal.reading.columns import Columns, has_gaps, is_categorical
 from pycausal.study.missing import warn_of_dropped_rows
 from pycausal.study.overlap.check import check_counterparts
 from pycausal.study.plan import Plan, Request
@@ -33,7 +33,9 @@ def warn_of_surprises(study: Study, plan: Plan, columns: Columns) -> None:
     if study.arms:
         _small_arms(study)
         _untreated_as_treated(study, request)
-    check_counterparts(study, plan, columns)
+    # A factor whose gaps a term fills has its levels checked in that term.
+    filled = {name: c.cat.codes for name, c in columns.items() if is_categorical(c) and has_gaps(c)}
+    check_counterparts(study, plan, columns | filled)
     rows_are_independent = study.cluster is None and request.data.unit is None
     if study.arms and study.known_propensity is not None and rows_are_independent:
         _contradicted_propensity(study)

@@ -14,7 +14,14 @@ from scipy import sparse
 from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, PycausalError, some
 from pycausal._types import Floats, Label, Unchecked
-from pycausal.reading.columns import Columns, check_finite, clean, is_categorical, numbers_of
+from pycausal.reading.columns import (
+    Columns,
+    check_finite,
+    clean,
+    has_gaps,
+    is_categorical,
+    numbers_of,
+)
 from pycausal.reading.precision import with_decimals
 from pycausal.reading.text import as_it_prints
 from pycausal.study import sparse_terms, transforms
@@ -171,6 +178,12 @@ def evaluate(terms: Terms, columns: Columns, state: dict[str, object] | None = N
     return column
 
 
+def evaluate_part(code: str, terms: Terms, columns: Columns) -> Unchecked:
+    """The value of a piece of the terms' code, unchecked and with any gaps."""
+    frame = _aliased_frame(terms, columns, levels={}, treatment=None)
+    return _value(code, terms, frame, None)
+
+
 def _value(
     code: str, terms: Terms, frame: pd.DataFrame, state: dict[str, object] | None
 ) -> Unchecked:
@@ -275,14 +288,33 @@ def _aliased_frame(
         elif is_categorical(column) and not levels:
             values = column.array
         else:
-            values = numbers_of(column, "The covariate")
+            values = _numbers_with_gaps(column, terms)
             # Under both its aliases, so that x and ns(x) stay collinear.
             if terms.constants and name in in_calls:
                 values = with_decimals(values, terms.constants)
         if isinstance(values, pd.Categorical) and alias["use"] == AS_VALUE:
-            values = _as_written(values, terms)
+            values = _with_fill_labels(_as_written(values, terms), alias[0], terms)
         frame[alias[0]] = values
     return pd.DataFrame(frame, copy=False)
+
+
+def _numbers_with_gaps(column: pd.Series, terms: Terms) -> Floats:
+    """Only terms that fill gaps are given any."""
+    if not (terms.fills_gaps and has_gaps(column)):
+        return numbers_of(column, "The covariate")
+    known, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
+    numbers[known] = numbers_of(column[known], "The covariate")
+    return numbers
+
+
+def _with_fill_labels(labels: pd.Categorical, alias: str, terms: Terms) -> pd.Categorical:
+    """pandas fills a factor only with one of its levels, so g.fillna("none") needs that added."""
+    if not terms.fills_gaps:
+        return labels
+    fills = re.findall(rf"""{alias}\.fillna\( (?:value = )?["']([^"']*)["'] \)""", terms.code)
+    return labels.add_categories(
+        [each for each in dict.fromkeys(fills) if each not in labels.categories]
+    )
 
 
 def _as_written(labels: pd.Categorical, terms: Terms) -> pd.Categorical:
@@ -305,7 +337,8 @@ def _recoded(column: pd.Series, levels: list[Label]) -> pd.Categorical:
             f"{column.name!r} holds {some(unseen)}, which the rows that the model was fitted on "
             f"do not. Recode to one of {some(levels)}."
         )
-    new_codes = np.array([code_of[_caseless(label)] for label in labels])
+    # A gap has the code -1, which picks the -1 at the end.
+    new_codes = np.array([*(code_of[_caseless(label)] for label in labels), -1])
     ordered = is_categorical(column) and column.cat.ordered
     return pd.Categorical.from_codes(new_codes[codes], levels, ordered)
 

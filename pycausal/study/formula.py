@@ -14,9 +14,11 @@ from pycausal._types import Unchecked
 from pycausal.reading.columns import header_for
 from pycausal.reading.precision import is_fraction
 from pycausal.study.tokens import has_outer_mark, split, with_neighbours
+from pycausal.study.transforms import CHOICES, GAP_FILLS, GAP_TESTS
 from pycausal.study.translation import ALIAS, AS_TERM, Translator
 
 _SUM_OF_COLUMNS = re.compile(r"(\s*pc\d+t_\s*(\+(?=.)|$))*")
+_MAY_FILL_GAPS = re.compile(rf"\b({'|'.join(GAP_TESTS + GAP_FILLS + CHOICES)})\(")
 _SHAPE = 'A formula is "outcome ~ treatment | covariates", such as "y ~ treat | x1 + x2".'
 
 
@@ -40,6 +42,8 @@ class Terms:
         The columns that it writes as Stata's c.x, whose products with themselves are powers.
     constants
         The decimals and texts in its calls, written out or in the user's variables.
+    fills_gaps
+        Whether it calls a function that may fill a gap, such as fillna.
     """
 
     text: str
@@ -49,6 +53,7 @@ class Terms:
     factors: frozenset[str] = frozenset()
     continuous: frozenset[str] = frozenset()
     constants: frozenset[object] = frozenset()
+    fills_gaps: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -209,6 +214,7 @@ def parse_terms(
         factors=frozenset(translator.factors),
         continuous=frozenset(translator.continuous),
         constants=_constants(code, translator.outside),
+        fills_gaps=bool(_MAY_FILL_GAPS.search(code)),
     )
 
 

@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from pycausal.reading.columns import (
 )
 from pycausal.study import encoding, roles, sparse_terms
 from pycausal.study.design import Stored, is_too_large_to_copy
+from pycausal.study.filling import gaps_left
 from pycausal.study.formula import Terms
 from pycausal.study.lent_columns import COPIES_ON_WRITE, LentColumns
 from pycausal.study.plan import Plan
@@ -166,7 +168,8 @@ class RowEncoder:
         if unit in frame and frame[unit].notna().all():  # later rows may do without
             labels.append(str(data.unit))
         labels = [name for name in dict.fromkeys(labels) if name not in others]
-        rows = complete_rows(frame, others, missing, labels, allow_none=True)
+        left = partial(gaps_left, self.plan)
+        rows = complete_rows(frame, others, missing, labels, allow_none=True, gaps_left=left)
         return rows.columns, rows.sample
 
     def encode(self, columns: Columns) -> EncodedRows:

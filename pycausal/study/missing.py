@@ -8,7 +8,8 @@ import pandas as pd
 
 from pycausal._errors import DataError, warn
 from pycausal._types import Fact, Floats, Mask
-from pycausal.reading.columns import Columns, has_gaps, is_categorical
+from pycausal.reading.columns import Columns, gaps_in, is_categorical
+from pycausal.study.filling import gaps_left
 from pycausal.study.formula import Terms
 from pycausal.study.plan import Plan
 from pycausal.study.sample import Sample
@@ -55,7 +56,8 @@ def observed_outcomes(plan: Plan, columns: Columns) -> Mask | None:
     """The rows that have an outcome, unless they all do."""
     if plan.request.data.missing != "weight":
         return None
-    gaps = [columns[name].isna().to_numpy() for name in weighted_columns(plan)]
+    left = gaps_left(plan, columns)
+    gaps = [left.get(name, gaps_in(columns[name])) for name in weighted_columns(plan)]
     if not np.any(gaps):
         return None
     observed = ~np.any(gaps, axis=0)
@@ -68,15 +70,18 @@ def fill_covariates(
     plan: Plan, columns: Columns, arm: Floats | None
 ) -> tuple[Plan, Columns, Filled | None]:
     """Each model that uses a covariate with gaps gets its flag as one more term."""
-    names = [name for name in fillable_columns(plan) if has_gaps(columns[name])]
+    left = gaps_left(plan, columns)
+    names = [
+        name for name in fillable_columns(plan) if left.get(name, gaps_in(columns[name])).any()
+    ]
     if not names:
         return plan, columns, None
     columns, counts = dict(columns), {}
     flag_of: dict[str, str] = {}
     for name in names:
-        gaps = columns[name].isna()
+        gaps = columns[name].isna() & left.get(name, True)
         counts[name] = int(gaps.sum())
-        columns[name] = columns[name].fillna(_typical(columns[name]))
+        columns[name] = columns[name].mask(gaps, _typical(columns[name]))
         if not _are_too_few(gaps.to_numpy(), arm):
             flag_of[name] = _add_flag(name, gaps, columns, list(flag_of.values()))
 

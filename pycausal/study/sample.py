@@ -1,6 +1,6 @@
 """Which of the user's rows are used."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -71,6 +71,7 @@ def complete_rows(
     undecided: Mask | None = None,
     tolerated: Collection[str] = (),
     labelled: Collection[str] = (),
+    gaps_left: Callable[[Columns], Mapping[str, Mask]] = lambda _: {},
 ) -> CompleteRows:
     """Clean the named columns, then drop incomplete rows once, jointly, on the raw values.
 
@@ -78,6 +79,7 @@ def complete_rows(
     is zero are left out too, but are not counted as dropped. With `allow_none`, it is no error
     if no row remains. `undecided` marks the rows that lack a value of the subset's condition.
     A gap in a `tolerated` column stays, and so does its row. `labelled` columns are read as labels.
+    `gaps_left` gives, for the columns that terms fill, the gaps that still count.
     """
     columns = {
         name: clean(raw_column(frame, name), as_labels=name in labelled)
@@ -94,7 +96,8 @@ def complete_rows(
     else:
         counted = ~_has_zero_weight(columns[weights])
     needed = {name: column for name, column in columns.items() if name not in tolerated}
-    incomplete, missing_counts = _find_gaps(needed, counted)
+    left = gaps_left(columns)
+    incomplete, missing_counts = _find_gaps(needed, counted, left)
     if undecided is not None and (undecided & counted).any():
         incomplete |= undecided & counted
         missing_counts["subset"] = int((undecided & counted).sum())
@@ -109,12 +112,14 @@ def complete_rows(
             cause = f"every {weights!r} is zero"
         raise DataError(f"None of the {len(frame):,} rows can be used: {cause}.")
 
+    # A factor keeps its unused levels if a term may fill its gaps with one, for their order counts.
+    filled = [name for name in left if (gaps_in(columns[name]) & ~left[name] & keep).any()]
     index = frame.index
     if not keep.all():  # complete data are not copied
         columns = {name: column[keep].reset_index(drop=True) for name, column in columns.items()}
         index = index[keep]
     for name, column in columns.items():
-        if is_categorical(column):
+        if is_categorical(column) and name not in filled:
             columns[name] = column.cat.remove_unused_categories()
     sample = Sample(
         index=index,
@@ -139,12 +144,14 @@ def _has_zero_weight(weights: pd.Series) -> Mask:
     return is_zero
 
 
-def _find_gaps(columns: Columns, counted: Mask) -> tuple[Mask, dict[str, int]]:
+def _find_gaps(
+    columns: Columns, counted: Mask, left: Mapping[str, Mask]
+) -> tuple[Mask, dict[str, int]]:
     """Among the counted rows: those that lack a value, and how many each column lacks."""
     incomplete = np.zeros(len(counted), dtype=bool)
     counts = {}
     for name, column in columns.items():
-        gaps = gaps_in(column) & counted
+        gaps = left.get(name, gaps_in(column)) & counted
         if gaps.any():
             incomplete |= gaps
             counts[name] = int(gaps.sum())

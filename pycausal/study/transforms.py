@@ -16,6 +16,11 @@ from pycausal.reading.columns import find_label, levels_of
 
 # The functions that make a factor of their argument.
 FACTORS = ("C", "factor", "as.factor", "relevel")
+# Functions and methods that ask whether a value is missing, that put another in its place, and
+# that choose between two values.
+GAP_TESTS = ("isna", "isnull", "notna", "notnull", "isnan", "isfinite")
+GAP_FILLS = ("fillna", "combine_first", "replace", "nan_to_num", "fmax", "fmin")
+CHOICES = ("ifelse", "where", "mask")
 
 _NUMPY = ("sqrt", "abs", "exp", "log2", "log10", "log1p", "sin", "cos", "floor", "round", "sign")
 _FORMULAIC = ("I", "scale", "center", "Treatment")
