@@ -237,7 +237,7 @@ def stored(data, dtype="float32"):
         "I(-lab <= -5.7)",
         "I(lab - 5.7 >= 0)",
         "I(lab.isin([5.3, 5.7]))",
-        "I(lab.between(5.3, 5.7))",
+        "lab.between(5.3, 5.7)",
         "ifelse(lab == 5.6, x, 0)",
         "cut(lab, c(0, 5.3, 5.7, 9))",
         "cut(lab, breaks, right=FALSE)",

@@ -316,6 +316,7 @@ def accented(data, coded):
         ("dr_mean", "`âge` + I(région == 'Nîmes')", {"outcome_formula": "traité * c.âge##c.âge"}),
         ("or_cate", "relevel(région, 'Orléans')", {"by": "âge"}),
         ("or_cate", "z", {"by": "C(région)"}),
+        ("or_cate", "z", {"by": "région.eq('Nîmes')"}),
     ],
 )
 def test_names_and_labels_are_found_however_accents_are_coded(

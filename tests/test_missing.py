@@ -222,6 +222,9 @@ FILLS = {
     "I(label.fillna('west'))": lambda d: d.label.fillna("west"),
     "C(np.where(label.isna(), 'unknown', label))": lambda d: d.label.fillna("unknown"),
     "I(flag.fillna(False))": lambda d: d.flag.fillna(False),
+    "I(flag.fillna(0))": lambda d: d.flag.fillna(False),
+    "C(flag.fillna(-1))": lambda d: d.flag.astype(str).fillna("unknown"),
+    "label.fillna('unknown')": lambda d: d.label.fillna("unknown"),
     # These keep some gaps, or all.
     "I(u > 1)": lambda d: (d.u > 1).mask(d.u.isna()),
     "I(u.fillna(v) > 1)": lambda d: (d.u.fillna(d.v) > 1).mask(d.u.isna() & d.v.isna()),
@@ -229,6 +232,7 @@ FILLS = {
     "I((u > 1).fillna(True))": lambda d: (d.u > 1).mask(d.u.isna()),
     "ifelse(u > 1, x, 0)": lambda d: d.x.where(d.u > 1, 0).mask(d.u.isna()),
     "ifelse(x > x.median(), u, 0)": lambda d: d.u.where(d.x > d.x[d.u.notna()].median(), 0 * d.u),
+    "ifelse(x > 0, u.astype(np.int64), 0)": lambda d: np.trunc(d.u).where(d.x > 0, 0 * d.u),
     "I(u.fillna(0)) + u": lambda d: d.u,
 }
 
@@ -255,7 +259,7 @@ def test_each_mode_takes_only_the_gaps_that_are_left(mode, gappy):
     direct = gappy.assign(y=gappy.y.fillna(gappy.later), u=gappy.u.fillna(0))
     result = run("dr_mean", gappy, "v + u.fillna(0)", "I(y.fillna(later))", missing=mode)
     assert_same(result, run("dr_mean", direct, "v + u", missing=mode))
-    assert "u missing" in str(result.table_one())
+    assert "u: missing" in str(result.table_one())
 
 
 def test_a_fill_serves_the_treatment_and_each_models_own_formula(gappy):
@@ -265,6 +269,11 @@ def test_a_fill_serves_the_treatment_and_each_models_own_formula(gappy):
     filled = gappy.fillna({"u": 0, "v": 0})
     assert_same(run("dr_mean", gappy, **options), run("dr_mean", filled, **plain))
     assert_same(run("dr_mean", gappy, a="I(arm.fillna('none'))"), run("dr_mean", gappy))
+
+
+def test_a_fill_that_cannot_be_made_is_an_error(gappy):
+    with pytest.raises(PycausalError, match=r"label\.fillna\(u\) cannot be computed"):
+        run("dr_mean", gappy, "C(label.fillna(u))")
 
 
 def test_a_gap_counts_if_another_treatment_would_need_the_value(gappy):

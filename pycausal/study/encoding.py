@@ -1,5 +1,6 @@
 """Turn terms into columns of numbers. The one place where formulaic expands a formula."""
 
+import ast
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 from scipy import sparse
 
 from pycausal import _limits
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 
 _PROBE_ROWS = 1_000
+_FILL_WITH_A_LITERAL = r"""\.fillna\( (?:value = )?("[^"]*"|'[^']*'|(?:- )?[\d.]+|True|False) \)"""
 
 # For R's operators that Python reads otherwise: the pattern, and what to write instead.
 _R_HINTS = {
@@ -275,7 +278,11 @@ def _aliased_frame(
     # The powers of Stata's c.x are not in the code, and need x as a value.
     bases = [f"pc{terms.columns.index(name)}{AS_VALUE}_" for name in sorted(terms.continuous)]
     aliases = list(ALIAS.finditer(" ".join([terms.code, *bases])))
-    in_calls = {terms.column_of(alias) for alias in aliases if alias["use"] == AS_VALUE}
+    in_calls = {
+        terms.column_of(alias)
+        for alias in aliases
+        if alias["use"] == AS_VALUE or terms.code.startswith(".", alias.end())  # or has a method
+    }
     for alias in aliases:
         if alias[0] in frame:
             continue
@@ -292,7 +299,7 @@ def _aliased_frame(
             # Under both its aliases, so that x and ns(x) stay collinear.
             if terms.constants and name in in_calls:
                 values = with_decimals(values, terms.constants)
-        if isinstance(values, pd.Categorical) and alias["use"] == AS_VALUE:
+        if isinstance(values, pd.Categorical):
             values = _with_fill_labels(_as_written(values, terms), alias[0], terms)
         frame[alias[0]] = values
     return pd.DataFrame(frame, copy=False)
@@ -311,10 +318,13 @@ def _with_fill_labels(labels: pd.Categorical, alias: str, terms: Terms) -> pd.Ca
     """pandas fills a factor only with one of its levels, so g.fillna("none") needs that added."""
     if not terms.fills_gaps:
         return labels
-    fills = re.findall(rf"""{alias}\.fillna\( (?:value = )?["']([^"']*)["'] \)""", terms.code)
-    return labels.add_categories(
-        [each for each in dict.fromkeys(fills) if each not in labels.categories]
-    )
+    for literal in re.findall(re.escape(alias) + _FILL_WITH_A_LITERAL, terms.code):
+        fill = ast.literal_eval(literal)
+        if types.is_bool_dtype(labels.categories) and not isinstance(fill, bool | str):
+            labels = labels.rename_categories(int)
+        if fill not in labels.categories:
+            labels = labels.add_categories([fill])
+    return labels
 
 
 def _as_written(labels: pd.Categorical, terms: Terms) -> pd.Categorical:

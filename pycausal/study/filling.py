@@ -6,6 +6,7 @@ followed through the syntax tree: every operation passes them on, but for those 
 
 import ast
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ def gaps_in_terms(terms: Terms, columns: Columns, varied: Collection[str] = ()) 
         tokens = ["*" if each.text == ":" else each.text for _, each, _ in with_neighbours(term)]
         try:
             left |= tracer.gaps_of(ast.parse(" ".join(tokens), mode="eval").body)
-        except (SyntaxError, PycausalError, RecursionError):  # then nothing counts as filled
+        except (SyntaxError, RecursionError):  # then nothing counts as filled
             for alias in ALIAS.finditer(term):
                 left |= tracer.gaps_of(ast.Name(id=alias[0]))
     return dict(zip(gaps, left, strict=True))
@@ -91,7 +92,8 @@ class _Tracer:
             hidden = self.gaps_of(operands[0]) & ~self._is_missing(operands[0])
             return hidden | (passed_on & self._is_missing(node))
         if function in CHOICES and len(operands) == 3:
-            return self._gaps_of_choice(*operands)
+            with suppress(PycausalError):  # a branch such as x.astype(int) needs complete rows
+                return self._gaps_of_choice(*operands)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
             # x.isna() | (x > 2) is settled by its first half.
             for side in (node.left, node.right):

@@ -79,7 +79,7 @@ class _Products:
         )
 
     def _product(self, left: "Term", right: "Term") -> "Term":
-        """A variable times itself is its square if it is written as Stata's c.x, and else itself."""
+        """A variable times itself is itself, but its square if it is written as Stata's c.x."""
         from formulaic.parser.types import Factor, Term
 
         factors = list(left.factors)
