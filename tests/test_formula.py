@@ -1,5 +1,7 @@
 """R's spellings, and the ways in which a formula could be misread."""
 
+from pathlib import Path
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -280,3 +282,20 @@ def test_a_longer_decimal_is_not_taken_for_a_stored_value(data):
     shares = data.assign(p=(data.z.abs().clip(upper=1)).astype("float32"))
     direct = shares.assign(u=np.log(1.0000000001 - shares.p.astype(float)))
     assert_same(run("or_mean", shares, "log(1.0000000001 - p)"), run("or_mean", direct, "u"))
+
+
+def test_a_saved_monitor_keeps_the_rules_that_it_began_with(typed, tmp_path):
+    """0.2.0 saved the fixture from the first 8 periods, and wrote the table of the others."""
+    data = stored(typed).assign(u=typed.dose.mask(typed.unit == 3))
+    fixtures, saved = Path(__file__).parent / "fixtures", tmp_path / "monitor"
+    pycausal.Monitor.load(fixtures / "monitor-v2-rules.zip").save(saved)
+    table = pycausal.Monitor.load(saved).update(data[data.t >= 8])
+    expected = pd.read_csv(fixtures / "monitor-v2-rules.csv")
+    np.testing.assert_allclose(table.statistic, expected.statistic, rtol=1e-6)
+
+    terms = "c.x * c.x + I(lab >= 5.7) + ifelse(np.isnan(u), 0, u)"
+    pycausal.Monitor(f"y ~ a | {terms}", data[data.t < 8], time="t", arl=10).save(saved)
+    monitor = pycausal.Monitor.load(saved)
+    monitor.update(data[data.t >= 8])
+    clean = typed.assign(u=data.u.fillna(0))
+    assert_same(monitor.result(), run("dr_changepoint", clean, "x + I(x^2) + I(lab >= 5.7) + u"))

@@ -1,11 +1,14 @@
-"""Which formulas are safe to evaluate when they come from a file."""
+"""The formulas that come from a file: which are safe to evaluate, and by which rules."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from pycausal.study import transforms
 from pycausal.study.formula import Terms
+from pycausal.study.missing import with_each_model
+from pycausal.study.plan import Plan
 from pycausal.study.tokens import Token, with_neighbours
 from pycausal.study.translation import ALIAS
 
@@ -42,3 +45,27 @@ def _python_may_read_otherwise(token: Token, after: Token) -> bool:
     starts_comment = token.text == "#"
     quotes_adjoin = token.kind == "string" and after.kind == "string"
     return token.kind == "quoted" or has_escape or starts_comment or quotes_adjoin
+
+
+def rules_of(plan: Plan) -> int:
+    """2 if the first rules, those of 0.2.0 and before, might read the formula otherwise."""
+    return (
+        2 if any(part.continuous or part.constants or part.fills_gaps for part in plan.parts) else 1
+    )
+
+
+def by_rules(plan: Plan, rules: int) -> Plan:
+    """A saved monitor goes on by the rules that its models and threshold were fitted under."""
+    if rules > 1:
+        return plan
+    formula = replace(
+        plan.formula,
+        outcomes=tuple(map(_by_first_rules, plan.formula.outcomes)),
+        treatment=_by_first_rules(plan.formula.treatment),
+    )
+    return with_each_model(replace(plan, formula=formula), _by_first_rules)
+
+
+def _by_first_rules(terms: Terms) -> Terms:
+    """c.x * c.x is x, a decimal differs from its single-precision form, and no gap is filled."""
+    return replace(terms, continuous=frozenset(), constants=frozenset(), fills_gaps=False)

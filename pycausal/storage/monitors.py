@@ -16,7 +16,7 @@ from pycausal.reading.columns import Columns, is_categorical
 from pycausal.report.changes import direction_of, scope_of
 from pycausal.report.facts import Line, Worded, word
 from pycausal.storage.archive import Content
-from pycausal.storage.formulas import foreign_names
+from pycausal.storage.formulas import by_rules, foreign_names, rules_of
 from pycausal.study.later_rows import RowEncoder, TermEncoders, terms_by_role
 from pycausal.study.plan import Plan
 from pycausal.study.study import Arms
@@ -66,6 +66,7 @@ def to_content(state: MonitorState) -> Content:
     return {
         "adjustment": state.method.adjustment.name,
         "formula": encoder.plan.formula.text,
+        "formula_rules": rules_of(encoder.plan),
         "columns": encoder.plan.names,
         "options": _saved_options(state.settings),
         "seed": state.settings.run.entropy,
@@ -105,6 +106,7 @@ def from_content(content: Content) -> MonitorState:
     with collect_notes():  # they were raised when the monitor began
         frame = pd.DataFrame(columns=content["columns"])
         plan = method.plan(content["formula"], frame, settings, context={})
+        plan = by_rules(plan, content.get("formula_rules", 1))
         _check_formulas(plan)  # before any term is evaluated: a file must not be able to run code
         encoder = _loaded_encoder(content, plan, encoded_on)
     predictors = {role: _loaded_predictor(saved) for role, saved in content["predictors"].items()}

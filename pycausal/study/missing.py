@@ -89,7 +89,7 @@ def fill_covariates(
         return terms.plus([flag_of[name] for name in terms.columns if name in flag_of])
 
     filled = Filled(counts, unflagged=tuple(name for name in names if name not in flag_of))
-    return _with_each_model(plan, flagged), columns, filled
+    return with_each_model(plan, flagged), columns, filled
 
 
 def _typical(column: pd.Series) -> object:
@@ -123,7 +123,7 @@ def _add_flag(name: str, gaps: pd.Series, columns: Columns, earlier: list[str]) 
     return flag
 
 
-def _with_each_model(plan: Plan, changed: Callable[[Terms], Terms]) -> Plan:
+def with_each_model(plan: Plan, changed: Callable[[Terms], Terms]) -> Plan:
     outcome = plan.outcome
     if isinstance(outcome, Mapping):
         outcome = {arm: changed(terms) for arm, terms in outcome.items()}
