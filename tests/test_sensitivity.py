@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import optimize, stats
 from sklearn.tree import DecisionTreeRegressor
 
 from pycausal import PycausalError, datasets, fit
@@ -14,6 +15,7 @@ from validation import reporting
 
 BOUNDED = [name for name in METHODS if name.endswith(("mean", "l1", "quantile"))]
 BOUNDS = ["bound_low", "bound_high"]
+INTERVAL = ["interval_low", "interval_high"]
 
 
 @pytest.mark.parametrize(
@@ -105,6 +107,81 @@ def test_the_e_value_of_half_a_deviation():
     assert (row.e_value, row.e_value_conf) == pytest.approx((2.529142, 1.9680373), abs=3e-3)
 
 
+@pytest.mark.parametrize(("options", "df"), [({}, np.inf), ({"cluster": "t"}, 11)])
+@pytest.mark.parametrize("share", [0.005, 0.03, 0.3])
+def test_the_interval_solves_imbens_and_manskis_equation(share, options, df):
+    result = run("dr_mean", frame(), small_sample=False, **options)
+    row, law = result.sensitivity(share, share).tidy().iloc[0], stats.t(df)
+    below = (row.bound_low - row.conf_low) / law.ppf(0.95)
+    above = (row.conf_high - row.bound_high) / law.ppf(0.95)
+    apart = (row.bound_high - row.bound_low) / max(below, above)
+    critical = optimize.brentq(lambda c: law.cdf(c + apart) - law.cdf(-c) - 0.95, 1, 3)
+    expected = [row.bound_low - critical * below, row.bound_high + critical * above]
+    assert row[INTERVAL].tolist() == pytest.approx(expected, abs=1e-5)
+
+
+RARE = "I(1 * (y > 3.5))"
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("dr_mean", {"y": "exp(y)", "cluster": "t", "level": 0.9}),
+        ("dr_mean", {"y": RARE}),
+        ("rct_mean", {"y": "I(a * (y > 4))"}),
+        ("ipw_mean", {"y": RARE, "scale": "ratio", "estimand": "ATT"}),
+        ("cb_mean", {"y": RARE, "scale": "odds_ratio", "reference": 1}),
+        ("or_mean", {"level": 0.4}),
+        ("dr_l1", {}),
+        ("rct_l1", {"y": RARE, "interval": "triangle"}),
+        ("dr_quantile", {"quantiles": [0.1, 0.5]}),
+        ("ipw_quantile", {"y": "floor(y)", "quantiles": 0.7}),
+    ],
+)
+def test_the_interval_starts_as_the_fits_own_and_no_confounder_narrows_it(method, options):
+    result = run(method, frame(), **options)
+    shares = [0, 1e-5, 1e-3, 0.003, 0.01, 0.0101, 0.03, 0.2, 0.9]
+    tables = [result.sensitivity(share, share).tidy() for share in shares]
+    intervals = np.array([table[INTERVAL] for table in tables])
+    bounds = np.array([table[BOUNDS] for table in tables])
+    assert intervals[0] == pytest.approx(result.confint().to_numpy(), rel=1e-9)
+    low, high = intervals.T
+    assert (low[:, 1:] <= low[:, :-1]).all() and (high[:, 1:] >= high[:, :-1]).all()
+    assert (low <= bounds.T[0]).all() and (high >= bounds.T[1]).all()
+
+
+def test_a_weak_benchmark_does_not_narrow_the_reported_interval():
+    data = trial((0.09, 0.19), 200).assign(x=np.random.default_rng(0).normal(size=400))
+    result = fit("y ~ a | x", data, method="dr_mean", scale="ratio")
+    found, own = result.sensitivity(benchmark="x"), result.tidy().iloc[0]
+    row = found.benchmarks().iloc[0]
+    assert row.interval_low <= own.conf_low < row.conf_low
+    assert row.interval_high >= own.conf_high > row.conf_high
+    assert f"[{row.interval_low:.2f}, {row.interval_high:.2f}]" in str(found)
+    share = found.tidy().robustness_interval[0]
+    assert result.sensitivity(share, share).tidy().interval_low[0] == pytest.approx(1, abs=1e-5)
+    assert f"{share:.1%} to bring its interval there" in found.to_markdown()
+
+
+def test_an_interval_that_holds_no_effect_needs_no_confounder():
+    result = fit("y ~ a", trial((0.11, 0.175), 200), method="rct_mean", scale="ratio")
+    found = result.sensitivity()
+    row = found.tidy().iloc[0]
+    assert result.tidy().conf_low[0] < 1 and row.robustness_interval == 0 < row.robustness_conf
+    assert "its interval reaches 1 with no confounder" in found.to_markdown()
+
+
+def test_a_report_that_was_pickled_without_intervals_shows_its_one_sided_limits():
+    found = run("dr_mean", frame()).sensitivity(benchmark="x")
+    report = found._report
+    del vars(report)["limits"], report.found.tidy["robustness_interval"]
+    for table in (report.found.tidy, report.found.benchmarks):
+        del table["interval_low"], table["interval_high"]
+    old = pickle.loads(pickle.dumps(found))
+    assert "each one-sided, at 95%" in str(old) and "interval there" not in old.to_markdown()
+    assert old.plot().axes
+
+
 def test_every_scale_has_the_same_robustness():
     data = frame(600).eval("y = 1 * (y > 1.5)")
     found = [
@@ -163,7 +240,7 @@ def test_a_benchmark_is_what_a_regression_gains_from_it():
 @pytest.mark.parametrize(("method", "effect"), [("dr_mean", 0.5), ("dr_l1", 0), ("dr_quantile", 1)])
 def test_limits_at_the_true_strength_hold_the_truth(method, effect):
     runs = pd.DataFrame(reporting.one_hidden(seed, method, effect) for seed in range(20)).mean()
-    assert runs["fit"] < 0.2 and runs.limits >= least_coverage(20)
+    assert runs["fit"] < 0.2 and min(runs.limits, runs.interval) >= least_coverage(20)
     assert runs.slack < runs.width / 4
 
 

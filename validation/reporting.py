@@ -60,6 +60,7 @@ def one_hidden(seed, method, effect, n=2000):
     return {
         "fit": covers(result.tidy(), truth).mean(),
         "limits": covers(table, truth).mean(),
+        "interval": covers(table, truth, "interval").mean(),
         "slack": (truth - table.bound_low).mean(),
         "width": (table.conf_high - table.conf_low).mean(),
     }

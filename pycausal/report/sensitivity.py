@@ -1,7 +1,7 @@
 """The report and the contour plot of a sensitivity analysis."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,35 @@ from pycausal._types import Floats, Unchecked
 from pycausal.report import canvas
 from pycausal.report.escape import for_plot
 from pycausal.report.summary import Summary, Table
-from pycausal.targets.sensitivity.analysis import (
-    Contour,
-    SensitivityEstimates,
-    strength_of,
-    widest_share,
-)
+from pycausal.targets.sensitivity.analysis import Contour, SensitivityEstimates, widest_share
+from pycausal.targets.sensitivity.intervals import strength_of
 
 if TYPE_CHECKING:
     from pycausal.report.canvas import Axes, Figure
 
 _GRID = 120
 _CONTOURS = 6
+
+
+class Limits(NamedTuple):
+    """The columns that a report shows beside the bounds, and its words for them."""
+
+    low: str
+    high: str
+    robustness: str
+    heading: str
+    noun: str
+    meaning: str
+
+
+_INTERVAL = Limits(
+    low="interval_low",
+    high="interval_high",
+    robustness="robustness_interval",
+    heading="interval",
+    noun="interval",
+    meaning="{level}, for an effect anywhere within the bounds (Imbens and Manski)",
+)
 
 
 def _label(row: Unchecked) -> str:
@@ -50,6 +67,7 @@ class SensitivityReport:
     treatment: str
     outcome: str
     level: float
+    limits: Limits = _INTERVAL
 
     def summary(self) -> Summary:
         found = self.found
@@ -58,8 +76,11 @@ class SensitivityReport:
             f"{self.outcome}, and {percent(found.treatment_share)} of the weights for "
             f"{self.treatment}, in the worst direction"
         )
-        limits = f"each one-sided, at {percent(self.level)}"
-        facts = [("Fit", self.title), ("Confounder", confounder), ("Limits", limits)]
+        limits = (
+            self.limits.heading.capitalize(),
+            self.limits.meaning.format(level=percent(self.level)),
+        )
+        facts = [("Fit", self.title), ("Confounder", confounder), limits]
         tables = [self._bounds_table()]
         if len(found.benchmarks):
             tables.append(self._benchmark_table())
@@ -67,22 +88,22 @@ class SensitivityReport:
         return Summary("Sensitivity to a hidden confounder", facts, tables, remarks)
 
     def _ranges(self, row: Unchecked) -> list[str]:
-        write = self._write
-        return [
-            f"[{write(row.bound_low)}, {write(row.bound_high)}]",
-            f"[{write(row.conf_low)}, {write(row.conf_high)}]",
-        ]
+        ranges = [(row.bound_low, row.bound_high), self._limits_of(row)]
+        return [f"[{self._write(low)}, {self._write(high)}]" for low, high in ranges]
+
+    def _limits_of(self, rows: Unchecked) -> tuple[Unchecked, Unchecked]:
+        return getattr(rows, self.limits.low), getattr(rows, self.limits.high)
 
     def _write(self, value: float) -> str:
-        tidy = self.found.tidy
-        return formatter((tidy["conf_high"] - tidy["conf_low"]) / 2)(value)
+        low, high = self._limits_of(self.found.tidy)
+        return formatter((high - low) / 2)(value)
 
     def _bounds_table(self) -> Table:
         rows = [
             [_label(row), self._write(row.estimate), *self._ranges(row), f"{row.robustness:.1%}"]
             for row in self.found.tidy.itertuples()
         ]
-        return Table(["", self.quantity, "bounds", "limits", "robustness"], rows)
+        return Table(["", self.quantity, "bounds", self.limits.heading, "robustness"], rows)
 
     def _benchmarks_of(self, place: int) -> pd.DataFrame:
         count = len(self.found.benchmarks) // len(self.found.tidy)
@@ -97,27 +118,29 @@ class SensitivityReport:
                     name = f"{name} ({_label(row)})"
                 shares = [f"{row.outcome_share:.1%}", f"{row.treatment_share:.1%}"]
                 rows.append([name, *shares, *self._ranges(row)])
-        return Table(["As strong as", "outcome", "weights", "bounds", "limits"], rows)
+        return Table(["As strong as", "outcome", "weights", "bounds", self.limits.heading], rows)
 
     def _findings(self, place: int) -> list[str]:
         row, null = self.found.tidy.iloc[place], self.found.null
         lead = f"{_label(row)}: " if len(self.found.tidy) > 1 else ""
         if not row.robustness:
             return [f"{lead}It takes no hidden confounder for the lower bound to reach {null:g}."]
-        limit = f", and {row.robustness_conf:.1%} to bring its confidence limit there."
-        if not row.robustness_conf:
-            limit = f" (its confidence limit is past {null:g} already)."
+        noun, share = self.limits.noun, row[self.limits.robustness]
+        limit = f", and {share:.1%} to bring its {noun} there."
+        if not share:
+            limit = f" (its {noun} reaches {null:g} with no confounder)."
         findings = [
             f"{lead}A hidden confounder would have to explain {row.robustness:.1%} of what is left "
             f"of both {self.outcome} and {self.treatment} to bring the {self.quantity} to "
             f"{null:g}{limit}"
         ]
         for each in self._benchmarks_of(place).itertuples():
+            low, high = self._limits_of(each)
             verdict = "could not"
             if each.bound_low <= null <= each.bound_high:
                 verdict = "could"
-            elif row.robustness_conf and each.conf_low <= null <= each.conf_high:
-                verdict = "could bring the limit there, but not the estimate"
+            elif share and low <= null <= high:
+                verdict = f"could bring the {noun} there, but not the estimate"
             findings.append(f"One as strong as {each.benchmark} {verdict}.")
         if np.isfinite(row.get("e_value", np.nan)):
             findings.append(

@@ -87,8 +87,7 @@ class L1Result(BoundedResult):
                 "A mean over sites has no one bound. Fit a site by itself, with subset=, or fit "
                 "without site= and with the site among the covariates."
             )
-        one_sided = self._kept.at_level(max(2 * self._record.level - 1, 1e-9))
-        return bounded_distances(scales, self._kept, one_sided)
+        return bounded_distances(scales, self._kept, self._table)
 
     @property
     def _report(self) -> DistanceReport:

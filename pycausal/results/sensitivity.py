@@ -37,16 +37,19 @@ class Sensitivity:
     _report: SensitivityReport
 
     def tidy(self) -> pd.DataFrame:
-        """Return each estimate's bounds, their one-sided confidence limits, and its robustness.
+        """Return each estimate's bounds, a confidence interval about them, and its robustness.
 
+        `interval_low` and `interval_high` are the fit's own interval if the shares are 0, and no
+        confounder narrows them. `conf_low` and `conf_high` are the bounds' one-sided limits.
         `robustness` is the share, of the outcome and of the treatment alike, at which a bound
-        reaches no effect. `robustness_conf` is that at which its confidence limit does. Means also
-        have `e_value`, and `e_value_conf` for the nearer end of the fit's interval.
+        reaches no effect. `robustness_interval` is that at which the interval does, and
+        `robustness_conf` the limit. Means also have `e_value`, and `e_value_conf` for the nearer
+        end of the fit's interval.
         """
         return self._report.found.tidy.copy()
 
     def benchmarks(self) -> pd.DataFrame:
-        """Return each benchmark's two shares, and the bounds for a confounder that has them."""
+        """Return each benchmark's two shares, and the bounds and interval that they give."""
         return self._report.found.benchmarks.copy()
 
     def summary(self) -> Summary:

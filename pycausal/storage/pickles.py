@@ -22,6 +22,7 @@ from pycausal.models.dose_families import Beta, Normal
 from pycausal.models.leaves import Leaves
 from pycausal.models.probabilities import Probabilities
 from pycausal.report.record import Record
+from pycausal.report.sensitivity import Limits, SensitivityReport
 from pycausal.results.change import ChangeResult
 from pycausal.results.curves import CateResult, DoseResult
 from pycausal.results.l1 import L1Result
@@ -146,6 +147,19 @@ def _kept_fit(state: State) -> None:
         ]
 
 
+def _sensitivity_report(state: State) -> None:
+    """0.2.0 had only the one-sided limits to show."""
+    one_sided = Limits(
+        low="conf_low",
+        high="conf_high",
+        robustness="robustness_conf",
+        heading="limits",
+        noun="one-sided limit",
+        meaning="each one-sided, at {level}",
+    )
+    state.setdefault("limits", one_sided)
+
+
 _UPGRADES: dict[type, Callable[[State], None]] = {
     Record: _record,
     MeanResult: _renamed("_comparer", "_comparison"),
@@ -154,6 +168,7 @@ _UPGRADES: dict[type, Callable[[State], None]] = {
     Fitted: _fitted,
     _FirstCurves: _curves,
     KeptFit: _kept_fit,
+    SensitivityReport: _sensitivity_report,
 }
 
 

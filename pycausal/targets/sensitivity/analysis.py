@@ -2,25 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pycausal._errors import PycausalError, nearest
 from pycausal._types import Floats
+from pycausal.targets.sensitivity.intervals import (
+    HALVINGS,
+    Bounds,
+    Interval,
+    Intervals,
+    strength_of,
+)
 from pycausal.targets.sensitivity.scales import Scales, noise_of
 
-_HALVINGS = 22  # which give a share to six digits
-_LARGEST_SHARE = 1 - 1e-9
 _POINTS_TO_DRAW = 60
-
-
-class Bounds(NamedTuple):
-    bound_low: float
-    bound_high: float
-    conf_low: float
-    conf_high: float
 
 
 @dataclass(frozen=True)
@@ -34,28 +31,36 @@ class Bounded:
     estimate: float
     null: float
     at: Callable[[float], Bounds]
+    intervals: Intervals
     pair: tuple[int, int]
     response: Callable[[], Floats]
 
-    def nearer(self, strength: float, limits: bool = False) -> float:
-        """The bound, or its confidence limit, on the side of no effect."""
+    def bound(self, strength: float) -> float:
+        """On the side of no effect, as are `limit` and `interval_end`."""
         bounds = self.at(strength)
-        if self.estimate >= self.null:
-            return bounds.conf_low if limits else bounds.bound_low
-        return bounds.conf_high if limits else bounds.bound_high
+        return self._nearer(bounds.bound_low, bounds.bound_high)
 
-    def robustness(self, limits: bool) -> float:
-        """The least share, of the outcome and of the treatment alike, that allows no effect."""
+    def limit(self, strength: float) -> float:
+        bounds = self.at(strength)
+        return self._nearer(bounds.conf_low, bounds.conf_high)
+
+    def interval_end(self, strength: float) -> float:
+        return self._nearer(*self.intervals.at(strength))
+
+    def _nearer(self, low: float, high: float) -> float:
+        return low if self.estimate >= self.null else high
+
+    def robustness(self, end: Callable[[float], float]) -> float:
+        """The least share, of outcome and treatment alike, at which `end` reaches no effect."""
         sign = np.sign(self.estimate - self.null)
 
         def holds(share: float) -> bool:
-            bound = self.nearer(float(strength_of(share, share)), limits)
-            return bool(sign * (bound - self.null) > 0)
+            return bool(sign * (end(float(strength_of(share, share))) - self.null) > 0)
 
         if not holds(0.0):
             return 0.0
         low, high = 0.0, 1.0
-        for _ in range(_HALVINGS):
+        for _ in range(HALVINGS):
             middle = (low + high) / 2
             low, high = (middle, high) if holds(middle) else (low, middle)
         return high
@@ -83,12 +88,6 @@ class SensitivityEstimates:
     treatment_share: float
 
 
-def strength_of(outcome_share: Floats | float, treatment_share: Floats | float) -> Floats:
-    """s = √(c_y c_d / (1 - c_d))."""
-    treatment_share = np.minimum(treatment_share, _LARGEST_SHARE)
-    return np.asarray(np.sqrt(outcome_share * treatment_share / (1 - treatment_share)))
-
-
 def widest_share(robustness: float, marked: Sequence[float]) -> float:
     """How far a plot must run to show the line of no effect, and some marked shares."""
     return min(max(2 * robustness, 1.2 * max(marked), 0.05), 0.95)
@@ -107,8 +106,10 @@ def analyse(
             **effect.keys,
             "estimate": effect.estimate,
             **effect.at(strength)._asdict(),
-            "robustness": effect.robustness(limits=False),
-            "robustness_conf": effect.robustness(limits=True),
+            "robustness": effect.robustness(effect.bound),
+            "robustness_conf": effect.robustness(effect.limit),
+            **effect.intervals.at(strength)._asdict(),
+            "robustness_interval": effect.robustness(effect.interval_end),
         }
         for effect in effects
     )
@@ -119,7 +120,7 @@ def analyse(
         widest = widest_share(tidy["robustness"][row], marked)
         # Closer together near 0, where all of the plot lies if one of its axes is short.
         strengths = strength_of(widest, widest) * np.linspace(0, 1, _POINTS_TO_DRAW) ** 2
-        bounds = np.array([effects[row].nearer(each) for each in strengths])
+        bounds = np.array([effects[row].bound(each) for each in strengths])
         contours.append(Contour(row, strengths, bounds, widest))
     null = effects[0].null
     return SensitivityEstimates(tidy, table, contours, null, outcome_share, treatment_share)
@@ -144,10 +145,13 @@ def _benchmark_table(
             short_noise, short_weights = _squared_scales(short, effect)
             outcome = float(np.clip(short_noise / max(noise, 1e-300) - 1, 0, 1))
             treatment = float(np.clip(1 - short_weights / weights, 0, 1))
-            bounds = effect.at(float(strength_of(outcome, treatment)))
-            rows.append([*effect.keys.values(), " + ".join(group), outcome, treatment, *bounds])
+            strength = float(strength_of(outcome, treatment))
+            ends = [*effect.at(strength), *effect.intervals.at(strength)]
+            rows.append([*effect.keys.values(), " + ".join(group), outcome, treatment, *ends])
     names = ["benchmark", "outcome_share", "treatment_share"]
-    return pd.DataFrame(rows, columns=[*effects[0].keys, *names, *Bounds._fields])
+    return pd.DataFrame(
+        rows, columns=[*effects[0].keys, *names, *Bounds._fields, *Interval._fields]
+    )
 
 
 def _squared_scales(scales: Scales, effect: Bounded) -> tuple[float, float]:

@@ -4,7 +4,7 @@ Any S gives a lower bound, and each row's is chosen on other rows. The upper bou
 every S, so it takes an indicator's largest variance, 1 / 4.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,8 @@ from pycausal._types import Floats, Ints, Mask
 from pycausal.targets.l1.bandwidth import random_folds
 from pycausal.targets.l1.density import Density
 from pycausal.targets.l1.kept import KeptFit
-from pycausal.targets.sensitivity.analysis import Bounded, Bounds
+from pycausal.targets.sensitivity.analysis import Bounded
+from pycausal.targets.sensitivity.intervals import Bounds, Intervals
 from pycausal.targets.sensitivity.scales import Mean, Scales, noise_of, root_of_product, summed
 
 _FOLDS = 10
@@ -42,14 +43,28 @@ def _at(lower: _Side, upper: _Side, strength: float) -> Bounds:
     return Bounds(*np.clip([low, high, low - below, high + above], 0, _LARGEST_DISTANCE).tolist())
 
 
-def bounded_distances(scales: Scales, kept: KeptFit, one_sided: pd.DataFrame) -> list[Bounded]:
-    """`one_sided` has the fit's tidy rows, at the level whose limits are each one-sided."""
+def _limits(
+    lower: _Side, upper: _Side, two_sided: Floats, level: float, strength: float, normal: float
+) -> Bounds:
+    """With no confounder, the limits run from the sides' own to the fit's `two_sided` ones."""
+    normals = special.ndtri([level, (1 + level) / 2])
+    low = float(np.interp(normal, normals, [lower.start - lower.margin, two_sided[0]]))
+    high = float(np.interp(normal, normals, [upper.start + upper.margin, two_sided[1]]))
+    start = max(lower.start, low)
+    lower = replace(lower, start=start, margin=start - low)
+    return _at(lower, replace(upper, margin=high - upper.start), strength)
+
+
+def bounded_distances(scales: Scales, kept: KeptFit, tidy: pd.DataFrame) -> list[Bounded]:
     densities, arms, level = kept.densities(), kept.arms, kept.inference.level
     folds = random_folds(kept.fits[0], _FOLDS, kept.inference.rng("sensitivity"))
+    one_sided = kept.at_level(max(2 * level - 1, 1e-9))
+    two_sided = tidy[["conf_low", "conf_high"]].to_numpy()
     effects = []
-    for arm, row in zip(arms.others, one_sided.itertuples(), strict=True):
+    for arm, row, interval in zip(arms.others, one_sided.itertuples(), two_sided, strict=True):
         pair = (arm, arms.reference)
-        critical = float(kept.fits[0].confidence(level, *pair).widen(special.ndtri(level)))
+        confidence = kept.fits[0].confidence(level, *pair)
+        critical = float(confidence.widen(special.ndtri(level)))
         held_out, in_set = _held_out_distance(densities[arm], densities[arms.reference], folds)
         weights = summed(scales.weight_moments(pair))
         widest = scales.mean(np.isin(scales.cohort.treatment, pair)[:, None] / 4)
@@ -59,8 +74,17 @@ def bounded_distances(scales: Scales, kept: KeptFit, one_sided: pd.DataFrame) ->
         lower = _Side(start, start - limit, *_bias(scales, noise, weights, critical))
         margin = row.conf_high - row.estimate
         upper = _Side(row.estimate, margin, *_bias(scales, widest, weights, critical))
-        at, response = partial(_at, lower, upper), partial(np.asarray, in_set)
-        effects.append(Bounded({"term": row.term}, row.estimate, 0.0, at, pair, response))
+        effects.append(
+            Bounded(
+                keys={"term": row.term},
+                estimate=row.estimate,
+                null=0.0,
+                at=partial(_at, lower, upper),
+                intervals=Intervals(partial(_limits, lower, upper, interval, level), confidence),
+                pair=pair,
+                response=partial(np.asarray, in_set),
+            )
+        )
     return effects
 
 

@@ -15,8 +15,10 @@ from pycausal._errors import DataError
 from pycausal._types import Floats
 from pycausal.inference.covariance import covariance
 from pycausal.inference.influence import Explicit, take
+from pycausal.inference.uncertainty import Confidence
 from pycausal.targets.mean.comparison import Comparison, linked
-from pycausal.targets.sensitivity.analysis import Bounded, Bounds
+from pycausal.targets.sensitivity.analysis import Bounded
+from pycausal.targets.sensitivity.intervals import Bounds, Intervals
 from pycausal.targets.sensitivity.scales import Mean, Scales, noise_of, root_of_product
 
 _ANGLES = np.linspace(0, np.pi / 2, 2_001)
@@ -31,20 +33,53 @@ _RARE = 0.15  # below this risk they take an odds ratio for a risk ratio, and el
 class _Pair:
     """`joint` is the covariance of the two means' influences, and then of their two half-axes'."""
 
-    means: Floats
-    covariance: Floats
+    comparison: Comparison
+    pair: tuple[int, int]
     half_axes: Floats
     joint: Floats
-    scale: str
-    critical: float
+
+    @property
+    def means(self) -> Floats:
+        return self.comparison.means[list(self.pair)]
+
+    @property
+    def scale(self) -> str:
+        return self.comparison.scale
+
+    @property
+    def confidence(self) -> Confidence:
+        df = min(self.comparison.confidence.df, self.comparison.df_of(*self.pair))
+        return Confidence(self.comparison.confidence.level, df)
 
     def at(self, strength: float) -> Bounds:
-        (low, below), (high, above) = (self._end(sign * strength) for sign in (-1, 1))
-        ends = np.array([low, high, low - self.critical * below, high + self.critical * above])
+        """With one-sided Wald limits."""
+        bounds, errors = self._ends(strength)
+        one_sided = self.confidence.widen(special.ndtri(self.confidence.level))
+        return self._on_scale(bounds, one_sided * errors)
+
+    def limits(self, strength: float, normal: float) -> Bounds:
+        """The fit's own two margins, which may be unequal, grow by as much as Wald's do."""
+        confidence = replace(self.comparison.confidence, level=2 * special.ndtr(normal) - 1)
+        fitted = replace(self.comparison, confidence=confidence).of_pairs([self.pair])
+        own = np.r_[fitted["conf_low"], fitted["conf_high"]]
+        if self.scale != "difference":
+            with np.errstate(divide="ignore"):
+                own = np.log(own)
+        estimate, error = self._end(0.0)
+        bounds, errors = self._ends(strength)
+        growth = self.confidence.widen(normal) * (errors - error)
+        return self._on_scale(bounds, np.abs(own - estimate) + growth)
+
+    def _on_scale(self, bounds: Floats, margins: Floats) -> Bounds:
+        ends = np.r_[bounds, bounds - _SIGNS * margins]
         if self.scale != "difference":
             with np.errstate(over="ignore"):
                 ends = np.exp(ends)
         return Bounds(*ends.tolist())
+
+    def _ends(self, strength: float) -> Floats:
+        """The two bounds, and then their two errors."""
+        return np.transpose([self._end(-strength), self._end(strength)])
 
     def _end(self, strength: float) -> tuple[float, float]:
         """A bound with its standard error, for a ratio on the log scale."""
@@ -55,7 +90,9 @@ class _Pair:
         slopes = {"difference": 1.0, "ratio": means, "odds_ratio": means * (1 - means)}
         gradient = _SIGNS / slopes[self.scale]
         of_bias = gradient * direction
-        reported = max(gradient @ self.covariance @ gradient, 0)
+        reported = max(
+            gradient @ self.comparison.covariance[np.ix_(self.pair, self.pair)] @ gradient, 0
+        )
         # The influences give the correlation, and the fit has the better variance.
         from_influence = gradient @ self.joint[:2, :2] @ gradient
         between = gradient @ self.joint[:2, 2:] @ of_bias
@@ -82,25 +119,28 @@ def bounded_means(
     scales: Scales, comparison: Comparison, influence: Floats, predictions: tuple[Floats, ...]
 ) -> list[Bounded]:
     """`influence` is everyone's on the arms' means. With no `predictions`, regressions stand in."""
-    cohort, confidence = scales.cohort, comparison.confidence
-    y, design = cohort.outcome[:, 0], cohort.sampling
+    y, design = scales.cohort.outcome[:, 0], scales.cohort.sampling
     tidy, effects = comparison.of_pairs(comparison.reference_pairs), []
     for row, pair in zip(tidy.itertuples(), comparison.reference_pairs, strict=True):
-        arms = list(pair)
         half_axes = root_of_product(_noise(scales, pair, predictions), scales.weight_moments(pair))
         of_axes = take(design.extended([Explicit(half_axes.influence)]), slice(None))
-        one_sided = confidence.widen(special.ndtri(confidence.level), comparison.df_of(*pair))
-        bounds = _Pair(
-            means=comparison.means[arms],
-            covariance=comparison.covariance[np.ix_(arms, arms)],
-            half_axes=half_axes.value,
-            joint=covariance([[Explicit(influence[:, arms])], [Explicit(of_axes)]], design.whole),
-            scale=comparison.scale,
-            critical=float(one_sided),
+        joint = covariance(
+            [[Explicit(influence[:, list(pair)])], [Explicit(of_axes)]], design.whole
         )
-        null = 0.0 if comparison.scale == "difference" else 1.0
+        bounds, is_ratio = (
+            _Pair(comparison, pair, half_axes.value, joint),
+            comparison.scale != "difference",
+        )
         effects.append(
-            Bounded({"term": row.term}, row.estimate, null, bounds.at, pair, partial(np.asarray, y))
+            Bounded(
+                keys={"term": row.term},
+                estimate=row.estimate,
+                null=1.0 if is_ratio else 0.0,
+                at=bounds.at,
+                intervals=Intervals(bounds.limits, bounds.confidence, is_ratio),
+                pair=pair,
+                response=partial(np.asarray, y),
+            )
         )
     return effects
 

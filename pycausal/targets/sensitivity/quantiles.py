@@ -12,7 +12,8 @@ from scipy import special
 
 from pycausal._types import Floats
 from pycausal.targets.quantile.intervals import ArmQuantiles, Comparisons, Effects
-from pycausal.targets.sensitivity.analysis import Bounded, Bounds
+from pycausal.targets.sensitivity.analysis import Bounded
+from pycausal.targets.sensitivity.intervals import Bounds, Intervals
 from pycausal.targets.sensitivity.scales import Mean, Scales, root_of_product
 
 _MEASURED_AT = np.arange(1, 20) / 20
@@ -64,14 +65,15 @@ def _arm(scales: Scales, quantiles: ArmQuantiles, arm: int, weights: Mean) -> _A
     return _Arm(quantiles, everywhere(bias.value), everywhere(scales.std_errors(bias.influence)))
 
 
-def _at(effects: Effects, first: _Arm, second: _Arm, place: int, strength: float) -> Bounds:
+def _at(
+    effects: Effects, first: _Arm, second: _Arm, place: int, strength: float, normal: float
+) -> Bounds:
     both = [place, place + len(effects.estimate)]
     alone = replace(effects, correlation=effects.correlation[np.ix_(both, both)])
     lower, upper = (
         replace(alone, first=first.moved(place, each), second=second.moved(place, -each))
         for each in (-strength, strength)
     )
-    normal = special.ndtri(effects.confidence.level)
     ends = [lower.estimate, upper.estimate, lower.limits(normal).low, upper.limits(normal).high]
     return Bounds(*np.concatenate(ends).tolist())
 
@@ -86,12 +88,14 @@ def bounded_quantiles(scales: Scales, comparisons: Comparisons) -> list[Bounded]
             for each, value, influence in zip(pair, moments.value, moments.influence.T, strict=True)
         )
         for place, probability in enumerate(effects.first.probabilities):
+            limits = partial(_at, effects, first, second, place)
             bounded.append(
                 Bounded(
                     keys={"term": arms.term(arm), "probability": probability},
                     estimate=float(effects.estimate[place]),
                     null=0.0,
-                    at=partial(_at, effects, first, second, place),
+                    at=partial(limits, normal=special.ndtri(comparisons.level)),
+                    intervals=Intervals(limits, effects.confidence),
                     pair=pair,
                     response=partial(_is_below_own_quantile, scales, comparisons, place),
                 )
