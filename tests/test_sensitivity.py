@@ -79,6 +79,23 @@ def test_e_values_match_evalue(risks, scale, expected):
     assert row.e_value == pytest.approx(expected) and 1 < row.e_value_conf < row.e_value
 
 
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+@pytest.mark.parametrize(("low", "high"), [(1, 2), (0, 100), (-1, 3)])
+def test_an_outcome_with_two_values_has_the_e_value_of_its_risks(low, high, scale):
+    data, columns = trial((0.3, 0.6)), ["e_value", "e_value_conf"]
+    options = {"method": "rct_mean", "scale": scale, "small_sample": False}
+    expected = fit("y ~ a", data, **options).sensitivity().tidy().loc[0, columns].tolist()
+    found = fit("y ~ a", data.assign(y=np.where(data.y, high, low)), **options).sensitivity()
+    assert found.tidy().loc[0, columns].tolist() == pytest.approx(expected)
+    assert expected[0] == pytest.approx(2 + np.sqrt(2))
+    assert f"with y = {high} as the event" in found.to_markdown()
+
+
+def test_the_report_says_which_of_two_labels_is_the_event():
+    data = trial((0.3, 0.6)).replace({"y": {0: "no", 1: "yes"}})
+    assert "y = yes counts as 1" in str(fit("y ~ a", data, method="rct_mean").sensitivity())
+
+
 def test_a_distances_bounds_match_the_direct_formula():
     """In a trial with equal arms, ν = 2. The upper bound takes σ = 1 / 2, whatever the risks."""
     result = fit("y ~ a", trial((0.1, 0.5)), method="rct_l1")

@@ -59,7 +59,10 @@ def _levels(bounds: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class SensitivityReport:
-    """`title` is the fit's own, and `quantity` names what it estimates."""
+    """`title` is the fit's own, and `quantity` names what it estimates.
+
+    `coding` is the fit's own line on which of an outcome's two labels counts as 1.
+    """
 
     found: SensitivityEstimates
     title: str
@@ -67,6 +70,7 @@ class SensitivityReport:
     treatment: str
     outcome: str
     level: float
+    coding: str | None = None
     limits: Limits = _INTERVAL
 
     def summary(self) -> Summary:
@@ -81,6 +85,8 @@ class SensitivityReport:
             self.limits.meaning.format(level=percent(self.level)),
         )
         facts = [("Fit", self.title), ("Confounder", confounder), limits]
+        if self.coding is not None:
+            facts.insert(1, ("Coding", self.coding))
         tables = [self._bounds_table()]
         if len(found.benchmarks):
             tables.append(self._benchmark_table())
@@ -143,9 +149,12 @@ class SensitivityReport:
                 verdict = f"could bring the {noun} there, but not the estimate"
             findings.append(f"One as strong as {each.benchmark} {verdict}.")
         if np.isfinite(row.get("e_value", np.nan)):
+            event = ""
+            if (values := self.found.two_values) and values != (0, 1):
+                event = f", with {self.outcome} = {values[1]:g} as the event"
             findings.append(
                 f"The E-value is {significant(row.e_value)}, and "
-                f"{significant(row.e_value_conf)} for the interval."
+                f"{significant(row.e_value_conf)} for the interval{event}."
             )
         return [" ".join(findings)]
 

@@ -19,7 +19,7 @@ from pycausal.targets.mean.analysis import MeanEstimates
 from pycausal.targets.mean.comparison import Comparison
 from pycausal.targets.pooling import Imputed
 from pycausal.targets.sensitivity.analysis import Bounded, SensitivityEstimates
-from pycausal.targets.sensitivity.means import bounded_means, e_values
+from pycausal.targets.sensitivity.means import bounded_means, e_values, two_values
 from pycausal.targets.sensitivity.scales import Scales
 
 
@@ -98,7 +98,8 @@ class MeanResult(BoundedResult):
         return bounded_means(scales, self._comparison, influence, self._predictions)
 
     def _with_e_values(self, found: SensitivityEstimates, scales: Scales) -> SensitivityEstimates:
-        return replace(found, tidy=found.tidy.join(e_values(scales, self._comparison)))
+        tidy = found.tidy.join(e_values(scales, self._comparison))
+        return replace(found, tidy=tidy, two_values=two_values(scales))
 
     def _body(self) -> Body:
         return means.body(self._record, self._table, self.means(), self._comparison.scale)

@@ -119,6 +119,7 @@ class BoundedResult(Result):
             treatment=record.arms.name,
             outcome=record.outcome,
             level=record.level,
+            coding=dict(record.facts).get("Coding"),
         )
         return Sensitivity(report)
 

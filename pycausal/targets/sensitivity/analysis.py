@@ -78,7 +78,10 @@ class Contour:
 
 @dataclass(frozen=True)
 class SensitivityEstimates:
-    """`benchmarks` has a row for each row of `tidy` and each benchmark, in that order."""
+    """`benchmarks` has a row for each row of `tidy` and each benchmark, in that order.
+
+    If the E-values are those of a risk, `two_values` has the outcome's: the event's is the second.
+    """
 
     tidy: pd.DataFrame
     benchmarks: pd.DataFrame
@@ -86,6 +89,7 @@ class SensitivityEstimates:
     null: float
     outcome_share: float
     treatment_share: float
+    two_values: tuple[float, float] | None = None
 
 
 def widest_share(robustness: float, marked: Sequence[float]) -> float:

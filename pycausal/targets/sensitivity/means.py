@@ -167,19 +167,42 @@ def _e_value(ratio: Floats) -> Floats:
     return np.asarray(ratio + np.sqrt(ratio) * np.sqrt(ratio - 1))
 
 
+def two_values(scales: Scales) -> tuple[float, float] | None:
+    """Those of an outcome that has no others. The higher is the event."""
+    y = scales.cohort.outcome[:, 0]
+    for low, high in [(0.0, 1.0), (float(y.min()), float(y.max()))]:
+        if low < high and np.isin(y, (low, high)).all():
+            return low, high
+    return None
+
+
+def _of_risks(comparison: Comparison, low: float, high: float) -> Comparison:
+    """The ratio, or the odds ratio, of the arms' risks of the `high` value."""
+    return Comparison(
+        arms=comparison.arms,
+        means=(comparison.means - low) / (high - low),
+        covariance=comparison.covariance / (high - low) ** 2,
+        scale="ratio" if comparison.scale == "difference" else comparison.scale,
+        confidence=comparison.confidence,
+        df=comparison.df,
+        risks=comparison.risks,
+    )
+
+
 def _as_risk_ratios(scales: Scales, comparison: Comparison) -> Floats:
     """Contrasts by the estimate and its two limits."""
     pairs, columns = comparison.reference_pairs, ["estimate", "conf_low", "conf_high"]
-    y, values = scales.cohort.outcome[:, 0], comparison.of_pairs(pairs)[columns].to_numpy()
+    y, coding = scales.cohort.outcome[:, 0], two_values(scales)
+    if coding is not None:
+        y, comparison = y == coding[1], _of_risks(comparison, *coding)
+    try:
+        values = comparison.of_pairs(pairs)[columns].to_numpy()
+    except DataError:  # an arm has no events
+        return np.full((len(pairs), len(columns)), np.nan)
     if comparison.scale == "ratio":
         return values
     if comparison.scale == "odds_ratio":
         return values if scales.share @ y < _RARE else np.sqrt(values)
-    if np.isin(y, (0, 1)).all():
-        try:
-            return replace(comparison, scale="ratio").of_pairs(pairs)[columns].to_numpy()
-        except DataError:  # an arm has no events
-            return np.full(values.shape, np.nan)
     within_arms = replace(scales, terms=())
     deviations = [_pooled_deviation(within_arms, pair) for pair in pairs]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
