@@ -1,5 +1,7 @@
 """First tables, balance, influence, other levels, several tests at once, and compared fits."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,3 +175,25 @@ def test_no_legend_is_cut_off_with_four_arms(method):
 
 def test_latex_has_the_signs_of_a_journal():
     assert for_latex("≥5 µg–Δβ") == r"$\geq$5 $\mu$g--$\Delta$$\beta$"
+
+
+@pytest.mark.parametrize("method", ["ipw_mean", "cb_l1", "dr_quantile", "dr_cate", "ipw_dose"])
+@pytest.mark.parametrize(
+    "terms", ["ns(x, 4) + z", "exp(x) + x:z + group", "x + C(t) + group", "gappy + z"]
+)
+def test_the_summary_the_table_and_the_plot_have_one_largest_imbalance(method, terms):
+    data = frame(400).assign(gappy=lambda d: d.z.mask((d.x > 0.5) & (d.unit < 30)) ** 2)
+    result = run(method, data, terms, missing="indicator")
+    line = re.search(r"(\S+) before weighting, (\S+) after", result.summary().to_markdown())
+    tables = result.table_one()._tables
+    in_table = [max(abs(float(row[-1])) for row in table.rows[1:]) for table in tables]
+    in_plot = [each.get_xdata().max() for each in result.plot("balance").axes[0].lines[:2]]
+    assert [float(each) for each in line.groups()] == in_table == pytest.approx(in_plot, abs=5e-4)
+
+
+def test_the_summary_names_a_term_that_is_less_balanced_than_any_variable():
+    data = frame(600).eval("x = x * (1 + a)")
+    result = run("dr_mean", data, "x + I(x**2)", propensity_formula="x")
+    left = result.balance().smd_after.abs().max()
+    assert f"term I(x ** 2) has {left:.3f} after" in " ".join(str(result).split())
+    assert "term" not in str(run("dr_mean", data, "x"))

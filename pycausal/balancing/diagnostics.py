@@ -1,8 +1,9 @@
 """How alike the arms, or the doses, are before and after weighting."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from pycausal.balancing.weighting import Weighting
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Arms, Study
+from pycausal.study.variables import Variable
 
 _WHEN = ("before", "after")
 # The customary limit on a standardised difference, and the one past which a regression cannot be
@@ -24,6 +26,17 @@ _BALANCED = 0.1
 _BEYOND_REPAIR = 0.25
 _SMALL = 0.2  # in Cohen's terms. Less than this is left to an outcome model
 _CHANCE = 0.01  # that right weights pass the limit with any covariate
+
+
+class LargestImbalance(NamedTuple):
+    """The largest standardised difference, or correlation with the dose, before and after.
+
+    `term` names one of the models' that is left further apart than that, and is not balanced.
+    """
+
+    before: float
+    after: float
+    term: tuple[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -92,6 +105,15 @@ class Diagnostics:
     def of_columns(self, columns: Mapping[str, Column]) -> "Diagnostics":
         return replace(self, covariates=dict(columns))
 
+    def of_variables(self, variables: Sequence[Variable]) -> "Diagnostics":
+        """With the rows of a first table: each variable or its levels, and its gaps."""
+        columns: dict[str, Column] = {}
+        for variable in variables:
+            columns |= variable.columns()
+            if not variable.is_known.all():
+                columns[f"{variable.name} missing"] = ~variable.is_known * 1.0
+        return self.of_columns(columns)
+
     def effective_sizes(self) -> list[float]:
         """Of each arm or, for a dose, of all the rows."""
         if not self.arms:
@@ -103,10 +125,38 @@ class Diagnostics:
         largest = np.sort(np.partition(self.after, -3)[-3:])[::-1]
         return float(self.after.min()), largest.tolist()
 
-    def largest_imbalance(self) -> tuple[float, float]:
-        """The largest standardised difference, or correlation with the dose, before and after."""
-        before, after = np.nan_to_num(np.abs(self.imbalance), posinf=np.inf).max(axis=(1, 2))
-        return float(before), float(after)
+    def largest_imbalance(self) -> LargestImbalance:
+        return LargestImbalance(*self._sizes().max(axis=1).tolist())
+
+    def largest_imbalance_of(self, variables: Sequence[Variable]) -> LargestImbalance:
+        """Among a first table's rows. A variable that is among the terms is not measured again."""
+        of_terms = dict(zip(self.covariates, self._sizes().T, strict=True))
+        sizes, others = [np.zeros(len(_WHEN))], []
+        for variable in variables:
+            if names := self._terms_that_are(variable):
+                sizes += [of_terms[name] for name in names]
+            else:
+                others.append(variable)
+        if others:
+            sizes += list(self.of_variables(others)._sizes().T)
+        before, after = np.max(sizes, axis=0).tolist()
+        term = max(of_terms, key=lambda name: of_terms[name][1])
+        left = float(of_terms[term][1])
+        if left > max(after, _BALANCED) and not np.isclose(left, after):
+            return LargestImbalance(before, after, (term, left))
+        return LargestImbalance(before, after)
+
+    def _terms_that_are(self, variable: Variable) -> list[str]:
+        """The terms that hold it as it stands, if there are any. Terms have their gaps filled."""
+        for name in (variable.name, f"C({variable.name})"):
+            names = [f"{name}[{label}]" for label in variable.labels] or [name]
+            if self.covariates.keys() >= set(names) and variable.is_known.all():
+                return names
+        return []
+
+    def _sizes(self) -> Floats:
+        """Before and after, by covariates: the largest imbalance over the contrasts."""
+        return np.nan_to_num(np.abs(self.imbalance), posinf=np.inf).max(axis=1)
 
     @cached_property
     def moments(self) -> Moments:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pycausal._numbers import significant
 from pycausal.balancing.cohort import Cohort
-from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.balancing.diagnostics import Diagnostics, LargestImbalance
 from pycausal.models.facts import ModelUsed, models_in
 from pycausal.report.facts import model_name, word
 from pycausal.report.summary import Summary, Table
@@ -46,6 +46,7 @@ class Record:
     notes: tuple[str, ...]
     models: tuple[ModelUsed, ...] | None = None  # None if stored by a release that kept none
     cohort: Cohort | None = None  # the same, or for a detector
+    imbalance: LargestImbalance | None = None  # the same, or with no weights
 
     @classmethod
     def of(cls, account: Account, call: Call) -> "Record":
@@ -64,6 +65,7 @@ class Record:
             formula=call.formula,
             notes=tuple(call.notes),
             cohort=account.cohort,
+            imbalance=account.imbalance,
             models=tuple(
                 model
                 for fact in account.facts
@@ -106,7 +108,8 @@ def summarise(record: Record, body: Body) -> Summary:
     if diagnostics is not None and diagnostics.adjusts:
         facts.append(("Weights", _describe_weights(diagnostics)))
     if diagnostics is not None and diagnostics.covariates:
-        remarks.append(_describe_balance(diagnostics))
+        imbalance = record.imbalance or diagnostics.largest_imbalance()
+        remarks.append(_describe_balance(diagnostics, imbalance))
     remarks += [f"Warning: {note}" for note in record.notes]
     title = f"{body.title} ({record.adjustment})"
     return Summary(title, [*facts, *record.facts], body.tables, remarks)
@@ -164,13 +167,17 @@ def _describe_weights(diagnostics: Diagnostics) -> str:
     return text
 
 
-def _describe_balance(diagnostics: Diagnostics) -> str:
-    before, after = diagnostics.largest_imbalance()
-    change = f"{before:.3f} before weighting, {after:.3f} after"
-    if not diagnostics.arms:
-        return f"Largest dose-covariate correlation: {change}."
-    units = f"in units of {smd_denominator(diagnostics)}"
-    return f"Largest standardised covariate difference: {change} ({units})."
+def _describe_balance(diagnostics: Diagnostics, imbalance: LargestImbalance) -> str:
+    change = f"{imbalance.before:.3f} before weighting, {imbalance.after:.3f} after"
+    if diagnostics.arms:
+        units = f"in units of {smd_denominator(diagnostics)}"
+        text = f"Largest standardised covariate difference: {change} ({units})."
+    else:
+        text = f"Largest dose-covariate correlation: {change}."
+    if imbalance.term is not None:
+        name, size = imbalance.term
+        text += f" The model's term {name} has {size:.3f} after."
+    return text
 
 
 def smd_denominator(diagnostics: Diagnostics) -> str:

@@ -320,7 +320,7 @@ class Result(ABC):
         return self._record.diagnostics
 
     def _plot_balance(self, ax: "Axes | None") -> "Figure":
-        diagnostics = self._diagnostics().of_columns(columns_of(self._variables()))
+        diagnostics = self._diagnostics().of_variables(self._variables())
         return weights.plot_balance(diagnostics, ax)
 
     def _plot_overlap(self, ax: "Axes | None") -> "Figure":

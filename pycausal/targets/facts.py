@@ -10,7 +10,7 @@ import numpy as np
 from pycausal._options import InferenceOptions
 from pycausal._types import Fact, Label
 from pycausal.balancing.cohort import Cohort
-from pycausal.balancing.diagnostics import Diagnostics, warn_of_imbalance
+from pycausal.balancing.diagnostics import Diagnostics, LargestImbalance, warn_of_imbalance
 from pycausal.balancing.facts import ExactBalance
 from pycausal.balancing.weighting import Weighting
 from pycausal.study.population import Population
@@ -115,6 +115,7 @@ class Account:
     diagnostics: Diagnostics | None = None
     bandwidth: Bandwidth = None
     cohort: Cohort | None = None
+    imbalance: LargestImbalance | None = None
 
     @classmethod
     def of(
@@ -129,6 +130,9 @@ class Account:
         counts: list[int] = []
         if study.arms:
             counts = np.bincount(study.treatment).tolist()
+        imbalance = None
+        if diagnostics is not None and diagnostics.covariates:
+            imbalance = diagnostics.largest_imbalance_of(study.variables.each)
         return cls(
             sample=study.sample,
             outcome=study.outcome_name,
@@ -139,6 +143,7 @@ class Account:
             diagnostics=diagnostics,
             bandwidth=bandwidth,
             cohort=Cohort.of(study, population),
+            imbalance=imbalance,
         )
 
 
