@@ -7,9 +7,11 @@ import sklearn
 import statsmodels.formula.api as smf
 from scipy.special import expit
 from sklearn import ensemble, linear_model
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.model_selection import GridSearchCV, KFold
-from sklearn.neighbors import KNeighborsRegressor
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
@@ -147,11 +149,59 @@ def test_weights_reach_an_estimator_inside_another(name, routing):
     assert not noted(wrapped, "sample_weight")
 
 
-def test_an_estimator_that_takes_no_weights_is_named():
-    learner = GridSearchCV(make_pipeline(KNeighborsRegressor()), {}, cv=2)
+@pytest.mark.parametrize(
+    "wrap", [lambda inner: CalibratedClassifierCV(inner, cv=2), OneVsRestClassifier]
+)
+def test_weights_reach_a_pipeline_inside_a_classifiers_wrapper(wrap):
+    data, logit = frame().assign(w=lambda d: np.exp(d.z * d.a)), linear_model.LogisticRegression()
+    alone, inside = (
+        run("ipw_mean", data, propensity_model=wrap(each), sampling_weights="w", n_boot=10)
+        for each in (logit, make_pipeline(logit))
+    )
+    assert_same(inside, alone)
+    assert not noted(inside, "sample_weight")
+
+
+NEIGHBOURS = KNeighborsRegressor()
+LAST = Pipeline([("last", linear_model.Ridge())])
+
+
+@pytest.mark.parametrize(
+    ("option", "learner"),
+    [
+        ("outcome_model", GridSearchCV(make_pipeline(NEIGHBOURS), {}, cv=2)),
+        ("outcome_model", GridSearchCV(LAST, {"last": [linear_model.Ridge(), NEIGHBOURS]}, cv=2)),
+        ("outcome_model", ensemble.StackingRegressor([("a", LAST)], NEIGHBOURS, cv=2)),
+        ("outcome_model", ensemble.GradientBoostingRegressor(init=NEIGHBOURS, n_estimators=2)),
+        ("propensity_model", CalibratedClassifierCV(KNeighborsClassifier(), cv=2)),
+    ],
+)
+def test_an_estimator_that_takes_no_weights_is_named(option, learner):
     data = frame().assign(w=lambda d: np.exp(d.x))
-    result = run("dr_mean", data, outcome_model=learner, sampling_weights="w")
-    assert noted(result, "KNeighborsRegressor takes no sample_weight")
+    result = run("dr_mean", data, sampling_weights="w", folds=2, **{option: learner})
+    assert noted(result, "KNeighbors", "takes no sample_weight")
+
+
+class Unwilling(sklearn.base.RegressorMixin, sklearn.base.BaseEstimator):
+    """It has no way to hand weights to its estimator."""
+
+    def __init__(self, estimator):
+        self.estimator = estimator
+
+    def fit(self, X, y):
+        self.fitted_ = sklearn.clone(self.estimator).fit(X, y)
+        return self
+
+    def predict(self, X):
+        return self.fitted_.predict(X)
+
+
+def test_a_wrapper_that_cannot_hand_weights_on_is_named_and_its_other_errors_are_raised():
+    data, options = frame().assign(w=lambda d: np.exp(d.x)), {"sampling_weights": "w", "folds": 2}
+    result = run("dr_mean", data, outcome_model=Unwilling(LAST), **options)
+    assert noted(result, "Unwilling", "takes no sample_weight")
+    with pytest.raises(PycausalError, match="alpha"):
+        run("dr_mean", data, outcome_model=make_pipeline(linear_model.Ridge(-1)), **options)
 
 
 @pytest.mark.parametrize("weights", [None, "w"])

@@ -1,18 +1,22 @@
 """The user's own scikit-learn estimator: a seeded copy, fitted with the sampling weights."""
 
-import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import pandas as pd
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.ensemble import AdaBoostRegressor, BaggingClassifier, BaggingRegressor
 from sklearn.metrics import get_scorer
+from sklearn.model_selection import ParameterGrid
 from sklearn.utils.validation import has_fit_parameter
 
 from pycausal._errors import warn
 from pycausal._types import Floats, Model, Unchecked
 
 _WEIGHT = "sample_weight"
+# These draw their members' rows by the weights, so that the members need take none.
+_RESAMPLERS = (AdaBoostRegressor, BaggingClassifier, BaggingRegressor)
 
 
 def _parts(value: Unchecked) -> Iterator[Unchecked]:
@@ -55,31 +59,62 @@ def fit_weighted(estimator: Model, x: Floats | pd.DataFrame, y: Floats, weight: 
         return estimator.fit(x, y)
     weight = weight / weight.mean()
     unweighted = [name for name, takes in _final_estimators(estimator) if not takes]
-    if unweighted:
-        warn(
-            f"{unweighted[0]} takes no sample_weight, so it was fitted unweighted and may "
-            "not describe the weighted population. Use a learner that takes weights."
-        )
-        return estimator.fit(x, y)
-    keyword = _keyword(estimator)
-    with config_context(enable_metadata_routing=keyword is None):
-        if keyword is None:
-            _request_weights(estimator)
-        return estimator.fit(x, y, **{keyword or _WEIGHT: weight})
+    if not unweighted:
+        if not (_members(estimator) or isinstance(estimator, _RESAMPLERS)):
+            return _fit_by_keyword(estimator, x, y, weight)
+        # Some wrappers hand weights on by keyword, some by routing, and some in neither way.
+        # An error that is not about the weights is raised by the fit without them.
+        if _keyword(estimator) is not None:
+            with suppress(TypeError, ValueError):
+                return _fit_by_keyword(estimator, x, y, weight)
+        with suppress(TypeError, ValueError, NotImplementedError):
+            return _fit_by_routing(clone(estimator, safe=False), x, y, weight)
+        unweighted = [f"{type(estimator).__name__}, with these parts,"]
+    fitted = estimator.fit(x, y)
+    warn(
+        f"{unweighted[0]} takes no sample_weight, so it was fitted unweighted and may "
+        "not describe the weighted population. Use a learner that takes weights."
+    )
+    return fitted
+
+
+def _fit_by_keyword(estimator: Model, x: Floats | pd.DataFrame, y: Floats, weight: Floats) -> Model:
+    with config_context(enable_metadata_routing=False):
+        return estimator.fit(x, y, **{_keyword(estimator) or _WEIGHT: weight})
+
+
+def _fit_by_routing(estimator: Model, x: Floats | pd.DataFrame, y: Floats, weight: Floats) -> Model:
+    with config_context(enable_metadata_routing=True):
+        _request_weights(estimator)
+        return estimator.fit(x, y, sample_weight=weight)
 
 
 def _members(estimator: Model) -> list[Model]:
     """The estimators that a pipeline, a search, an ensemble or a wrapper hands its fitting to."""
     if hasattr(estimator, "steps"):
         return [estimator.steps[-1][1]]
+    is_foreign = not type(estimator).__module__.startswith("sklearn.")
+    if isinstance(estimator, _RESAMPLERS) or (is_foreign and has_fit_parameter(estimator, _WEIGHT)):
+        return []  # it has its own way with the weights
+    if grids := getattr(estimator, "param_grid", getattr(estimator, "param_distributions", None)):
+        return list(_candidates(estimator.estimator, grids))
+    names = ("estimator", "regressor", "final_estimator", "init")
+    members = [getattr(estimator, name, None) for name in names]
     if isinstance(getattr(estimator, "estimators", None), list):
-        return [member for _, member in estimator.estimators if not isinstance(member, str)]
-    parameters = inspect.signature(estimator.fit).parameters.values()
-    passes_on = any(each.kind is each.VAR_KEYWORD for each in parameters)
-    if has_fit_parameter(estimator, _WEIGHT) or not passes_on:
-        return []
-    wrapped = [getattr(estimator, name, None) for name in ("estimator", "regressor")]
-    return [each for each in wrapped if each is not None]
+        members += [member for _, member in estimator.estimators]
+    return [member for member in members if hasattr(member, "fit")]
+
+
+def _candidates(estimator: Model, grids: Unchecked) -> Iterator[Model]:
+    """A search's estimator, with each choice of the parts that its grids replace."""
+    for grid in [grids] if isinstance(grids, Mapping) else grids:
+        replaced = {
+            name: values
+            for name, values in grid.items()
+            if any(hasattr(part, "fit") and hasattr(part, "get_params") for part in _parts(values))
+        }
+        for choice in ParameterGrid(replaced):
+            yield clone(estimator).set_params(**clone(choice, safe=False))
 
 
 def _final_estimators(estimator: Model) -> Iterator[tuple[str, bool]]:
@@ -95,14 +130,16 @@ def _final_estimators(estimator: Model) -> Iterator[tuple[str, bool]]:
 
 def _keyword(estimator: Model) -> str | None:
     """The keyword that carries the weights without routing, if there is one."""
-    keywords = [_keyword(member) for member in _members(estimator)]
-    if None in keywords:
+    keywords = {_keyword(member) for member in _members(estimator)} or {_WEIGHT}
+    keyword = keywords.pop()
+    if keyword is None or keywords:
         return None
     if hasattr(estimator, "steps"):
-        return f"{estimator.steps[-1][0]}__{keywords[0]}"
-    if hasattr(estimator, "estimators") and set(keywords) != {_WEIGHT}:
-        return None  # an ensemble hands every member the plain keyword
-    return keywords[0] if keywords else _WEIGHT
+        return f"{estimator.steps[-1][0]}__{keyword}"
+    # An ensemble, and a wrapper that uses the weights itself, hand on only the plain keyword.
+    if hasattr(estimator, "estimators") or has_fit_parameter(estimator, _WEIGHT):
+        return keyword if keyword == _WEIGHT else None
+    return keyword
 
 
 def _request_weights(estimator: Model) -> None:
