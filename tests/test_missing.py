@@ -272,8 +272,8 @@ def test_a_fill_serves_the_treatment_and_each_models_own_formula(gappy):
 
 
 def test_a_fill_that_cannot_be_made_is_an_error(gappy):
-    with pytest.raises(PycausalError, match=r"label\.fillna\(u\) cannot be computed"):
-        run("dr_mean", gappy, "C(label.fillna(u))")
+    with pytest.raises(PycausalError, match=r"label\.fillna\(v\) cannot be computed"):
+        run("dr_mean", gappy, "C(label.fillna(v))")
 
 
 def test_a_gap_counts_if_another_treatment_would_need_the_value(gappy):
