@@ -43,6 +43,31 @@ def test_our_detector_keeps_its_promise_on_rough_streams():
     assert 0.7 < run_lengths.run_length(pd.DataFrame(runs)) / 10 < 1.43
 
 
+@pytest.mark.parametrize("grouping", [{}, {"cluster": "pair"}, {"unit": "place"}])
+@pytest.mark.parametrize("outcome", ["converted", "visits"])
+def test_ties_in_large_periods_leave_the_threshold_as_it_is(outcome, grouping):
+    rng = np.random.default_rng(0)
+    rows, periods = 5_000, BASELINE + 1
+    place = np.tile(np.arange(rows), periods)
+    data = pd.DataFrame(
+        {
+            "time": np.repeat(np.arange(periods), rows),
+            "place": place,
+            "pair": place // 2,
+            "a": rng.integers(2, size=len(place)),
+            "converted": rng.binomial(1, 0.1, len(place)),
+            "visits": rng.poisson(1, len(place)),
+        }
+    )
+    data["normal"] = rng.normal(size=len(data))
+    tied, untied = (
+        watch(data, formula=f"{y} ~ a", arl=100, seed=0, **grouping).tidy().threshold[0]
+        for y in (outcome, "normal")
+    )
+    assert 2.5 < tied < 3.3
+    assert tied == pytest.approx(untied, rel=0.1)
+
+
 @pytest.mark.parametrize("persistent", [False, True])
 @pytest.mark.parametrize("arl", [5, 20, 200])
 def test_independent_statistics_pass_their_threshold_once_in_arl_periods(arl, persistent):

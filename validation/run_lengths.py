@@ -8,7 +8,7 @@ import pandas as pd
 from pycausal import Monitor, PycausalWarning
 from validation import rates
 from validation.common import replicate, section
-from validation.rough_designs.streams import BASELINE, FOR_SCORES_ALONE, STREAMS
+from validation.rough_designs.streams import BASELINE, FOR_SCORES_ALONE, LARGE_AND_TIED, STREAMS
 
 # For each `arl`, the replicates. Their alarms give a run length to 10%, 10% and 13%.
 COUNTS = {20: 100, 40: 100, 200: 60}
@@ -75,3 +75,15 @@ def ipw_run_lengths():
 @section
 def or_run_lengths():
     return ratios(STREAMS, "or_changepoint")
+
+
+@section
+def large_tied_run_lengths():
+    arl, count = 20, 100
+    rows = []
+    for stream in LARGE_AND_TIED:
+        row = {"stream": stream.name, "replicates": count}
+        for method in ("dr_changepoint", "ipw_changepoint", "or_changepoint"):
+            row[f"`{method}`"] = over_arl(replicate(one_run, count, stream, method, arl), arl)
+        rows.append(row)
+    return pd.DataFrame(rows)

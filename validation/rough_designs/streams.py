@@ -42,9 +42,20 @@ def _rare_event(rng: Generator, x: Floats, a: Ints) -> Floats:
     return coin(rng, special.expit(-3 + 0.5 * x[:, 0]))
 
 
+def _conversion(rng: Generator, x: Floats, a: Ints) -> Floats:
+    return coin(rng, special.expit(-2.2 + 0.3 * x[:, 0]))
+
+
+def _count(rng: Generator, x: Floats, a: Ints) -> Floats:
+    return rng.poisson(np.exp(0.3 * x[:, 0] + 0.2 * a))
+
+
 @dataclass(frozen=True)
 class Stream:
-    """The treatment is logit 0.5 x1. The `later` rows and outcome are those after the baseline."""
+    """The treatment is logit `confounding` times x1.
+
+    The `later` rows and outcome are those after the baseline.
+    """
 
     name: str
     rows: int = 40
@@ -53,6 +64,7 @@ class Stream:
     later_rows: int | None = None
     later_outcome: Outcome | None = None
     formula: str = "y ~ a | x1 + x2"
+    confounding: float = 0.5
 
     def draw(self, rng: Generator, after: int, periods: int) -> pd.DataFrame:
         """Some periods, which are all in the baseline or all later."""
@@ -60,7 +72,7 @@ class Stream:
         if after >= BASELINE:
             rows, outcome = self.later_rows or rows, self.later_outcome or outcome
         x = self.covariates(rng, rows * periods)
-        a = coin(rng, special.expit(0.5 * x[:, 0]))
+        a = coin(rng, special.expit(self.confounding * x[:, 0]))
         return frame_of(x, y=outcome(rng, x, a), a=a, time=after + 1 + np.arange(len(x)) // rows)
 
 
@@ -77,4 +89,14 @@ STREAMS = (
 FOR_SCORES_ALONE = (
     Stream("periods grow from 40 rows to 400", later_rows=400),
     Stream("the noise doubles", rows=100, later_outcome=_doubled_noise),
+)
+# Tied outcomes, in periods so large that rows share their random signs.
+LARGE_AND_TIED = tuple(
+    Stream(f"{name}, {rows:,} rows a period, {kind}", rows, outcome=outcome, **options)
+    for name, outcome in (("0/1", _conversion), ("counts", _count))
+    for rows in (2_000, 20_000)
+    for kind, options in (
+        ("no covariates", {"formula": "y ~ a", "confounding": 0.0}),
+        ("two covariates", {}),
+    )
 )

@@ -102,32 +102,42 @@ class GroupTerms:
         return self.table.astype(np.float32, copy=False) @ multipliers[self.groups]
 
 
-def sign_groups(periods: Sequence[Period]) -> tuple[list[Ints], int]:
+def sign_groups(periods: Sequence[Period], rng: np.random.Generator) -> tuple[list[Ints], int]:
     """Which random sign each row takes, and how many signs there are.
 
     A unit has one sign for its whole series, which keeps its dependence over time. Beyond a few
-    dozen rows a period, rows share signs: that keeps the variance, and bounds the cost.
+    dozen rows a period, rows share signs, which bounds the cost.
     """
     units = [period.unit for period in periods if period.unit is not None]
     if units:
         known = np.unique(np.concatenate(units))
+        of_unit = _dealt(len(known), _UNIT_GROUPS, rng)
         own = [np.empty(0) if period.unit is None else period.unit for period in periods]
-        groups = [np.searchsorted(known, unit) % _UNIT_GROUPS for unit in own]
+        groups = [of_unit[np.searchsorted(known, unit)] for unit in own]
     else:
-        groups = _groups_within_periods(periods)
+        groups = _groups_within_periods(periods, rng)
     last_group = max(int(group.max(initial=0)) for group in groups)
     return groups, last_group + 1
 
 
-def _groups_within_periods(periods: Sequence[Period]) -> list[Ints]:
-    """Deal each period's rows, or clusters, in turn to groups that no other period has."""
+def _groups_within_periods(periods: Sequence[Period], rng: np.random.Generator) -> list[Ints]:
+    """Deal each period's rows, or clusters, to groups that no other period has."""
     groups = []
     first_group = 0
     for period in periods:
         blocks = np.arange(len(period.y)) if period.cluster is None else period.cluster
-        groups.append(first_group + blocks % _GROUPS_PER_PERIOD)
-        first_group += min(int(blocks.max(initial=-1)) + 1, _GROUPS_PER_PERIOD)
+        count = int(blocks.max(initial=-1)) + 1
+        groups.append(first_group + _dealt(count, _GROUPS_PER_PERIOD, rng)[blocks])
+        first_group += min(count, _GROUPS_PER_PERIOD)
     return groups
+
+
+def _dealt(count: int, groups: int, rng: np.random.Generator) -> Ints:
+    """A group for each of `count` things, which is its own if there are groups enough.
+
+    Sorted rows that were dealt in turn would give every group the same mix, and so the same total.
+    """
+    return np.arange(count) if count <= groups else rng.permutation(count) % groups
 
 
 def watched(count: int) -> range:

@@ -14,7 +14,7 @@ from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints
 from pycausal.smoothing.order import order_of
-from pycausal.targets.change.detector import Period
+from pycausal.targets.change.detector import GroupTerms, Period
 
 _PRIOR_ROWS = 60.0  # the weight, in rows, of the noise variance that an estimate is shrunk towards
 _LEAST_SLOPE = 0.01  # one row of each arm at the anchor gives 0.5
@@ -62,7 +62,7 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 @dataclass(frozen=True)
 class PeriodScores:
     sums: Floats  # in their stored form
-    contributions: Floats | None = None  # each row's to the score under each kernel
+    terms: GroupTerms | None = None  # of the score under each kernel, for a replay
 
 
 class _Terms(NamedTuple):
@@ -136,25 +136,44 @@ def _sums_of(centred: _Centred) -> Sums:
     )
 
 
-def period_scores(period: Period, weight: Floats, for_replay: bool) -> PeriodScores:
-    """Score a period that has both arms. `weight` holds K, rows by kernels."""
+def period_scores(period: Period, weight: Floats, sign_group: Ints | None) -> PeriodScores:
+    """Score a period that has both arms. `weight` holds K, rows by kernels.
+
+    Given each row's `sign_group`, it also splits the score into the groups' terms. They are scaled
+    so that their squares add up to the score's variance, however the rows are grouped.
+    """
     centred = _Centred(period, weight)
     sums = _sums_of(centred)
     # A kernel that does not reach both arms holds only its tails' residue, which studentising
     # would blow up to the size of real evidence.
     reaches_both_arms = (sums.slope > _LEAST_SLOPE) & (sums.unit_squares > _LEAST_SLOPE**2)
     stored = np.array(sums) * reaches_both_arms
-    if not for_replay:
+    if sign_group is None:
         return PeriodScores(stored)
     # The score is the same about any centre. About the mean, an outlier would lend every other row
     # a term, which cancel in the score and would not in a replay.
     medians, terms = _medians(centred), np.empty(weight.shape)
     for rows in centred.blocks:
         terms[rows] = centred.weighted_e(rows) * (centred.residual[rows, None] - medians)
-    totals = terms if period.cluster is None else _cluster_totals(period.cluster, terms)
     variance = sums.score_squares * ratio(sums.unit_variance, sums.unit_squares) * reaches_both_arms
-    terms *= np.sqrt(_relative(variance, np.einsum("ik,ik->k", totals, totals)))
-    return PeriodScores(stored, terms)
+    if period.unit is not None:  # a unit's rows may be related, which those sums leave out
+        of_clusters = terms if period.cluster is None else _totals(period.cluster, terms)
+        variance *= _relative(_squares(_totals(period.unit, terms)), _squares(of_clusters))
+    totals = _totals(sign_group, terms)
+    totals *= np.sqrt(_relative(variance, _squares(totals)))
+    return PeriodScores(stored, GroupTerms(np.unique(sign_group), totals.T))
+
+
+def _totals(label: Ints, values: Floats) -> Floats:
+    """The sum of the rows with each label, in the labels' order."""
+    labels, slot = np.unique(label, return_inverse=True)
+    totals = np.zeros((len(labels), values.shape[1]))
+    binning.add_by_group(slot, np.ones(len(slot)), values, totals)
+    return totals
+
+
+def _squares(terms: Floats) -> Floats:
+    return np.asarray(np.einsum("ik,ik->k", terms, terms))
 
 
 def _relative(variance: Floats, other: Floats) -> Floats:
@@ -171,12 +190,6 @@ def _medians(centred: _Centred) -> Floats:
         reached = shares[-1]
         below_half += np.count_nonzero(shares < 0.5, axis=0)
     return centred.residual[order[below_half % len(order)]]  # a kernel with no rows gets the first
-
-
-def _cluster_totals(cluster: Ints, values: Floats) -> Floats:
-    totals = np.zeros((int(cluster.max()) + 1, values.shape[1]))
-    binning.add_by_group(cluster, np.ones(len(cluster)), values, totals)
-    return totals
 
 
 def _residual_squares(sums: Sums, effect: Floats | float) -> Floats:

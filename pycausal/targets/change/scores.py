@@ -13,7 +13,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pycausal._ext import binning
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.matrices import Matrix
@@ -186,7 +185,7 @@ class ScoreDetector:
         self, baseline: Sequence[Period], arl: float, rng: np.random.Generator
     ) -> tuple[Self, float]:
         """Replay the baseline with random signs and, in case periods grow, with normal scores."""
-        replay = self._replay(baseline)
+        replay = self._replay(baseline, rng)
         usual = replay.threshold(replay.inverse_sd, random_signs, arl, rng)
         inverse_sd = replay.inverse_sd
         if not replay.persistent:  # periods are independent, so each gap's variance is known
@@ -236,25 +235,23 @@ class ScoreDetector:
                 weight[rows, joint] = self.kernel.product(own, self.anchors[joint], widths)
         return weight
 
-    def _scores(self, period: Period, for_replay: bool = False) -> PeriodScores:
-        """A period's sums and contributions, which are all 0 unless it has both arms."""
-        rows = len(period.y)
-        if 0 < period.treated.sum() < rows:
-            return period_scores(period, self._kernel_weights(period.x), for_replay)
+    def _scores(self, period: Period, sign_group: Ints | None = None) -> PeriodScores:
+        """A period's sums and terms, which are all 0 unless it has both arms."""
+        if 0 < period.treated.sum() < len(period.y):
+            return period_scores(period, self._kernel_weights(period.x), sign_group)
         kernels = len(self.anchors)
-        return PeriodScores(sums=no_sums(kernels), contributions=np.zeros((rows, kernels)))
+        if sign_group is None:
+            return PeriodScores(no_sums(kernels))
+        groups = np.unique(sign_group)
+        return PeriodScores(no_sums(kernels), GroupTerms(groups, np.zeros((kernels, len(groups)))))
 
-    def _replay(self, baseline: Sequence[Period]) -> "_Replay":
-        groups, group_count = sign_groups(baseline)
-        sums = []
-        terms = []
-        for period, group in zip(baseline, groups, strict=True):
-            scores = self._scores(period, for_replay=True)
-            sums.append(scores.sums)
-            terms.append(_by_group(np.asarray(scores.contributions), group))
+    def _replay(self, baseline: Sequence[Period], rng: np.random.Generator) -> "_Replay":
+        groups, group_count = sign_groups(baseline, rng)
+        scores = [self._scores(*each) for each in zip(baseline, groups, strict=True)]
+        terms = [each.terms for each in scores if each.terms is not None]
 
         laps = math.ceil(_SHORTEST_REPLAY / len(baseline))
-        repeated_sums = np.array(sums * laps)
+        repeated_sums = np.array([each.sums for each in scores] * laps)
         repeated_terms = [
             GroupTerms(groups=each.groups + lap * group_count, table=each.table)
             for lap in range(laps)
@@ -344,14 +341,6 @@ def _effects(stored: Floats) -> Floats:
 
 def _standard_normals(rng: np.random.Generator, groups: int, replays: int) -> Floats:
     return rng.standard_normal((groups, replays), np.float32)
-
-
-def _by_group(contributions: Floats, group: Ints) -> GroupTerms:
-    """Add up the rows' contributions within each sign group."""
-    groups, slots = np.unique(group, return_inverse=True)
-    table = np.zeros((len(groups), contributions.shape[1]))
-    binning.add_by_group(slots, np.ones(len(slots)), contributions, table)
-    return GroupTerms(groups=groups, table=table.T)
 
 
 def _window_membership(periods: int) -> Mask:
