@@ -43,16 +43,20 @@ def margin(critical: Floats, bias: Floats, std_error: Floats, df: Floats | float
 def columns(
     confidence: Confidence, estimate: Floats, bias: Floats, std_error: Floats, df: Floats | float
 ) -> dict[str, Floats]:
-    """The tidy columns. The p-value is the level at which the interval just reaches 0."""
+    """The tidy columns."""
     plain = confidence.columns(estimate, std_error, df)
     if not np.nan_to_num(bias).any():
         return plain
     df = np.minimum(df, confidence.df)
     half_width = margin(confidence.widen(confidence.normal, df), bias, std_error, df)
-    shift = np.abs(bias) / np.where(std_error > 0, std_error, np.inf)
-    size = studentised(np.abs(estimate), std_error)
     return plain | {
         "conf_low": estimate - half_width,
         "conf_high": estimate + half_width,
-        "p_value": np.minimum(_beyond(size, shift, np.minimum(df, NORMAL_DF)), 1),
+        "p_value": p_values(np.abs(estimate), bias, std_error, df),
     }
+
+
+def p_values(size: Floats, bias: Floats, std_error: Floats, df: Floats | float) -> Floats:
+    """The level at which the interval about an estimate of this size just reaches 0."""
+    shift = np.abs(bias) / np.where(std_error > 0, std_error, np.inf)
+    return np.minimum(_beyond(studentised(size, std_error), shift, np.minimum(df, NORMAL_DF)), 1)

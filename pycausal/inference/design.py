@@ -110,3 +110,7 @@ class SamplingDesign:
         if cluster is not None:
             cluster = np.unique(cluster, return_inverse=True)[1]
         return SamplingDesign(len(rows), cluster)
+
+
+def has_shared_clusters(cluster: Ints | None) -> bool:
+    return cluster is not None and cluster.max() + 1 < len(cluster)

@@ -158,12 +158,9 @@ class Leverage:
             return self._absorbed
         return np.zeros(len(self.fit.rows), dtype=bool)
 
-    def coefficients(self, response: Floats) -> Floats:
-        totals = (self._weight * response) @ self.fit.design
-        return self._whitening @ (self._whitening.T @ totals)
-
     def residuals(self, response: Floats) -> Floats:
-        return response - self.fit.design @ self.coefficients(response)
+        totals = (self._weight * response) @ self.fit.design
+        return response - self.fit.design @ (self._whitening @ (self._whitening.T @ totals))
 
     def fitted_noise(self) -> Floats:
         """A matrix F for which F F' is the covariance of the fitted values of pure noise."""

@@ -1,5 +1,6 @@
 """Standard errors, intervals, bands and tests, from a covariance or from bootstrap draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from scipy.linalg import blas
 
 from pycausal import _limits
 from pycausal._options import InferenceOptions
-from pycausal._types import Floats
+from pycausal._types import Floats, Mask
 
 # SciPy's Student functions need finite degrees of freedom, and at this many they are normal.
 NORMAL_DF = 1e9
@@ -17,6 +18,7 @@ NORMAL_DF = 1e9
 _JITTER = 1e-7
 # A normal tail beyond this is about the least that a float holds.
 LARGEST_STATISTIC = 37.0
+_HALVINGS = 40
 
 
 class Test(NamedTuple):
@@ -93,6 +95,16 @@ def largest_deviation(draws: Floats, std_error: Floats) -> Floats:
     sizes = np.abs(draws)
     sizes *= 1 / np.where(std_error > 0, std_error, np.inf)
     return np.asarray(sizes.max(axis=1))
+
+
+def largest_critical(holds: Callable[[Floats], Mask], count: int) -> Floats:
+    """By bisection, the largest critical value at which each of some statements holds."""
+    low, high = np.zeros(count), np.full(count, LARGEST_STATISTIC)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_true = holds(middle)
+        low, high = np.where(is_true, middle, low), np.where(is_true, high, middle)
+    return low
 
 
 def studentised(size: Floats, std_error: Floats) -> Floats:

@@ -29,6 +29,10 @@ MOST_LEVERAGE = 0.9
 _SLIGHT_LEVERAGE = 0.0002
 # A window with fewer effective rows gives no estimate.
 _FEWEST_EFFECTIVE_ROWS = 1.5
+# Nor does a point that is more standard deviations than this from its window's rows, in any
+# direction. A line through them would have over ten times the variance there as at their mean.
+_FURTHEST = 3.0
+_NO_SPREAD = 1e-9  # in squared bandwidths, for a window whose rows all have one value
 # A window is empty if its squared weights add to no more than this, which is near underflow.
 _LEAST_SQUARED_WEIGHT = 1e-250
 
@@ -188,6 +192,8 @@ class LocalProblem:
     def solve(self, degree: int) -> "LocalFit":
         """Fit a polynomial of this degree, which is at most the problem's, about each point."""
         usable, totals = self.effective_size >= _FEWEST_EFFECTIVE_ROWS, self.sums.totals
+        if degree and self.window.kernel.order == 2:
+            usable &= self._squared_distance() <= _FURTHEST**2
         equations = LocalEquations(self.sums.moments, self._recentring(degree), usable)
         equivalent, coefficients = equations.solve(totals)
         estimate = self._frame.mean_y + (equivalent * totals).sum(axis=1)
@@ -198,6 +204,16 @@ class LocalProblem:
             coefficients=coefficients,
             equations=equations,
         )
+
+    def _squared_distance(self) -> Floats:
+        """Mahalanobis's, of each point from the rows as its window weighs them."""
+        line = 1 + self.rows.x.shape[1]
+        about_point = self._recentring(1)[:, :, :line]
+        moments = about_point @ self.sums.moments[:, :line, :line] @ about_point.transpose(0, 2, 1)
+        moments /= np.where(self.effective_size > 0, moments[:, 0, 0], np.inf)[:, None, None]
+        mean = moments[:, 1:, :1]
+        spread = moments[:, 1:, 1:] - mean * mean.transpose(0, 2, 1) + _NO_SPREAD * np.eye(line - 1)
+        return np.asarray((mean * np.linalg.solve(spread, mean)).sum(axis=(1, 2)))
 
     def _recentring(self, degree: int) -> Floats:
         """Per point, a matrix whose rows write the monomials about it in the shared ones.
@@ -242,6 +258,27 @@ class LocalFit:
         else:
             square = np.einsum("gj,gjk,gk->g", self.equivalent, squared_moments, self.equivalent)
         return np.asarray(1 / np.where(square > 0, square, np.inf))
+
+    def powers(self, factor: Floats, combinations: Floats | None = None) -> Floats:
+        """Σ (c f)² and Σ (c f)³, with f a row's `factor` and c its weight in each estimate.
+
+        With `combinations`, the estimates are those of the points that its columns give.
+        """
+
+        def combined(weights: Floats) -> Floats:
+            return weights if combinations is None else weights @ combinations
+
+        if self.is_tabulated:
+            by_cell = self.weights_by_cell()
+            table, own = combined(by_cell.tables[:, 0]), self.problem.weight * factor
+            squares, cubes = by_cell.cells.totals(own * own), by_cell.cells.totals(own * own * own)
+            return np.array([squares @ table**2, cubes @ table**3])
+        sums = np.zeros(())
+        for rows in row_blocks(len(factor), len(self.estimate)):
+            terms = combined(self.weights(rows)) * factor[rows, None]
+            squares = terms * terms
+            sums = sums + np.array([squares.sum(axis=0), np.einsum("ig,ig->g", squares, terms)])
+        return sums
 
     def errors(self, rows: Rows, hc3: bool = False) -> Floats:
         """Weights times residuals, each over 1 - leverage if `hc3`."""

@@ -53,7 +53,12 @@ class _FirstCurves(Curves):
         return not self.bias_corrected
 
     def columns(
-        self, estimate: Floats, centre: Floats, std_error: Floats, df: Floats | float
+        self,
+        estimate: Floats,
+        centre: Floats,
+        std_error: Floats,
+        df: Floats | float,
+        lean: Floats | None = None,
     ) -> dict[str, Floats]:
         return super().columns(centre, centre, std_error, df) | {"estimate": estimate}
 

@@ -56,7 +56,10 @@ class IntervalForm(Enum):
 
 @dataclass(frozen=True)
 class InferenceUsed(Fact):
-    """`df` holds the degrees of freedom that a small-sample correction estimated, if any."""
+    """`df` holds the degrees of freedom that a small-sample correction estimated, if any.
+
+    If `skewed`, it has lengthened one side of an interval.
+    """
 
     source: ErrorSource
     form: IntervalForm
@@ -70,6 +73,7 @@ class InferenceUsed(Fact):
     fpc_name: str | None
     design_df: float
     df: Sequence[float]
+    skewed: bool = False
 
     @classmethod
     def of(
@@ -80,6 +84,7 @@ class InferenceUsed(Fact):
         draws: int | None,
         form: IntervalForm = IntervalForm.PLAIN,
         df: Sequence[float] = (),
+        skewed: bool = False,
     ) -> "InferenceUsed":
         design, clusters, strata = study.sampling, None, None
         if design.cluster is not None:
@@ -99,6 +104,7 @@ class InferenceUsed(Fact):
             fpc_name=study.fpc_name,
             design_df=design.df,
             df=df if inference.small_sample else (),
+            skewed=skewed,
         )
 
 

@@ -5,29 +5,33 @@ A logit or a log link is taken as linear here. That bears on the small-sample co
 on the estimate.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from pycausal._ext import binning
+from pycausal._ext import row_powers
 from pycausal._runtime import row_blocks
 from pycausal._types import Floats, Ints, Unchecked
 from pycausal.adjustments.rows import AdjustedRows
-from pycausal.inference.design import SamplingDesign
 from pycausal.inference.first_stage import Parametric
 from pycausal.inference.leverage import LinearFit
 from pycausal.inference.matrices import Matrix, beside, gram, subset
+from pycausal.inference.skew import Residuals
 from pycausal.models.newton import pseudo_inverse
 from pycausal.study.study import Study
 from pycausal.targets.groups import Groups
 
 # With this many effective units to a term, leverage moves an error by less than 0.25%, and t is
-# within 0.7% of normal. A large study is then spared the work.
+# within 0.7% of normal. A large study is then spared the work. It needs as many effective terms in
+# each arm's variance, and as many events.
 _UNITS_PER_TERM = 200
 _LARGE_STUDY = 50_000
 _SMALLEST_PROPENSITY = 1e-12  # keeps the fourth powers of weights finite
+_COLLINEAR = 1e-9
 
 
 class LinearForms:
@@ -49,13 +53,10 @@ class LinearForms:
     @property
     def weight(self) -> Floats:
         """Of each row in its own arm."""
-        return self._weight_of(slice(None))
-
-    def _weight_of(self, rows: slice) -> Floats:
         weighting = self._rows.weighting
         if weighting is None or not weighting.adjusts:
-            return self._study.weight[rows]
-        return self._study.weight[rows] * weighting.values[rows]
+            return self._study.weight
+        return self._study.weight * weighting.values
 
     def __iter__(self) -> Iterator[LinearFit]:
         study = self._study
@@ -74,41 +75,87 @@ class LinearForms:
     def _all_arms(self) -> list[int]:
         return list(range(len(self._study.arms)))
 
+    @property
+    def uses_outcomes(self) -> bool:
+        return self._study.known_predictions is None or self._rows.weighting is not None
+
     def is_negligible(self) -> bool:
         study = self._study
-        if study.known_predictions is not None and self._rows.weighting is None:
-            return True  # no outcome enters the estimate
+        if not self.uses_outcomes:
+            return True
         if study.n <= _LARGE_STUDY:
             return False
         designs = [study.propensity_design, *study.outcome_designs]
         terms = max(design.width for design in designs) / self._groups.count
         needed = _UNITS_PER_TERM * max(terms, 1)
-        if study.sampling.units < needed:
+        if study.sampling.units < needed or self._fewest_events() < _UNITS_PER_TERM:
             return False
-        if study.cluster is None:
-            return bool(self.sizes.min() >= needed)
-        return bool(self._effective_units(study.sampling).min() >= needed)
+        cell, (weight,) = self._by_unit(self.weight)
+        total, squares, fourth_powers = self._powers(cell, weight)
+        if (total**2 < needed * squares).any():
+            return False
+        return bool((squares**2 >= _UNITS_PER_TERM * fourth_powers).all())
 
-    @cached_property
+    @property
     def sizes(self) -> Floats:
         """Groups by arms: Kish's effective number of rows, by the weights alone."""
-        return self._effective_units(SamplingDesign(self._study.n))
+        total, squares, _ = self._powers(self._cell, self.weight)
+        return np.asarray(total**2 / squares)
 
-    def _effective_units(self, design: SamplingDesign) -> Floats:
-        arms, count = len(self._study.arms), self._groups.count * len(self._study.arms)
-        clusters = 1 if design.cluster is None else design.units
-        totals = np.zeros((clusters * count, 2))  # of the weights, and of their squares
-        for rows in row_blocks(design.n, 4):
-            cell, weight = self._study.treatment[rows], self._weight_of(rows)
-            if self._groups.codes is not None:
-                cell = self._groups.codes[rows] * arms + cell
-            if design.cluster is not None:
-                cell = design.cluster[rows] * count + cell
-            binning.add_by_group(cell, weight, np.array([np.ones(len(weight)), weight]).T, totals)
-        sums, squares = totals.T.reshape(2, clusters, count)
-        if design.cluster is not None:
-            squares = np.square(sums)
-        return np.asarray(sums.sum(axis=0) ** 2 / squares.sum(axis=0)).reshape(-1, arms)
+    def _fewest_events(self) -> float:
+        """Or non-events, in an arm of a group."""
+        if not self._study.is_binary:
+            return np.inf
+        events = np.bincount(self._cell, self._study.y)
+        return float(min(events.min(), (np.bincount(self._cell) - events).min()))
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._groups.count, len(self._study.arms)
+
+    @cached_property
+    def _cell(self) -> Ints:
+        """The number of each row's own estimate."""
+        if self._groups.codes is None:
+            return self._study.treatment
+        return self._groups.codes * len(self._study.arms) + self._study.treatment
+
+    def _by_unit(self, *values: Floats) -> tuple[Ints, list[Floats]]:
+        """The cell and the totals of each unit: a row, or a cluster's part of a cell."""
+        cluster, cells = self._study.cluster, math.prod(self._shape)
+        if cluster is None:
+            return self._cell, list(values)
+        part = cluster * np.intp(cells) + self._cell
+        present = np.flatnonzero(np.bincount(part))
+        return present % cells, [np.bincount(part, each)[present] for each in values]
+
+    def _powers(self, cell: Ints, weight: Floats) -> Floats:
+        """The sums of the weights, their squares and their fourth powers, each groups by arms."""
+        sums = np.zeros((math.prod(self._shape), 3, 1))
+        for rows in row_blocks(len(cell), 4):
+            row_powers.add_powers_by_group(cell[rows], np.array(weight[rows, None]), 1.0, sums)
+        return sums[:, :, 0].T.reshape(3, *self._shape)
+
+    def leans(self, residual: Floats, covariance: Floats) -> Floats:
+        """Groups by arms by arms: the lean of a difference or, on the diagonal, of one arm.
+
+        Strata and balanced covariates remove noise that these residuals still have. So a lean
+        shrinks as far as the estimate's own error, from the `covariance`, is below theirs.
+        """
+        weight = np.abs(self.weight)
+        cell, (weight, total) = self._by_unit(weight, weight * residual)
+        residuals = Residuals.of(total / np.where(weight > 0, weight, 1), weight, cell, self._shape)
+        shape, (groups, arms) = residuals.pooled(), self._shape
+        within = np.einsum("gagb->gab", covariance.reshape(groups, arms, groups, arms))
+        leans = np.empty((groups, arms, arms))
+        for arm, versus in product(range(arms), repeat=2):
+            signs = np.eye(arms)[arm] - (arm != versus) * np.eye(arms)[versus]
+            squares = residuals.squares * signs**2
+            plain = np.sqrt((squares * residuals.variance).sum(axis=1)) * residuals.unit
+            own = np.sqrt(np.maximum(signs @ within @ signs, 0))
+            share = np.divide(own, plain, np.ones(groups), where=own < plain)
+            leans[:, arm, versus] = share * shape.lean(squares, residuals.cubes * signs)
+        return leans
 
     def _estimates(self, arms: list[int]) -> Ints:
         """Their numbers, an arm at a time."""
@@ -131,12 +178,19 @@ class LinearForms:
             design = beside([design, *balanced])
         return LinearFit(members, design, weight, groups.columns(c), self._estimates([arm]))
 
-    def imbalance(self, fit: LinearFit, design: Matrix) -> Floats:
-        """Groups by columns: an arm's weighted means of a design, less the target's."""
-        c = fit.outcome_weights
+    def bias_from_imbalance(self, arm: int, y: Floats) -> Floats:
+        """For each group: the imbalance that the weights leave, times the arm's slopes of y."""
+        groups, designs = self._groups, self.designs_behind_weights(arm)
+        design = designs[0] if len(designs) == 1 else beside(designs)
+        weight = self.weight * (self._study.treatment == arm)
+        weight /= weight.sum()
+        totals, sums = groups.total(weight), groups.sums_of(design, weight)
+        # The regression has an intercept for each group.
+        moments = np.block([[np.diag(totals), sums], [sums.T, gram(design, weight)]])
+        with_y = np.r_[groups.dot(weight, y), (weight * y) @ design]
+        slopes = (np.linalg.pinv(moments, _COLLINEAR, hermitian=True) @ with_y)[groups.count :]
         target = self._study.weight * self._rows.target.values * self._per_unit_of_target()
-        in_arm = c.T @ subset(design, fit.rows) / c.sum(axis=0)[:, None]
-        return in_arm - self._groups.sums_of(design, target)
+        return np.asarray((sums / totals[:, None] - groups.sums_of(design, target)) @ slopes)
 
     def weights_df(self, arm: int) -> Floats:
         """For each group, the effective number of terms in an arm's sum of squared weights.

@@ -111,6 +111,8 @@ class SmallSample:
 
     def influence(self, response: Floats) -> list[Block]:
         """What inflating the residuals of `response` adds to the estimates' influence."""
+        if self.is_negligible:
+            return []
         added = np.zeros((self._study.n, self._groups.count * self._arms), order="F")
         for leverage, inflation in zip(self._leverages, self._inflations, strict=True):
             fit = leverage.fit
@@ -166,16 +168,18 @@ class SmallSample:
         have too few. The bias b that the imbalance does cause is then an estimate of it too, on
         one degree of freedom against the sandwich's df. So b b' / (1 + df) is added.
         """
-        bias = np.zeros(self._groups.count * self._arms)
-        for leverage in self._leverages:
-            fit = leverage.fit
-            arm = int(fit.estimates[0])
-            designs = self._forms.designs_behind_weights(arm)
-            if designs:
-                slopes = leverage.coefficients(y[fit.rows])[self._groups.count :]
-                imbalance = np.hstack([self._forms.imbalance(fit, each) for each in designs])
-                bias[fit.estimates] = imbalance @ slopes / np.sqrt(1 + self._forms.weights_df(arm))
+        forms, bias = self._forms, np.zeros((self._groups.count, self._arms))
+        for arm in range(self._arms):
+            if forms.designs_behind_weights(arm):
+                df = forms.weights_df(arm)
+                bias[:, arm] = forms.bias_from_imbalance(arm, y) / np.sqrt(1 + df)
         return np.outer(bias, bias)
+
+    def leans(self, residual: Floats, covariance: Floats) -> Floats | None:
+        """Those of `inference.skew`. A risk has a score interval in their place."""
+        if self._study.is_binary or not self._forms.uses_outcomes:
+            return None
+        return self._forms.leans(residual, covariance)
 
     def _against_reference(self) -> Floats:
         arms, identity = self._study.arms, np.eye(self._arms)

@@ -36,7 +36,8 @@ def _(fact: InferenceUsed) -> Line:
         parts.append(f"population counts in {fact.fpc_name}")
     if fact.weight_name is not None:
         parts.append(f"sampling weights {fact.weight_name}")
-    return Line("Inference", ", ".join(parts) + _degrees_of_freedom(fact))
+    skew = "; one side lengthened for a skewed outcome" if fact.skewed else ""
+    return Line("Inference", ", ".join(parts) + _degrees_of_freedom(fact) + skew)
 
 
 def _degrees_of_freedom(fact: InferenceUsed) -> str:

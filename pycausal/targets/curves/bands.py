@@ -133,12 +133,14 @@ def band_curves(
     elif typical is not None:
         shown = Typical(typical, [curves.pointwise(term, typical) for term in range(len(by_term))])
     form = IntervalForm.BIAS_CORRECTED if curves.bias_corrected else IntervalForm.PLAIN
+    leans = [each.errors.lean[on_grid.usable] for each in by_term if each.errors.lean is not None]
+    used = InferenceUsed.of(study, inference, source, draws, form, df, skewed=bool(np.any(leans)))
     return Banded(
         curves=curves,
         tidy=pd.concat(tables, ignore_index=True),
         flatness=pd.DataFrame(tests),
         effective_size=on_grid.effective_size,
-        used=InferenceUsed.of(study, inference, source, draws, form, df),
+        used=used,
         by_term=by_term,
         typical=shown,
     )
@@ -233,7 +235,9 @@ def _band_each(curves: Curves, on_grid: _OnGrid, inference: InferenceOptions) ->
         errors, beside = curves.errors(term, on_grid.evaluated, found), None
         if not is_own.all():
             std_error = std_errors(errors.covariance)
-            columns = curves.columns(found.estimate, found.centre, std_error, errors.df)
+            columns = curves.columns(
+                found.estimate, found.centre, std_error, errors.df, errors.lean
+            )
             beside = curves.reported(pd.DataFrame(columns)[~is_own].reset_index(drop=True))
         estimate, centre, errors = found.estimate[is_own], found.centre[is_own], errors.take(is_own)
         table, test = _band_one(curves, estimate, centre, on_grid.usable, errors, normals)

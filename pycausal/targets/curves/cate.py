@@ -15,6 +15,7 @@ from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
 from pycausal.inference.uncertainty import Confidence
 from pycausal.models.outcome import predict_means
+from pycausal.smoothing.windows import Places
 from pycausal.study.population import Population
 from pycausal.study.study import Arms, Study
 from pycausal.targets.curves.bands import Banded, band_curves
@@ -22,12 +23,14 @@ from pycausal.targets.curves.cate_curves import Rows, effect_curves, noisy_score
 from pycausal.targets.curves.curve import Curve, averaged
 from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
+from pycausal.targets.curves.skew import CurveSkew, global_fit, local_fit
 from pycausal.targets.curves.subgroups import band_subgroups
 from pycausal.targets.curves.window import CurveSmoothing, Search, choose_smoothing
 from pycausal.targets.facts import Account, coding_facts, diagnose
 from pycausal.targets.groups import Groups
 from pycausal.targets.mean.analysis import check_scale
 from pycausal.targets.mean.errors import estimate_group_means
+from pycausal.targets.mean.formulas import residuals
 
 _SEARCH = Search(rule="cv", narrowest=0.4, widest=1.5)
 _TAIL = 0.025  # the default grid spans the central 95% of the rows
@@ -131,6 +134,9 @@ def _curves(
     inference: InferenceOptions,
 ) -> Curves:
     by_split = [effect_curves(study, each, domain.rows, smoothing, scale) for each in splits]
+    skew = None
+    if inference.small_sample and scale == "difference":
+        skew = _skew(study, splits[0], domain.rows, local_fit(smoothing, by_split[0][0]))
     return Curves(
         domain=domain,
         terms=[study.arms.term(arm) for arm in study.arms.others],
@@ -140,7 +146,19 @@ def _curves(
         confidence=Confidence(inference.level, study.sampling.df),
         probability=False,
         scale=scale,
+        skew=skew,
     )
+
+
+def _skew(study: Study, rows: Rows, places: Places, fit: CurveSmoothing) -> CurveSkew | None:
+    weight = study.weight
+    if rows.weighting is not None:
+        weight = weight * rows.weighting.values
+    elif study.known_predictions is None:
+        fit = global_fit(places, degree=1)
+    else:
+        return None  # no outcome enters the curve
+    return CurveSkew.of(study, places, residuals(study, rows), weight, fit)
 
 
 def _domain(study: Study) -> Domain:

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pycausal._types import Floats, Ints, Mask
-from pycausal.inference import biased
+from pycausal.inference import biased, skew
 from pycausal.inference.covariance import covariance, covariance_and_df, variances
 from pycausal.inference.design import SamplingDesign
 from pycausal.inference.few_clusters import cluster_totals
@@ -28,6 +29,7 @@ from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve, Evaluation
 from pycausal.targets.curves.domain import ESTIMATES, Domain
 from pycausal.targets.curves.many_rows import Factored, stacked
+from pycausal.targets.curves.skew import CurveSkew
 
 _POINTS_AT_ONCE = 128
 # With more different points than this on a line, the curve is interpolated.
@@ -42,11 +44,13 @@ class CurveErrors(NamedTuple):
     df: Floats
     band_df: Floats
     refit_draws: Floats | None  # centred
+    lean: Floats | None = None
 
     def take(self, kept: Mask) -> "CurveErrors":
         draws = None if self.refit_draws is None else self.refit_draws[:, kept]
         spread = self.covariance[np.ix_(kept, kept)]
-        return CurveErrors(spread, self.df[kept], self.band_df[kept], draws)
+        lean = None if self.lean is None else self.lean[kept]
+        return CurveErrors(spread, self.df[kept], self.band_df[kept], draws, lean)
 
     def draws(self, normals: Floats) -> Floats:
         if self.refit_draws is None:
@@ -158,6 +162,7 @@ class Curves(Effects):
     refits: Floats | None = None
     shown: int = 0
     unseen: Floats | None = None
+    skew: CurveSkew | None = None
 
     @property
     def bias_corrected(self) -> bool:
@@ -168,6 +173,8 @@ class Curves(Effects):
     ) -> CurveErrors:
         """At the points or, with `signs`, of the combinations of them in its columns."""
         errors = self._errors_of_one_split(term, points, found, signs)
+        if self.skew is not None:
+            errors = errors._replace(lean=self.skew.lean(term, points, signs))
         if self.unseen is not None:
             roots = (points.x == self.unseen[:, 0]).T * np.sqrt(self.unseen[:, 1:])
             if signs is not None:
@@ -215,14 +222,27 @@ class Curves(Effects):
                 np.divide(inflated, plain, np.ones(len(plain)), where=plain > 0)
             )
             spread = draws_covariance(draws)
-        return CurveErrors(spread, totals.df, totals.df, draws)
+        return CurveErrors(spread, totals.df, totals.band_df, draws)
 
     def columns(
-        self, estimate: Floats, centre: Floats, std_error: Floats, df: Floats | float
+        self,
+        estimate: Floats,
+        centre: Floats,
+        std_error: Floats,
+        df: Floats | float,
+        lean: Floats | None = None,
     ) -> dict[str, Floats]:
         """The tidy columns. The estimate's gap from the centre is its bias."""
-        std_error = np.where(np.isnan(centre), np.nan, std_error)
-        columns = biased.columns(self.confidence, estimate, estimate - centre, std_error, df)
+        std_error, bias = np.where(np.isnan(centre), np.nan, std_error), estimate - centre
+        columns = biased.columns(self.confidence, estimate, bias, std_error, df)
+        if lean is not None and lean.any():
+            below, above = skew.allowance(lean, self.confidence.normal)
+            columns["conf_low"] -= below
+            columns["conf_high"] += above
+            df = np.minimum(df, self.confidence.df)
+            of_size = partial(biased.p_values, bias=bias, std_error=std_error, df=df)
+            inverted = skew.p_values(estimate, lean, of_size)
+            columns["p_value"] = np.where(lean * estimate < 0, inverted, columns["p_value"])
         columns["p_value"] = np.where(np.isnan(std_error), np.nan, columns["p_value"])
         return columns
 
@@ -233,10 +253,15 @@ class Curves(Effects):
         std_error = std_errors(errors.covariance)
         critical = self.confidence.band_critical(draws, std_error, errors.band_df)
         df = np.minimum(errors.band_df, self.confidence.df)
-        columns = self.columns(estimate, centre, std_error, errors.df)
-        half_width = biased.margin(critical, estimate - centre, std_error, df)
-        half_width = np.maximum(half_width, columns["conf_high"] - estimate)
-        band = {"band_low": estimate - half_width, "band_high": estimate + half_width}
+        columns = self.columns(estimate, centre, std_error, errors.df, errors.lean)
+        below = above = biased.margin(critical, estimate - centre, std_error, df)
+        if errors.lean is not None:
+            normal = self.confidence.narrow(critical, errors.band_df)
+            below, above = below + np.array(skew.allowance(errors.lean, normal))
+        band = {
+            "band_low": np.minimum(estimate - below, columns["conf_low"]),
+            "band_high": np.maximum(estimate + above, columns["conf_high"]),
+        }
         return pd.DataFrame(columns | band)
 
     def pointwise(self, term: int, points: Places) -> pd.DataFrame:
@@ -252,7 +277,8 @@ class Curves(Effects):
                 variance = _variances(found.influence(), self.sampling)
             else:
                 variance = self._refit_draws(term, batch).var(axis=0, ddof=1)
-            columns = self.columns(found.estimate, found.centre, np.sqrt(variance), df)
+            lean = None if self.skew is None else self.skew.lean(term, batch)
+            columns = self.columns(found.estimate, found.centre, np.sqrt(variance), df, lean)
             parts.append(pd.DataFrame(columns))
         return self.reported(pd.concat(parts, ignore_index=True))
 
@@ -265,7 +291,8 @@ class Curves(Effects):
         signs = np.array([[1.0], [-1.0]])
         errors = self.errors(term, pair, found, signs)
         std_error = std_errors(errors.covariance)
-        columns = self.columns(found.estimate @ signs, found.centre @ signs, std_error, errors.df)
+        estimate, centre = found.estimate @ signs, found.centre @ signs
+        columns = self.columns(estimate, centre, std_error, errors.df, errors.lean)
         if self.probability:
             columns |= {end: np.clip(columns[end], -1, 1) for end in ("conf_low", "conf_high")}
         return self.on_scale(columns)

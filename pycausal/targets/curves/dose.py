@@ -21,6 +21,7 @@ from pycausal.adjustments.rows import AdjustedDoses
 from pycausal.balancing.diagnostics import Diagnostics
 from pycausal.inference.uncertainty import Confidence
 from pycausal.smoothing.descriptive import effective_size
+from pycausal.smoothing.windows import Places
 from pycausal.study.dose_values import find_dose_values
 from pycausal.study.population import Population
 from pycausal.study.study import Study
@@ -31,6 +32,7 @@ from pycausal.targets.curves.curves import Curves, arms_for_leverage
 from pycausal.targets.curves.domain import Domain
 from pycausal.targets.curves.dose_curves import RegressionCurve
 from pycausal.targets.curves.dose_weighted import WeightedDoses
+from pycausal.targets.curves.skew import CurveSkew, global_fit, local_fit
 from pycausal.targets.curves.slopes import AverageSlope, average_slope
 from pycausal.targets.curves.window import CurveSmoothing, Search, choose_smoothing
 from pycausal.targets.facts import Account, coding_facts
@@ -87,6 +89,8 @@ def estimate_dose_response(
             curve = weighted.curve(smoothing)
     other_splits = [_refitted(each, smoothing, study)[0] for each in adjustment.on_each_split()[1:]]
     curves = _curves(study, doses, domain, averaged([curve, *other_splits]), inference)
+    if inference.small_sample:
+        curves = replace(curves, skew=_skew(study, doses, weighted, smoothing, curve))
 
     refit = partial(_refitted, adjustment, smoothing) if needs_refits else None
     banded = band_curves(curves, study, options.grid, inference, refit)
@@ -142,6 +146,22 @@ def _curves(
         probability=study.is_binary,
         unseen=_unseen_events(study, doses) if inference.small_sample else None,
     )
+
+
+def _skew(
+    study: Study,
+    doses: AdjustedDoses,
+    weighted: WeightedDoses | None,
+    smoothing: CurveSmoothing | None,
+    curve: Curve,
+) -> CurveSkew | None:
+    rows = Places(study.treatment[:, None])
+    if weighted is not None and smoothing is not None:
+        weight, fit = study.weight * weighted.weights.values, local_fit(smoothing, curve)
+        return CurveSkew.of(study, rows, weighted.response, weight, fit)
+    assert doses.outcome is not None
+    fit = global_fit(rows, degree=3 if curve.bias_corrected else 1)
+    return CurveSkew.of(study, rows, study.y - doses.outcome.fitted.values, study.weight, fit)
 
 
 def _domain(study: Study) -> Domain:

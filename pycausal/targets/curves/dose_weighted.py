@@ -81,12 +81,17 @@ class WeightedDoses:
         weights = self.study.weight * np.minimum(self.weights.values, _MOST_SEARCH_WEIGHT)
         return weights[self.smoothed_rows]
 
-    def scores(self) -> list[Floats]:
-        """The response to choose a bandwidth on, less any noise that balancing will remove."""
+    @cached_property
+    def response(self) -> Floats:
+        """What is smoothed, less any noise that balancing will remove."""
         y = self.component.y.values
-        if self._balance is not None:
-            y = self._balance.adjusted_outcome(y, self.component.weight)
-        return [y[self.smoothed_rows]]
+        if self._balance is None:
+            return y
+        return self._balance.adjusted_outcome(y, self.component.weight)
+
+    def scores(self) -> list[Floats]:
+        """To choose a bandwidth on."""
+        return [self.response[self.smoothed_rows]]
 
     def curve(self, smoothing: CurveSmoothing) -> Curve:
         curve, apart = self._smooth_curve(smoothing), self.study.dose_values.apart

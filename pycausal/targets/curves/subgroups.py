@@ -111,6 +111,7 @@ def band_subgroups(
         terms.append(term)
 
     form = IntervalForm.SCORE if comparisons[0].risks else IntervalForm.PLAIN
+    skewed = any(each.is_skewed for each in comparisons)
     df = [float(each) for term in terms for each in term.df]
     return Banded(
         curves=Subgroups(
@@ -126,7 +127,7 @@ def band_subgroups(
         tidy=pd.concat(tables, ignore_index=True),
         flatness=pd.DataFrame(tests),
         effective_size=None,
-        used=InferenceUsed.of(study, inference, means.source, means.draws, form, df),
+        used=InferenceUsed.of(study, inference, means.source, means.draws, form, df, skewed),
     )
 
 

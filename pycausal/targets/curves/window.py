@@ -9,6 +9,7 @@ from pycausal._checks import check_choice
 from pycausal._errors import PycausalError
 from pycausal._options import SmoothingOptions
 from pycausal._types import Fact, Floats, Ints
+from pycausal.inference.design import has_shared_clusters
 from pycausal.smoothing.curve_bandwidth import cross_validate, reference_bandwidth
 from pycausal.smoothing.kernels import Kernel
 from pycausal.smoothing.order import plain_quantiles
@@ -95,7 +96,7 @@ def choose_smoothing(
         rows=rows,
         responses=scores(),
         weight=weight,
-        cluster=cluster,
+        cluster=cluster if has_shared_clusters(cluster) else None,
         ends=ends,
         kernel=kernel,
         degree=options.degree,

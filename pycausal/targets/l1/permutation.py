@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from pycausal._types import Floats, Ints
+from pycausal.inference.design import has_shared_clusters
 from pycausal.inference.influence import take
 from pycausal.inference.matrices import as_array
 from pycausal.smoothing.descriptive import mid_ranks
@@ -27,10 +28,6 @@ from pycausal.targets.l1.space import Space
 
 # A larger site takes normal draws, whose error falls with its size.
 _MOST_ROWS = 2_000
-
-
-def has_shared_clusters(cluster: Ints | None) -> bool:
-    return cluster is not None and cluster.max() + 1 < len(cluster)
 
 
 def _are_exchangeable(share: Floats, cluster: Ints | None) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 from pycausal._errors import DataError, PycausalError, collect_notes, some, warn
 from pycausal._options import InferenceOptions
 from pycausal.adjustments.base import Adjustment
+from pycausal.inference.design import has_shared_clusters
 from pycausal.inference.parallel import run_tasks
 from pycausal.inference.uncertainty import Confidence, exceedance
 from pycausal.study.study import Arms, Factor, Study
@@ -17,7 +18,7 @@ from pycausal.targets.l1.distance import Distance, measure_distance, tidy_row
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
 from pycausal.targets.l1.model import fit_models
-from pycausal.targets.l1.permutation import can_permute, has_shared_clusters, permuted_distances
+from pycausal.targets.l1.permutation import can_permute, permuted_distances
 from pycausal.targets.l1.space import Space
 
 

@@ -48,7 +48,9 @@ def estimate_means(
     pairs = comparison.reference_pairs
     df = [comparison.df_of(arm, versus) for arm, versus in pairs]
     form = IntervalForm.PLAIN if comparison.risks is None else IntervalForm.SCORE
-    used = InferenceUsed.of(study, inference, means.source, means.draws, form, df)
+    used = InferenceUsed.of(
+        study, inference, means.source, means.draws, form, df, comparison.is_skewed
+    )
     facts = [
         *coding_facts(study),
         *rows.facts,

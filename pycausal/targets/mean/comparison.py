@@ -12,6 +12,7 @@ from scipy import special
 from pycausal._errors import DataError
 from pycausal._types import Floats, Ints, Mask
 from pycausal.inference import risks as score
+from pycausal.inference.skew import allowance
 from pycausal.inference.uncertainty import NORMAL_DF, Confidence, Test, exponentiated, std_errors
 from pycausal.study.study import Arms
 
@@ -44,7 +45,8 @@ class Comparison:
     """The arms' means with their covariance, from which any pair can be compared.
 
     `df` is arms by arms: for a pair or, on the diagonal, for one arm. With `risks`, the intervals
-    and tests are score ones, and else Wald's.
+    and tests are score ones, and else Wald's. `lean` is laid out as `df` is, and lengthens one side
+    of a Wald interval.
     """
 
     arms: Arms
@@ -54,6 +56,12 @@ class Comparison:
     confidence: Confidence
     df: Floats | None = None
     risks: Risks | None = None
+    lean: Floats | None = None
+
+    @property
+    def is_skewed(self) -> bool:
+        """Does any effect's interval lean?"""
+        return self.lean is not None and self.lean[self.arms.others, self.arms.reference].any()
 
     def df_of(self, arm: int, versus: int) -> float:
         if self.df is None:
@@ -69,6 +77,8 @@ class Comparison:
             critical = np.array([self._critical(self.confidence.normal, arm, arm) for arm in arms])
             limits = score.wilson(self.means, self.risks.size, critical)
             columns["conf_low"], columns["conf_high"] = limits
+        for arm in arms:
+            self._allow_for_skew(columns, arm, (arm, arm), slopes=np.ones(len(arms)), is_log=False)
         return pd.DataFrame({"term": [str(label) for label in self.arms.labels], **columns})
 
     def slopes(self) -> Floats:
@@ -85,6 +95,9 @@ class Comparison:
         """Each pair's first arm against its second, in the tidy columns."""
         slopes = self.slopes()
         columns = self._wald(pairs, linked(self.means, self.scale), slopes)
+        for place, pair in enumerate(pairs):
+            if pair[0] != pair[1]:
+                self._allow_for_skew(columns, place, pair, slopes, self.scale != "difference")
         if self.scale != "difference":
             columns = exponentiated(columns)
         for place, (arm, versus) in enumerate(pairs):
@@ -123,6 +136,8 @@ class Comparison:
         arms, contrasts = len(self.means), len(self.means) - 1
         signs, spread = np.diff(np.eye(arms), axis=0), self._covariance_under_the_null()
         gaps, spread = signs @ self.means, signs @ spread @ signs.T
+        cancelled = std_errors(spread) < _CANCELLED * np.abs(signs) @ std_errors(self.covariance)
+        spread *= np.outer(~cancelled, ~cancelled)
         statistic = float(gaps @ np.linalg.pinv(spread, rcond=1e-14, hermitian=True) @ gaps)
         pairs = list(combinations(range(arms), 2))
         if contrasts == 1:
@@ -159,6 +174,35 @@ class Comparison:
         std_error[std_error < _CANCELLED * (np.abs(gradient) @ std_errors(self.covariance))] = 0
         df = np.array([self.df_of(arm, versus) for arm, versus in pairs])
         return self.confidence.columns(signs @ values, std_error, df)
+
+    def _allow_for_skew(
+        self,
+        columns: dict[str, Floats],
+        place: int,
+        pair: tuple[int, int],
+        slopes: Floats,
+        is_log: bool,
+    ) -> None:
+        """Lengthen one of Wald's rows, and find the p-value that goes with it.
+
+        The allowance is in the outcome's units. In a ratio it goes to the mean that it raises.
+        """
+        if self.lean is None or not self.lean[pair]:
+            return
+        lean, df = self.lean[pair], self.df_of(*pair)
+        estimate, std_error = columns["estimate"][place], columns["std_error"][place]
+
+        def limits(critical: float) -> tuple[float, float]:
+            added = np.array(allowance(lean, critical)) * slopes[[pair[1], pair[0]]]
+            margin = critical * std_error
+            below, above = margin + (np.log1p(added * np.exp(-margin)) if is_log else added)
+            return estimate - below, estimate + above
+
+        critical = float(self.confidence.widen(self.confidence.normal, df))
+        columns["conf_low"][place], columns["conf_high"][place] = limits(critical)
+        if lean * estimate < 0:  # 0 lies on the long side
+            statistic = np.array(score.statistic_by_inversion(limits, 0.0))
+            columns["p_value"][place] = 2 * special.ndtr(-self.confidence.narrow(statistic, df))
 
     def _score_limits(self, arm: int, versus: int, normal: float) -> tuple[float, float]:
         """The pair's interval, at the level whose critical value is `normal`."""

@@ -27,7 +27,7 @@ from pycausal.study.study import Study
 from pycausal.targets.facts import ErrorSource
 from pycausal.targets.groups import Groups
 from pycausal.targets.mean.comparison import Comparison, Risks
-from pycausal.targets.mean.formulas import arm_means, means_and_influence
+from pycausal.targets.mean.formulas import arm_means, means_and_influence, residuals
 from pycausal.targets.small_sample import Correction, SmallSample
 
 Rows: TypeAlias = AdjustedRows[PredictedMeans]
@@ -50,6 +50,7 @@ class GroupMeans:
     source: ErrorSource
     draws: int | None
     influence: Floats | None = None
+    leans: Floats | None = None
 
     def comparisons(self, study: Study, scale: str, level: float) -> list[Comparison]:
         """One for each group."""
@@ -65,6 +66,7 @@ class GroupMeans:
                 confidence=Confidence(level, study.sampling.df),
                 df=None if self.correction is None else self.correction.df[group],
                 risks=None if risks is None else risks[group],
+                lean=None if self.leans is None else self.leans[group],
             )
             comparisons.append(comparison)
         return comparisons
@@ -129,9 +131,10 @@ def _one_split(
     influence: Influence
     values, influence = means_and_influence(study, rows, groups)
     other_errors: Floats | float = 0.0
-    if small is not None and not (needs_refits or small.is_negligible):
-        added, other_errors = _for_small_sample(study, rows, small)
-        influence = [*influence, *added]
+    if small is not None and not needs_refits:
+        residual = residuals(study, rows)
+        influence = [*influence, *small.influence(residual)]
+        other_errors = small.unseen_covariance(residual) + small.imbalance_covariance(study.y)
     design, influence = study.sampling.whole, study.sampling.extended(influence)
     by_row = None
     if groups.codes is None:
@@ -162,17 +165,8 @@ def _one_split(
         source=source,
         draws=count,
         influence=by_row,
+        leans=None if small is None else small.leans(residuals(study, rows), spread),
     )
-
-
-def _for_small_sample(study: Study, rows: Rows, small: SmallSample) -> tuple[Influence, Floats]:
-    """What it adds to the influence, and the covariance that no influence can show."""
-    residual = study.y
-    if rows.outcome is not None:
-        for arm, predicted in enumerate(rows.outcome.by_arm):
-            residual = residual - predicted.values * (study.treatment == arm)
-    unseen = small.unseen_covariance(residual) + small.imbalance_covariance(study.y)
-    return small.influence(residual), unseen
 
 
 def _as_risks(values: Floats, spread: Floats) -> tuple[Floats, Floats]:

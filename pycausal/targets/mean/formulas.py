@@ -94,6 +94,15 @@ def _scaled(
     return scaled
 
 
+def residuals(study: Study, rows: AdjustedRows[PredictedMeans]) -> Floats:
+    """Each row's outcome, less any prediction of it in its own arm."""
+    residual = study.y
+    if rows.outcome is not None:
+        for arm, predicted in enumerate(rows.outcome.by_arm):
+            residual = residual - predicted.values * (study.treatment == arm)
+    return residual
+
+
 def means_and_influence(
     study: Study, rows: AdjustedRows[PredictedMeans], groups: Groups
 ) -> tuple[Floats, list[Block]]:

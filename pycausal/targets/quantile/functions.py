@@ -57,6 +57,12 @@ class StepFunction:
     def quantile(self, probabilities: Floats) -> Floats:
         return self.values[self.position(probabilities)]
 
+    def mean_excesses(self) -> tuple[float, float]:
+        """Of each half over the median. An end at which rows tie is a bound, and has none."""
+        excess = 2 * np.diff(self.height, prepend=0) * (self.values - self.quantile(np.array(0.5)))
+        downwards, upwards = -excess[excess < 0].sum(), excess[excess > 0].sum()
+        return float(downwards * (not self.is_tied[0])), float(upwards * (not self.is_tied[-1]))
+
     def at(self, points: Floats) -> Floats:
         return np.r_[0.0, self.height][np.searchsorted(self.values, points, "right")]
 

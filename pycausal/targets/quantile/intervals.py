@@ -11,7 +11,6 @@ Fernández-Val, Melly and Wüthrich, "Generic inference on quantile and quantile
 discrete outcomes".
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,12 +19,16 @@ import numpy as np
 from scipy import special
 
 from pycausal._types import Floats, Mask
-from pycausal.inference.uncertainty import LARGEST_STATISTIC, Confidence, gaussian_draws
+from pycausal.inference.uncertainty import (
+    LARGEST_STATISTIC,
+    Confidence,
+    gaussian_draws,
+    largest_critical,
+)
 from pycausal.targets.quantile.functions import StepFunction
 
 # The density is measured over a 95% interval, so that no error depends on the level.
 _WINDOW = float(special.ndtri(0.975))
-_HALVINGS = 40
 _LADDER = np.r_[np.arange(500) / 100, np.arange(5, LARGEST_STATISTIC + 0.25, 0.25)]
 
 
@@ -47,8 +50,20 @@ class ArmQuantiles:
         return self.function.quantile(self.probabilities)
 
     def limits(self, critical: Floats | float) -> Limits:
-        margin, quantile = critical * self.spread, self.function.quantile
-        return Limits(quantile(self.probabilities - margin), quantile(self.probabilities + margin))
+        """Limits may lie beyond the sample.
+
+        With the chance α that is left on one side, all n rows miss a tail of 1 - α^(1/n). The
+        sample's end is a limit only for the quantile with that tail. If it is k times the tail that
+        was asked for, and falls off exponentially, the limit is log(k) mean excesses further out.
+        """
+        p, margin, function = self.probabilities, critical * self.spread, self.function
+        missed = -np.expm1(special.log_ndtr(-critical) * self.spread**2 / (p * (1 - p)))
+        below, above = (np.log(np.maximum(missed / tail, 1)) for tail in (p, 1 - p))
+        low, high = function.quantile(p - margin), function.quantile(p + margin)
+        if not (below.any() or above.any()):
+            return Limits(low, high)
+        downwards, upwards = function.mean_excesses()
+        return Limits(low - below * downwards, high + above * upwards)
 
     @cached_property
     def std_error(self) -> Floats:
@@ -168,16 +183,6 @@ class Effects:
             return (low > 0) | (high < 0)
 
         return np.sign(self.estimate) * largest_critical(misses_zero, len(self.estimate))
-
-
-def largest_critical(holds: Callable[[Floats], Mask], count: int) -> Floats:
-    """By bisection, the largest critical value at which each of some statements holds."""
-    low, high = np.zeros(count), np.full(count, LARGEST_STATISTIC)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        is_true = holds(middle)
-        low, high = np.where(is_true, middle, low), np.where(is_true, high, middle)
-    return low
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from pycausal.study.study import Arms
 from pycausal.targets.quantile.intervals import Comparisons, Effects
 
 CDF_COLUMNS = ("cdf", "conf_low", "conf_high", "band_low", "band_high")
+_ROUNDING = 1e-10
 
 
 def effects_table(by_term: dict[str, Effects]) -> pd.DataFrame:
@@ -62,6 +63,8 @@ def cdf_values(
 
     They are widened where need be, so that they never fall, as F does not.
     """
+    varies = np.minimum(height, 1 - height) > _ROUNDING  # elsewhere F's error is rounding
+    covariance = covariance * np.outer(varies, varies)
     draws = gaussian_draws(covariance, normals)
     critical = float(confidence.band_critical(draws, std_errors(covariance)))
     low, high = wilson(height, size, confidence.critical)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pycausal._types import Floats, Mask
-from pycausal.inference.uncertainty import Test, exceedance, largest_deviation
-from pycausal.targets.quantile.intervals import Effects, largest_critical
+from pycausal.inference.uncertainty import Test, exceedance, largest_critical, largest_deviation
+from pycausal.targets.quantile.intervals import Effects
 
 # Rounding to steps this fine adds about 5% to the variance of a difference: a step of s errors adds
 # s² / 12 to each arm's, and s is twice the coarseness.
