@@ -89,6 +89,10 @@ class CurveReport:
         """One term's rows in each group, with the numeric columns renamed x, y and z."""
         domain, dim = self.curves.domain, len(self.curves.domain.numbers)
         rows = self.tidy[self.tidy["term"] == term]
+        if dim > 1:  # the default grid leaves out the cells that have no rows, which are blank
+            cells = domain.frame(domain.regular()).merge(rows, "left", list(domain.columns))
+            if cells["term"].count() == len(rows):
+                rows = cells[rows.columns]
         axes = {axis: rows[name] for axis, name in zip("xyz", domain.columns[:dim], strict=False)}
         plain = rows.iloc[:, 1 + len(domain.names) :].assign(**axes)
         if not domain.factors:
@@ -208,7 +212,7 @@ class CateReport(CurveReport):
                 if len(domain.numbers) == 2:
                     panels[title] = rows
                     continue
-                values = np.sort(rows["z"].unique())
+                values = np.sort(rows.dropna(subset="term")["z"].unique())
                 for value in values[spaced(len(values), _MOST_SLICES)]:
                     at = f"{domain.numbers[2]} = {significant(value)}"
                     panels[f"{title}, {at}"] = rows[rows["z"] == value]

@@ -29,9 +29,8 @@ _ONE_SIDED_RATIO = {"gaussian": 0.6168, "epanechnikov": 0.5371, "biweight": 0.55
 
 # Cells along each axis of the scored range, by the number of coordinates.
 _CELLS_PER_AXIS = {1: 100, 2: 24, 3: 10}
-# A large sample has a narrower bandwidth, so on the line it gets a finer grid.
-_FINE_ABOVE_ROWS = 100_000
-_FINE_CELLS = 400
+# On the line, the cells of a larger sample narrow as its bandwidth does, by the rows' fifth root.
+_FINER_ABOVE_ROWS = 100_000
 
 _CLUSTER_FOLDS = 10
 # A bandwidth is a candidate only if its windows hold this many rows, each counted by the
@@ -296,9 +295,8 @@ def _cells_by_group(
 
 
 def _cells_per_axis(n: int, dim: int) -> int:
-    if dim == 1 and n > _FINE_ABOVE_ROWS:
-        return _FINE_CELLS
-    return _CELLS_PER_AXIS[dim]
+    growth = max(n / _FINER_ABOVE_ROWS, 1) ** 0.2 if dim == 1 else 1
+    return round(_CELLS_PER_AXIS[dim] * growth)
 
 
 def _grid_cell(x: Floats, low: Floats, high: Floats, per_axis: int) -> Ints:
