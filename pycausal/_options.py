@@ -43,7 +43,8 @@ class DataOptions(Group):
     )
     fpc: str | None = option(
         None,
-        "A column with each stratum's population count of clusters, or of rows if there are none",
+        "A column with each stratum's population count of clusters, or of rows if there are none. "
+        "With no `sampling_weights`, it also gives the weights N/n",
         rule=_rules.COLUMN,
         flag=Flag.TEXT,
     )

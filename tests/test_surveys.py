@@ -137,10 +137,9 @@ def test_a_lonely_psu_is_named_with_its_remedies(nhanes):
 
 def test_a_stratum_that_was_taken_whole_adds_no_variance():
     data = frame().assign(stratum=lambda d: np.minimum(d.unit, 1))
-    data["count"] = np.where(data.stratum == 0, 1, 78)
-    result = run(
-        "rct_mean", data, cluster="unit", strata="stratum", fpc="count", small_sample=False
-    )
+    data = data.assign(count=np.where(data.stratum == 0, 1, 78), w=1)
+    design = {"cluster": "unit", "strata": "stratum", "fpc": "count", "sampling_weights": "w"}
+    result = run("rct_mean", data, small_sample=False, **design)
     treated = data[data.a == 1]
     totals = ((treated.y - treated.y.mean()) / len(treated)).groupby(treated.unit).sum()
     totals = totals.reindex(range(1, 40), fill_value=0)
@@ -211,3 +210,38 @@ def test_contrast_balancing_is_weightits_cbps_to_eight_digits():
     result = fit(NHEFS, nhefs, method="cb_mean", balance="contrast", small_sample=False)
     effect = result.tidy().iloc[0]
     assert (f"{effect.estimate:.8g}", f"{effect.std_error:.7g}") == ("3.3947655", "0.4717279")
+
+
+def unequal_strata():
+    """Two strata of 20 units and 120 rows each, from populations of 900 and 100 units."""
+    data = frame().assign(stratum=lambda d: d.unit % 2)
+    data = data.assign(y=data.y + 4 * data.a * data.stratum, units=900 - 800 * data.stratum)
+    return data.assign(fraction=20 / data.units, w=data.units / 20)
+
+
+@over(taking="fpc")
+def test_population_counts_imply_the_weights(method):
+    design = {"strata": "stratum", "cluster": "unit"}
+    given = run(method, unequal_strata(), fpc="units", sampling_weights="w", **design)
+    for fpc in ("units", "fraction"):
+        implied = run(method, unequal_strata(), fpc=fpc, **design)
+        assert_same(implied, given)
+        assert "sampling weights N/n" in " ".join(str(implied).split())
+
+
+@pytest.mark.parametrize(
+    ("subset", "expected"),
+    [(None, (-101.80234, 24.279863, 197, 200)), ("meals >= 50", (-32.581753, 20.552727, 78, 81))],
+)
+def test_implied_weights_are_the_school_surveys_own(api, subset, expected):
+    options = {"strata": "stype", "fpc": "schools", "subset": subset, "small_sample": False}
+    assert_matches_survey(fit("api00 ~ yr.rnd", api, method="rct_mean", **options), *expected)
+
+
+def test_a_fraction_of_zero_implies_no_weight():
+    data = unequal_strata().assign(none=0, some=lambda d: d.stratum / 2)
+    plain = run("rct_mean", data, strata="stratum")
+    assert_same(run("rct_mean", data, strata="stratum", fpc="none"), plain)
+    with pytest.raises(DataError, match=r"fraction of 0.*sampling_weights="):
+        run("rct_mean", data, strata="stratum", fpc="some")
+    run("rct_mean", data, strata="stratum", fpc="some", sampling_weights="w")

@@ -11,7 +11,7 @@ from pycausal import _limits
 from pycausal._errors import DataError, FormulaError, some
 from pycausal._rules import limits_of
 from pycausal._types import Floats, Label, Mask
-from pycausal.reading.columns import Columns, levels_of, numbers_of
+from pycausal.reading.columns import Columns, levels_of
 from pycausal.study import cautions, encoding, labels, log_links, missing, roles, survey
 from pycausal.study.by import with_by
 from pycausal.study.design import Design, Stored
@@ -52,14 +52,12 @@ def build_study(
     treatment, arms = _treatment(plan, as_read)
     variables = {name: as_read[name] for name in plan.covariate_columns}
     plan, columns, filled = missing.fill_covariates(plan, as_read, treatment if arms else None)
-    weight = np.ones(n)
-    if data.sampling_weights is not None:
-        weight = numbers_of(columns[data.sampling_weights], "The sampling weight")
 
     encoders = TermEncoders(arms)
     covariates = propensity_design = _design(plan.covariates, columns, n, encoders)
     if plan.propensity is not None:
         propensity_design = _design(plan.propensity, columns, n, encoders)
+    sampling, weight, weight_name = survey.read_sampling(data, frame, np.flatnonzero(used), columns)
     study = Study(
         sample=replace(sample, in_frame=used),
         outcome=outcome,
@@ -69,8 +67,8 @@ def build_study(
         arms=arms,
         weight=weight / weight.mean(),
         weight_scale=float(weight.mean()),
-        weight_name=data.sampling_weights,
-        sampling=survey.sampling_design(data, frame, np.flatnonzero(used), columns),
+        weight_name=weight_name,
+        sampling=sampling,
         cluster_name=data.cluster,
         strata_name=data.strata,
         fpc_name=data.fpc,

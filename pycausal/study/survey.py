@@ -1,5 +1,7 @@
 """Read the columns that say how the rows were sampled: clusters, strata and population counts."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -20,21 +22,47 @@ _MOST_REUSED_NUMBERS = 9
 _FEWEST_ROWS_OF_A_REUSED_NUMBER = 50
 
 
-def sampling_design(
-    data: DataOptions, frame: pd.DataFrame, used: Ints, columns: Columns
-) -> SamplingDesign:
-    """`columns` hold the rows of the `frame` at the positions `used`."""
+class Sampling(NamedTuple):
+    """The design, each row's sampling weight, and what the summary calls those weights."""
+
+    design: SamplingDesign
+    weight: Floats
+    weight_name: str | None
+
+
+def read_sampling(data: DataOptions, frame: pd.DataFrame, used: Ints, columns: Columns) -> Sampling:
+    """`columns` hold the rows of the `frame` at the positions `used`.
+
+    With no weights given, a row's is one over its stratum's sampling fraction, as in R's survey.
+    """
+    design, fraction = SamplingDesign(len(used)), None
     is_stratified = data.strata is not None or data.fpc is not None
     is_clustered_survey = data.cluster is not None and data.sampling_weights is not None
     if is_stratified or (is_clustered_survey and data.subset is not None):
-        return _whole_design(data, frame, used)
-    if data.cluster is None:
-        return SamplingDesign(len(used))
-    return SamplingDesign(len(used), cluster=levels_of(columns[data.cluster])[0])
+        design, fraction = _whole_design(data, frame, used)
+    elif data.cluster is not None:
+        design = SamplingDesign(len(used), cluster=levels_of(columns[data.cluster])[0])
+
+    if data.sampling_weights is not None:
+        weight = numbers_of(columns[data.sampling_weights], "The sampling weight")
+        return Sampling(design, weight, data.sampling_weights)
+    if fraction is None or not np.ptp(fraction):
+        return Sampling(design, np.ones(len(used)), None)
+    if not fraction.all():
+        raise DataError(
+            f"fpc={data.fpc!r} gives some strata a sampling fraction of 0, so their weights N/n "
+            "are infinite. Give the true fractions, or the weights as sampling_weights=."
+        )
+    return Sampling(design, 1 / fraction, "N/n in each stratum")
 
 
-def _whole_design(data: DataOptions, frame: pd.DataFrame, used: Ints) -> SamplingDesign:
-    """A survey's design, in which a row that is not used still counts as sampled."""
+def _whole_design(
+    data: DataOptions, frame: pd.DataFrame, used: Ints
+) -> tuple[SamplingDesign, Floats]:
+    """A survey's design, and the sampling fraction of each used row's stratum.
+
+    A row that is not used still counts as sampled.
+    """
     names = [name for name in (data.strata, data.cluster) if name is not None]
     labelled = {name: clean(raw_column(frame, name), as_labels=True) for name in names}
     placed = np.ones(len(frame), dtype=bool)
@@ -55,14 +83,13 @@ def _whole_design(data: DataOptions, frame: pd.DataFrame, used: Ints) -> Samplin
         present, cluster = np.unique(nested[used_among_placed], return_inverse=True)
         of_unit = present // len(numbers)
 
-    unsampled_share = np.ones(len(sampled))
+    sampled_share = np.zeros(len(sampled))
     if data.fpc is not None:
         counts = numbers_of(clean(raw_column(frame, data.fpc)).iloc[used], "fpc=")
         sampled_share = _sampled_share(counts, stratum[used_among_placed], sampled, data, labels)
-        unsampled_share = 1 - sampled_share
-    strata = Strata(of_unit=of_unit, sampled=sampled, unsampled_share=unsampled_share)
+    strata = Strata(of_unit=of_unit, sampled=sampled, unsampled_share=1 - sampled_share)
     _refuse_lonely_units(strata, data, labels)
-    return SamplingDesign(len(used), cluster, strata)
+    return SamplingDesign(len(used), cluster, strata), sampled_share[stratum[used_among_placed]]
 
 
 def _unit_name(data: DataOptions) -> str:
