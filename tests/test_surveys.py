@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pycausal import DataError, Monitor, datasets, fit
-from tests.support import NHEFS, assert_same, frame, noted, numbers, over, run
+from tests.support import NHEFS, assert_same, frame, least_coverage, noted, numbers, over, run
 
 NHANES = {"sampling_weights": "WTMEC2YR", "cluster": "SDMVPSU", "strata": "SDMVSTRA"}
 API = {"sampling_weights": "pw", "strata": "stype"}
@@ -245,3 +245,33 @@ def test_a_fraction_of_zero_implies_no_weight():
     with pytest.raises(DataError, match=r"fraction of 0.*sampling_weights="):
         run("rct_mean", data, strata="stratum", fpc="some")
     run("rct_mean", data, strata="stratum", fpc="some", sampling_weights="w")
+
+
+def clustered_survey(units_in_a_stratum, seed=0):
+    """18 strata of units with 30 rows each, in which the effect varies about 1."""
+    rng, row = np.random.default_rng(seed), np.arange(18 * units_in_a_stratum * 30)
+    psu, a, x = row // 30, row % 2, rng.normal(size=len(row))
+    y = x + a * rng.normal(1, 1, psu.max() + 1)[psu] + rng.normal(size=len(row))
+    stratum, place = divmod(psu, units_in_a_stratum)
+    return pd.DataFrame({"y": y, "a": a, "x": x, "psu": psu, "stratum": stratum, "place": place})
+
+
+PSUS = {"cluster": "psu", "strata": "stratum"}
+
+
+def critical_values(table):
+    return ((table.conf_high - table.estimate) / table.std_error).to_numpy()
+
+
+@pytest.mark.parametrize("small_sample", [False, True])
+@pytest.mark.parametrize(("pairs", "df"), [(0, 11), (1, 10), (8, 8)])
+def test_units_that_are_alone_in_a_domain_have_degrees_of_freedom(pairs, df, small_sample):
+    subset = f"stratum < 12 & (place == 0 | stratum < {pairs})"
+    result = run("rct_mean", clustered_survey(2), subset=subset, small_sample=small_sample, **PSUS)
+    assert critical_values(result.tidy()) == pytest.approx(stats.t.ppf(0.975, df))
+
+
+def test_a_domain_of_lone_units_covers():
+    options = {"subset": "stratum < 12 & place == 0", **PSUS}
+    runs = pd.concat(run("rct_mean", clustered_survey(2, k), **options).tidy() for k in range(300))
+    assert least_coverage(300) <= ((runs.conf_low < 1) & (runs.conf_high > 1)).mean() < 0.99

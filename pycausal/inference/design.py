@@ -28,6 +28,17 @@ class Strata:
         return int(np.count_nonzero(np.bincount(self.of_unit)))
 
     @property
+    def df(self) -> int:
+        """The units less the strata, as in R's survey, unless the lone units alone give more.
+
+        That count gives nothing for a stratum with one unit in the study. Yet it is compared with
+        the stratum's other units, so k of them add k squares to the variance, about one mean.
+        """
+        units = np.bincount(self.of_unit, minlength=len(self.sampled))
+        alone = int(np.count_nonzero((units == 1) & (self.unsampled_share > 0)))
+        return max(len(self.of_unit) - self.present, alone - 1)
+
+    @property
     def factor(self) -> Floats:
         """(1 - f) n / (n - 1), for each stratum. A stratum that was taken whole adds nothing."""
         return self.unsampled_share * self.sampled / np.maximum(self.sampled - 1, 1)
@@ -85,8 +96,9 @@ class SamplingDesign:
         """The units less the strata, counting only those that have a row in the study."""
         if self.is_simple:
             return np.inf
-        strata = 1 if self.strata is None else self.strata.present
-        return float(max(self.units - strata, 1))
+        if self.strata is None:
+            return float(max(self.units - 1, 1))
+        return float(max(self.strata.df, 1))
 
     @property
     def allowance_for_mean(self) -> float:
