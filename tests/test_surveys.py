@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pycausal import DataError, Monitor, datasets, fit
+from pycausal import DataError, Monitor, datasets, fit, pool
 from tests.support import NHEFS, assert_same, frame, least_coverage, noted, numbers, over, run
 
 NHANES = {"sampling_weights": "WTMEC2YR", "cluster": "SDMVPSU", "strata": "SDMVSTRA"}
@@ -275,3 +275,55 @@ def test_a_domain_of_lone_units_covers():
     options = {"subset": "stratum < 12 & place == 0", **PSUS}
     runs = pd.concat(run("rct_mean", clustered_survey(2, k), **options).tidy() for k in range(300))
     assert least_coverage(300) <= ((runs.conf_low < 1) & (runs.conf_high > 1)).mean() < 0.99
+
+
+def with_a_small_group(units_in_a_stratum=3, seed=0):
+    """The group "few" is six units of two strata."""
+    data = clustered_survey(units_in_a_stratum, seed)
+    return data.assign(group=np.where((data.stratum < 2) & (data.place < 3), "few", "many"))
+
+
+@pytest.mark.parametrize(
+    ("design", "df"), [(PSUS, 4), ({"cluster": "psu"}, 5), ({"strata": "stratum"}, 178)]
+)
+@pytest.mark.parametrize("options", [{}, {"estimand": "ATT"}, {"bootstrap": "refit", "n_boot": 20}])
+def test_a_group_has_the_degrees_of_freedom_of_its_subset(design, df, options):
+    data, options = with_a_small_group(), {"small_sample": False, **design, **options}
+    result = run("dr_cate", data, "x", by="group", **options)
+    alone = [
+        run("dr_mean", data, "x", subset=f"group == '{g}'", **options) for g in ("few", "many")
+    ]
+    expected = critical_values(pd.concat([each.tidy() for each in alone]))
+    assert expected[0] == pytest.approx(stats.t.ppf(0.975, df))
+    assert critical_values(result.tidy()) == pytest.approx(expected)
+    assert critical_values(result.predict(["few", "many"])) == pytest.approx(expected)
+    assert critical_values(result.tidy(level=0.9))[0] == pytest.approx(stats.t.ppf(0.95, df))
+    assert (result.tidy().band_high >= result.tidy().conf_high).all()
+
+
+def test_the_small_sample_correction_gives_a_group_no_more():
+    result = run("dr_cate", with_a_small_group(8), "x", by="group", **PSUS)
+    assert critical_values(result.tidy())[0] == pytest.approx(stats.t.ppf(0.975, 4))
+
+
+def test_a_curve_in_a_group_has_the_groups_degrees_of_freedom():
+    options = {"by": ["x", "group"], "degree": 0, "small_sample": False, **PSUS}
+    result = run("dr_cate", with_a_small_group(), "x", **options)
+    few = {"x": 0, "group": "few"}
+    for table in (
+        result.tidy().query("group == 'few'"),
+        result.slope().query("group == 'few'"),
+        result.contrast(few, {"x": 0, "group": "many"}),
+    ):
+        assert critical_values(table) == pytest.approx(stats.t.ppf(0.975, 4))
+    assert "design's 4 to 32 degrees" in " ".join(str(result).split())
+
+
+def test_pooled_groups_keep_their_degrees_of_freedom():
+    data = with_a_small_group().assign(a=lambda d: d.index % 3)
+    options = {"by": "group", "small_sample": False, **PSUS}
+    fits = [
+        run("dr_cate", data.assign(y=data.y + k * data.x**2 / 50), "x", **options) for k in (0, 1)
+    ]
+    table = pool(fits).tidy().set_index("group")
+    assert table.df["few"].between(2, 4).all() and table.df["many"].between(25, 32).all()

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pycausal._types import Floats, Ints
+from pycausal._types import Floats, Ints, Mask
 from pycausal.inference.influence import Influence
 from pycausal.inference.nonresponse import Response
 
@@ -61,14 +61,18 @@ class SamplingDesign:
     response: Response | None = None
     everyone: "SamplingDesign | None" = None
 
-    def responding(self, response: Response) -> "SamplingDesign":
-        """The design of the rows that have an outcome, as a domain of this one."""
-        rows = np.flatnonzero(response.observed)
+    def within(self, inside: Mask) -> "SamplingDesign":
+        """The design of some rows, as a domain of this one."""
+        rows = np.flatnonzero(inside)
         part, strata = self.take(rows), self.strata
         if strata is not None:
             units = rows if self.cluster is None else np.unique(self.cluster[rows])
             strata = replace(strata, of_unit=strata.of_unit[units])
-        return replace(part, strata=strata, response=response, everyone=self)
+        return replace(part, strata=strata)
+
+    def responding(self, response: Response) -> "SamplingDesign":
+        """The design of the rows that have an outcome."""
+        return replace(self.within(response.observed), response=response, everyone=self)
 
     @property
     def whole(self) -> "SamplingDesign":

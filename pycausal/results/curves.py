@@ -148,7 +148,8 @@ class CurveResult(Result):
                 )
             with self._running():
                 table = self._on_grid(first, level)
-        return Imputed(table, level, np.full(len(table), self._curves.confidence.df))
+        df = self._curves.design_df(self._grid(table))
+        return Imputed(table, level, np.tile(df, len(self._curves.terms)))
 
     @property
     def _quantity(self) -> str:

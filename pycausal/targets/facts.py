@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pycausal._options import InferenceOptions
-from pycausal._types import Fact, Label
+from pycausal._types import Fact, Floats, Label
 from pycausal.balancing.cohort import Cohort
 from pycausal.balancing.diagnostics import Diagnostics, LargestImbalance, warn_of_imbalance
 from pycausal.balancing.facts import ExactBalance
@@ -58,6 +58,7 @@ class IntervalForm(Enum):
 class InferenceUsed(Fact):
     """`df` holds the degrees of freedom that a small-sample correction estimated, if any.
 
+    `design_df` holds the design's own: one number, or one for each group of `by`.
     If `skewed`, it has lengthened one side of an interval.
     """
 
@@ -71,7 +72,7 @@ class InferenceUsed(Fact):
     strata: int | None
     strata_name: str | None
     fpc_name: str | None
-    design_df: float
+    design_df: Sequence[float]
     df: Sequence[float]
     skewed: bool = False
 
@@ -84,6 +85,7 @@ class InferenceUsed(Fact):
         draws: int | None,
         form: IntervalForm = IntervalForm.PLAIN,
         df: Sequence[float] = (),
+        group_df: Floats | None = None,
         skewed: bool = False,
     ) -> "InferenceUsed":
         design, clusters, strata = study.sampling, None, None
@@ -102,7 +104,7 @@ class InferenceUsed(Fact):
             strata=strata,
             strata_name=study.strata_name,
             fpc_name=study.fpc_name,
-            design_df=design.df,
+            design_df=[design.df] if group_df is None else group_df.tolist(),
             df=df if inference.small_sample else (),
             skewed=skewed,
         )

@@ -42,9 +42,10 @@ def _(fact: InferenceUsed) -> Line:
 
 def _degrees_of_freedom(fact: InferenceUsed) -> str:
     if not fact.df:
-        if fact.strata is None or fact.design_df >= _FEW_DF:
+        if fact.strata is None or min(fact.design_df) >= _FEW_DF:
             return ""
-        return f"; t on the design's {fact.design_df:.0f} degrees of freedom"
+        ends = sorted({min(fact.design_df), max(fact.design_df)})
+        return f"; t on the design's {' to '.join(f'{df:,.0f}' for df in ends)} degrees of freedom"
     text = "; small-sample correction"
     if min(fact.df) >= _FEW_DF:
         return text

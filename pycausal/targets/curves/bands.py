@@ -134,7 +134,9 @@ def band_curves(
         shown = Typical(typical, [curves.pointwise(term, typical) for term in range(len(by_term))])
     form = IntervalForm.BIAS_CORRECTED if curves.bias_corrected else IntervalForm.PLAIN
     leans = [each.errors.lean[on_grid.usable] for each in by_term if each.errors.lean is not None]
-    used = InferenceUsed.of(study, inference, source, draws, form, df, skewed=bool(np.any(leans)))
+    used = InferenceUsed.of(
+        study, inference, source, draws, form, df, curves.group_df, skewed=bool(np.any(leans))
+    )
     return Banded(
         curves=curves,
         tidy=pd.concat(tables, ignore_index=True),

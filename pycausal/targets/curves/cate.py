@@ -80,7 +80,7 @@ def estimate_cate(
         means = estimate_group_means(study, adjustment, inference, groups_of)
         rows, smoothing = means.rows, _smoothing(study, means.rows, domain, options)
         averages = _averages(study, rows, scale)
-        banded = band_subgroups(study, means, domain, scale, inference)
+        banded = band_subgroups(study, means, domain, scale, inference, _group_df(study, domain))
     else:
         needs_refits = adjustment.needs_refits(study)
         splits = _adjusted_on_each_split(study, adjustment)
@@ -146,6 +146,7 @@ def _curves(
         confidence=Confidence(inference.level, study.sampling.df),
         probability=False,
         scale=scale,
+        group_df=_group_df(study, domain),
         skew=skew,
     )
 
@@ -159,6 +160,14 @@ def _skew(study: Study, rows: Rows, places: Places, fit: CurveSmoothing) -> Curv
     else:
         return None  # no outcome enters the curve
     return CurveSkew.of(study, places, residuals(study, rows), weight, fit)
+
+
+def _group_df(study: Study, domain: Domain) -> Floats | None:
+    """Each group's degrees of freedom, as a domain of the sampling design."""
+    design, group = study.sampling, domain.rows.group
+    if group is None or design.is_simple:
+        return None
+    return np.array([design.within(group == place).df for place in range(len(domain.groups))])
 
 
 def _domain(study: Study) -> Domain:

@@ -70,7 +70,8 @@ class Typical:
 class Effects(ABC):
     """Estimates over a domain, for each term. If `probability`, they are kept between 0 and 1.
 
-    A ratio is worked with as its logarithm, until it is `reported`.
+    A ratio is worked with as its logarithm, until it is `reported`. `group_df` has the degrees of
+    freedom that the sampling design leaves each of the domain's groups, as it would a subset.
     """
 
     domain: Domain
@@ -78,6 +79,13 @@ class Effects(ABC):
     confidence: Confidence
     probability: bool
     scale: str = field(default="difference", kw_only=True)
+    group_df: Floats | None = field(default=None, kw_only=True)
+
+    def design_df(self, points: Places) -> Floats:
+        """The most degrees of freedom that an interval at each point can have."""
+        if self.group_df is None:
+            return np.full(len(points), self.confidence.df)
+        return self.group_df[np.asarray(points.group)]
 
     @property
     def is_centred(self) -> bool:
@@ -175,6 +183,12 @@ class Curves(Effects):
         errors = self._errors_of_one_split(term, points, found, signs)
         if self.skew is not None:
             errors = errors._replace(lean=self.skew.lean(term, points, signs))
+        most = self.design_df(points)
+        if signs is not None:
+            most = np.where(signs != 0, most[:, None], np.inf).min(axis=0)
+        errors = errors._replace(
+            df=np.minimum(errors.df, most), band_df=np.minimum(errors.band_df, most)
+        )
         if self.unseen is not None:
             roots = (points.x == self.unseen[:, 0]).T * np.sqrt(self.unseen[:, 1:])
             if signs is not None:
@@ -269,7 +283,7 @@ class Curves(Effects):
         for start in range(0, len(points), _POINTS_AT_ONCE):
             batch = points.take(slice(start, start + _POINTS_AT_ONCE))
             found = self.curves[term].at(batch)
-            df: Floats | float = np.inf
+            df = self.design_df(batch)
             if any(each is not None for each in (self.arm, self.unseen, found.other_errors)):
                 errors = self.errors(term, batch, found)
                 variance, df = np.maximum(np.diag(errors.covariance), 0), errors.df

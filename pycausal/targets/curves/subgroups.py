@@ -92,9 +92,16 @@ class Subgroups(Effects):
 
 
 def band_subgroups(
-    study: Study, means: GroupMeans, domain: Domain, scale: str, inference: InferenceOptions
+    study: Study,
+    means: GroupMeans,
+    domain: Domain,
+    scale: str,
+    inference: InferenceOptions,
+    group_df: Floats | None,
 ) -> Banded:
     comparisons = means.comparisons(study, scale, inference.level)
+    if group_df is not None:
+        comparisons = list(map(_on_at_most, comparisons, group_df))
     _check_scale(comparisons, domain)
     confidence, arms = Confidence(inference.level, study.sampling.df), study.arms
     by_pair = _band_each(comparisons, means.covariance, inference)
@@ -123,12 +130,20 @@ def band_subgroups(
             comparisons=comparisons,
             covariance=means.covariance,
             scale=scale,
+            group_df=group_df,
         ),
         tidy=pd.concat(tables, ignore_index=True),
         flatness=pd.DataFrame(tests),
         effective_size=None,
-        used=InferenceUsed.of(study, inference, means.source, means.draws, form, df, skewed),
+        used=InferenceUsed.of(
+            study, inference, means.source, means.draws, form, df, group_df, skewed
+        ),
     )
+
+
+def _on_at_most(comparison: Comparison, df: float) -> Comparison:
+    own = np.full(comparison.covariance.shape, df) if comparison.df is None else comparison.df
+    return replace(comparison, df=np.minimum(own, df))
 
 
 def _band_each(

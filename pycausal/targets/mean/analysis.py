@@ -49,7 +49,7 @@ def estimate_means(
     df = [comparison.df_of(arm, versus) for arm, versus in pairs]
     form = IntervalForm.PLAIN if comparison.risks is None else IntervalForm.SCORE
     used = InferenceUsed.of(
-        study, inference, means.source, means.draws, form, df, comparison.is_skewed
+        study, inference, means.source, means.draws, form, df, skewed=comparison.is_skewed
     )
     facts = [
         *coding_facts(study),
