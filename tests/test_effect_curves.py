@@ -172,3 +172,20 @@ def test_wild_ends_do_not_set_the_plots_scale():
     result = run("ipw_cate", data, bandwidth=0.15, grid=np.linspace(-2, data.x.max(), 50))
     assert result.tidy().estimate.abs().max() > 100
     assert np.ptp(result.plot().axes[0].get_ylim()) < 40
+
+
+@pytest.mark.parametrize("method", ["or_cate", "ipw_cate", "dr_cate"])
+@pytest.mark.parametrize(("estimand", "focal"), [("ATT", 1), ("ATC", 0)])
+@pytest.mark.parametrize("by", [["x"], ["x", "group"]])
+def test_an_arms_curve_runs_over_that_arms_rows(method, estimand, focal, by):
+    data = frame(1200)
+    data["a"] = np.where((data.x > 0) & (data.index % 2 == 0), focal, 1 - focal)
+    result = run(method, data, by=by, estimand=estimand)
+    own, table = data.query("a == @focal"), result.tidy()
+    if "group" in by:
+        own, table = own.query("group == 'west'"), table.query("group == 'west'")
+    ends = np.quantile(own.x, [0.025, 0.975], method="inverted_cdf")
+    assert table.x.iloc[[0, -1]].to_numpy() == pytest.approx(ends, abs=0.1)
+    assert result._typical.points.x.min() > 0 and result._curves.rug().min() > 0
+    beyond, within = result.predict({"x": [-0.5, 0.5], "group": ["west"] * 2}).estimate
+    assert np.isnan(beyond) and np.isfinite(within)

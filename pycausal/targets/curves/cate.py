@@ -33,7 +33,7 @@ from pycausal.targets.mean.errors import estimate_group_means
 from pycausal.targets.mean.formulas import residuals
 
 _SEARCH = Search(rule="cv", narrowest=0.4, widest=1.5)
-_TAIL = 0.025  # the default grid spans the central 95% of the rows
+_TAIL = 0.025  # the default grid spans the central 95% of the target population
 _THIN = 10  # rows of an arm
 
 
@@ -86,6 +86,9 @@ def estimate_cate(
         splits = _adjusted_on_each_split(study, adjustment)
         rows, smoothing = splits[0], _smoothing(study, splits[0], domain, options)
         averages = _averages(study, rows, scale)
+        if population.focal is not None:
+            # The bandwidth is chosen first, since its scores come from every arm's rows.
+            domain = domain.among(study.treatment == population.focal, study.weight, _TAIL)
         curves = _curves(study, splits, domain, smoothing, scale, inference)
         refit = None
         if needs_refits:

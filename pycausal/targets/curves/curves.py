@@ -105,7 +105,7 @@ class Effects(ABC):
         """Of every term at every point that has an estimate. Only its correlations count."""
 
     def rug(self) -> Floats:
-        x = np.sort(self.domain.rows.x[:, 0])
+        x = np.sort(self.domain.target_rows.x[:, 0])
         return x[spaced(len(x), _RUG_MARKS)]
 
     def on_scale(self, columns: dict[str, Floats]) -> dict[str, Floats]:

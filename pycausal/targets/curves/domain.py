@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,8 @@ class Domain:
     `quantiles` is groups by (least, low end of the grid, high end, greatest) by numeric columns.
 
     A dose's `masses` are points of their own, and `rows` leaves their rows out. A discrete dose is
-    reported at its `levels`.
+    reported at its `levels`. If the target population is only some of the rows, `target` marks
+    them, and the `quantiles` are theirs.
     """
 
     numbers: tuple[str, ...]
@@ -47,6 +48,7 @@ class Domain:
     masses: tuple[float, ...] = ()
     levels: tuple[float, ...] = ()
     expressions: tuple[Expression, ...] = ()
+    target: Mask | None = None
 
     @classmethod
     def of(
@@ -59,21 +61,23 @@ class Domain:
     ) -> "Domain":
         """The default grid leaves out the share `tail` of the rows at each end."""
         groups, group = _combinations(factors)
-        ends = np.empty((len(groups), 4, len(numbers)))
-        for place in range(len(groups)):
-            members = _members(group, place)
-            for axis in range(len(numbers)):
-                found = quantiles(x[members, axis], weight[members], [0, tail, 1 - tail, 1])
-                if found[_GRID_LOW] >= found[_GRID_HIGH]:
-                    found[_GRID_LOW], found[_GRID_HIGH] = found[_LEAST], found[_GREATEST]
-                ends[place, :, axis] = found
+        rows = Places(x, group)
         return cls(
             numbers=numbers,
             factors=tuple(factor.name for factor in factors),
             groups=groups,
-            rows=Places(x, group),
-            quantiles=ends,
+            rows=rows,
+            quantiles=_ends(rows, len(groups), weight, tail),
         )
+
+    def among(self, target: Mask, weight: Floats, tail: float) -> "Domain":
+        """The domain of a population of some rows, which has some in every group."""
+        ends = _ends(self.rows.take(target), len(self.groups), weight[target], tail)
+        return replace(self, quantiles=ends, target=target)
+
+    @property
+    def target_rows(self) -> Places:
+        return self.rows if self.target is None else self.rows.take(self.target)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -121,9 +125,9 @@ class Domain:
             levels = [0.1, 0.25, 0.5, 0.75, 0.9]
         if self.levels:
             return self.grid(None)
-        points = []
+        points, rows = [], self.target_rows
         for group in range(len(self.groups)):
-            x = self.rows.x[_members(self.rows.group, group)]
+            x = rows.x[_members(rows.group, group)]
             ranks = np.ceil(len(x) * np.array(levels)).astype(np.intp) - 1
             axes = [np.unique(order_statistics(each, ranks)) for each in x.T]
             points.append(_product(axes))
@@ -235,6 +239,19 @@ class Domain:
         if group is None:
             group = np.zeros(len(points), dtype=np.intp)
         return self.quantiles[group, _LEAST], self.quantiles[group, _GREATEST]
+
+
+def _ends(rows: Places, groups: int, weight: Floats, tail: float) -> Floats:
+    """A domain's `quantiles`."""
+    ends = np.empty((groups, 4, rows.x.shape[1]))
+    for place in range(groups):
+        members = _members(rows.group, place)
+        for axis in range(rows.x.shape[1]):
+            found = quantiles(rows.x[members, axis], weight[members], [0, tail, 1 - tail, 1])
+            if found[_GRID_LOW] >= found[_GRID_HIGH]:
+                found[_GRID_LOW], found[_GRID_HIGH] = found[_LEAST], found[_GREATEST]
+            ends[place, :, axis] = found
+    return ends
 
 
 def _combinations(
