@@ -58,7 +58,7 @@ class Target(Generic[Estimates]):
 
 
 def _study(plan: Plan, frame: pd.DataFrame, settings: Settings) -> Study:
-    return respondents(trimmed_study(plan, frame, settings.models))
+    return respondents(trimmed_study(plan, frame, settings.models, settings.estimand))
 
 
 def _means(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> MeanEstimates:

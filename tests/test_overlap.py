@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 from pycausal import OverlapError, fit
+from tests.remedies import assigned
 from tests.support import NHEFS, frame, noted, over, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::pycausal.PycausalWarning")
@@ -193,3 +194,19 @@ def test_real_studies_raise_no_alarm(real, nhefs):
     survey = real("lalonde_cps")
     assert not fit("re78 ~ treat | .", survey, method="or_mean", estimand="ATT").notes
     assert noted(fit("re78 ~ treat | .", survey, method="or_mean"), "no counterpart", '"ATT"')
+
+
+@pytest.mark.parametrize(("estimand", "focal"), [("ATT", 1), ("ATC", 0)])
+def test_a_trim_that_costs_an_arm_rows_with_counterparts_is_warned_of(estimand, focal):
+    data = assigned(lambda d: expit(3.5 * d.x - 6), 6000).assign(a=lambda d: 1 * (d.a == focal))
+    whole = run("ipw_mean", data, "x", estimand=estimand)
+    assert noted(whole, "Overlap is poor", "subset=") and not noted(whole, "trim=")
+
+    own = whole.propensity[focal][data.a == focal]
+    trimmed = run("ipw_mean", data, "x", estimand=estimand, trim=0.05)
+    assert noted(trimmed, f"left out {(own < 0.05).sum()} of the {len(own)} rows with a = {focal}")
+    assert not noted(run("ipw_mean", data, "x", trim=0.05), "left out")
+
+    has_counterparts = (whole.propensity[1 - focal] >= 0.05).reindex(data.index, fill_value=False)
+    one_sided = run("ipw_mean", data, "x", estimand=estimand, subset=has_counterparts)
+    assert own.index[own < 0.05].isin(one_sided.weights.index).all()

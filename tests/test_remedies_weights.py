@@ -97,7 +97,27 @@ OVERLAP = [
         LOW, "ipw_l1 ipw_quantile dr_cate", seldom_treated, [TRIM, CLIP, ATT, ATO], name="targets"
     ),
     Case(LOW, "ipw_mean", seldom_untreated, [TRIM, CLIP, ATC, ATO], harm=std_error, name="ATC"),
-    Case(LOW, "ipw_mean", seldom_treated, [TRIM, CLIP, ATO], {"estimand": "ATC"}, std_error, "arm"),
+    Case(
+        LOW,
+        "ipw_mean",
+        seldom_treated,
+        [subset("x > -0.5"), CLIP, ATO],
+        {"estimand": "ATC"},
+        std_error,
+        "arm",
+    ),
+    Case(
+        "only for being unlikely in their own arm",
+        "ipw_mean cb_quantile dr_l1 dr_cate",
+        seldom_treated,
+        [
+            Remedy(
+                "Leave out trim=, and drop any rows that do lack counterparts with subset=",
+                {"trim": ..., "subset": "x < 2"},
+            )
+        ],
+        {"estimand": "ATT", "trim": 0.1},
+    ),
     Case(LOW, "cb_mean", seldom_treated, [TRIM, ATT], {"balance": "gmm"}, std_error, "gmm"),
     Case(
         LOW,
@@ -154,6 +174,14 @@ OVERLAP = [
         lambda: assigned(lambda d: expit(3 * d.x - 2)),
         [Remedy("trim=0.1", {"trim": 0.1})],
         harm=ERROR,
+    ),
+    Case(
+        "balance leaves",
+        "cb_mean",
+        lambda: assigned(lambda d: expit(3 * d.x - 2)),
+        [subset("x > 0")],
+        {"estimand": "ATC"},
+        name="arm",
     ),
     Case(
         "had to be moved by",
@@ -233,6 +261,15 @@ IMBALANCE = [
         {"clip": 0.1},
         ERROR,
         name="clipped",
+    ),
+    Case(
+        "still differs by",
+        "ipw_mean",
+        seldom_treated,
+        [Remedy("use subset= and no clip=", {"subset": "x > -0.5", "clip": ...})],
+        {"clip": 0.1, "estimand": "ATC"},
+        ERROR,
+        name="clipped, for an arm",
     ),
     Case(
         "still differs by",

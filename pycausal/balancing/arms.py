@@ -110,7 +110,7 @@ def _balance_arm(
         equations = [Dense(Product(own_weight - target, basis), identity), *earlier_fits]
         return Parametric(as_stage(equations, -inverse), Product(slope, basis))
 
-    _warn_if_thin(study, arm, weight[rows])
+    _warn_if_thin(study, arm, weight[rows], population)
     return _BalancedArm(
         rows=rows,
         factor=found.factor,
@@ -149,11 +149,11 @@ def _other_estimand(study: Study, arm: int, population: Population, linear: bool
     return population.one_arm_instead(study.arms, [arm]) or 'estimand="ATO"'
 
 
-def _warn_if_thin(study: Study, arm: int, weights: Floats) -> None:
+def _warn_if_thin(study: Study, arm: int, weights: Floats, population: Population) -> None:
     size = effective_size(weights)
     if size < min(20, len(weights) / 5):
         warn(
             f"Overlap is poor: balance leaves {study.arms.describe(arm)} with an effective size of "
             f"{size:.1f} out of {len(weights):,} rows, so the interval may be too narrow. "
-            "To study the rows that overlap, set trim=0.1."
+            f"To study the rows that overlap, set {population.keeping_overlap('trim=0.1')}."
         )

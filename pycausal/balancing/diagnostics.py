@@ -15,6 +15,7 @@ from pycausal.balancing.cohort import Cohort
 from pycausal.balancing.moments import Moments, correlations
 from pycausal.balancing.weighting import Weighting
 from pycausal.smoothing.descriptive import effective_size
+from pycausal.study.population import Population
 from pycausal.study.sparse_terms import Column
 from pycausal.study.study import Arms, Study
 from pycausal.study.variables import Variable
@@ -245,7 +246,11 @@ class Diagnostics:
 
 
 def warn_of_imbalance(
-    study: Study, diagnostics: Diagnostics, has_outcome_model: bool, balances_exactly: bool
+    study: Study,
+    diagnostics: Diagnostics,
+    population: Population,
+    has_outcome_model: bool,
+    balances_exactly: bool,
 ) -> None:
     """If the weights leave a model's term too far apart to be put down to chance or mended."""
     if not diagnostics.covariates or not diagnostics.adjusts:
@@ -271,7 +276,7 @@ def warn_of_imbalance(
     # and so can silence the warning and leave the bias.
     remedy = (
         "Add terms to propensity_formula, such as splines or interactions. If overlap is poor, "
-        "use trim= and no clip=."
+        f"use {population.keeping_overlap('trim=')} and no clip=."
     )
     if has_outcome_model:
         effect = "The estimate rests on the outcome model there"

@@ -103,7 +103,7 @@ def _remedy(arms: Arms, population: Population, lacking: list[int], use: Use) ->
     clip = "Setting clip=0.05 lowers the variance, but adds bias."
     if use is Use.DETECTOR:
         return f"Keep the rows that overlap with subset=. {clip}"
-    options = ["trim=0.05"]
+    options = [population.keeping_overlap("trim=0.05")]
     if one_arm := population.one_arm_instead(arms, lacking):
         options.append(one_arm)
     if use is Use.BALANCING_MOMENTS:

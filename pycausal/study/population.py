@@ -38,6 +38,13 @@ class Population:
             return np.broadcast_to(1.0, study.n)
         return (study.treatment == self.focal).astype(float)
 
+    def keeping_overlap(self, trim: str) -> str:
+        """The option that keeps the rows that overlap: `trim`, unless the population is an arm's.
+
+        Trimming also drops that arm's unlikely rows, which have the most counterparts.
+        """
+        return trim if self.focal is None else "subset="
+
     def one_arm_instead(self, arms: Arms, lacking: Collection[int]) -> str | None:
         """The option for a population that needs no more rows of the `lacking` arms, if any.
 

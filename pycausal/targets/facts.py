@@ -162,5 +162,5 @@ def diagnose(
     diagnostics = Diagnostics.of_arms(study, weighting, population.focal)
     if study.site is None:
         balances_exactly = any(isinstance(fact, ExactBalance) for fact in weighting.facts)
-        warn_of_imbalance(study, diagnostics, has_outcome_model, balances_exactly)
+        warn_of_imbalance(study, diagnostics, population, has_outcome_model, balances_exactly)
     return diagnostics
