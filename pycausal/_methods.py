@@ -35,6 +35,7 @@ from pycausal.targets.change.baseline import Watch, run_stream
 from pycausal.targets.curves.cate import CateEstimates, estimate_cate
 from pycausal.targets.curves.dose import DoseEstimates, estimate_dose_response
 from pycausal.targets.l1.analysis import DistanceEstimates, estimate_distances
+from pycausal.targets.l1.sites import complete_sites
 from pycausal.targets.mean.analysis import MeanEstimates, estimate_means
 from pycausal.targets.quantile.analysis import QuantileEstimates, estimate_quantiles
 
@@ -58,7 +59,9 @@ class Target(Generic[Estimates]):
 
 
 def _study(plan: Plan, frame: pd.DataFrame, settings: Settings) -> Study:
-    return respondents(trimmed_study(plan, frame, settings.models, settings.estimand))
+    return respondents(
+        complete_sites(trimmed_study(plan, frame, settings.models, settings.estimand))
+    )
 
 
 def _means(plan: Plan, frame: pd.DataFrame, how: Adjustment, settings: Settings) -> MeanEstimates:

@@ -296,3 +296,19 @@ def test_later_rows_are_filled_too(gappy, tmp_path):
     monitor = Monitor.load(tmp_path / "monitor")
     monitor.update(gappy[gappy.t >= 8])
     assert_same(monitor.result(), run("dr_changepoint", filled, "x + u"))
+
+
+@pytest.mark.parametrize("method", ["rct_l1", "ipw_l1", "dr_l1"])
+@pytest.mark.parametrize("gaps_elsewhere", [0, 0.1])
+def test_a_site_with_no_outcomes_is_named_and_not_weighted_for(method, gaps_elsewhere):
+    data = frame(600).assign(site=lambda d: d.index % 4)
+    is_lost = data.site == 1
+    data.loc[is_lost, "x"] += 2
+    data.loc[is_lost | (np.random.default_rng(1).random(600) < gaps_elsewhere), "y"] = np.nan
+    data.index //= 2  # so that later columns are matched by position
+    options = {"site": "site", "missing": "weight"}
+    result, without = (run(method, each, **options) for each in (data, data.query("site != 1")))
+    assert_same(result, without)
+    assert noted(result, "Left out site = 1 (150 rows)", "with an outcome")
+    assert (result.nobs, len(result.dropped), len(result.weights)) == (450, 150, 450)
+    assert "x" in result.balance(data, ["x"]).covariate.tolist()

@@ -69,6 +69,16 @@ EFFECTS = [
         std_error,
     ),
     Case(
+        "No row has an outcome in the group",
+        "ipw_cate dr_cate",
+        lambda: with_a_small_group(2).assign(y=lambda d: d.y.mask(d.group == "east")),
+        [
+            Remedy("Merge it with another", MERGE),
+            Remedy("leave it out", {"subset": "group != 'east'"}),
+        ],
+        {**GROUPS, "missing": "weight"},
+    ),
+    Case(
         "are in one cluster",
         "dr_cate",
         with_a_lone_cluster,

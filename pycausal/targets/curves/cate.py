@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from pycausal._errors import DataError, PycausalError, warn
+from pycausal._errors import DataError, PycausalError, some, warn
 from pycausal._options import InferenceOptions, SmoothingOptions
 from pycausal._types import Fact, Floats, Ints
 from pycausal.adjustments.base import Adjustment
@@ -234,6 +234,18 @@ def _check_groups(study: Study, domain: Domain) -> None:
         warn(f"{found}, so its interval may be too narrow. Consider merging it with another.")
     if study.cluster is not None:
         _warn_of_lone_clusters(study, domain, domain.rows.group, study.cluster)
+    if study.origin is not None:
+        _warn_of_groups_with_no_outcome(domain, _domain(study.origin.data))
+
+
+def _warn_of_groups_with_no_outcome(domain: Domain, of_everyone: Domain) -> None:
+    groups = enumerate(of_everyone.groups)
+    lost = [of_everyone.describe(place) for place, group in groups if group not in domain.groups]
+    if lost:
+        warn(
+            f"No row has an outcome in the group {some(lost)}, so it has no estimate, and the "
+            "average effect does not stand for it. Merge it with another, or leave it out."
+        )
 
 
 def _warn_of_lone_clusters(study: Study, domain: Domain, group: Ints, cluster: Ints) -> None:

@@ -34,7 +34,7 @@ from pycausal.targets.l1.kept import KeptFit
 from pycausal.targets.l1.model import fit_models
 from pycausal.targets.l1.nodes import Nodes
 from pycausal.targets.l1.regions import region_table
-from pycausal.targets.l1.sites import Sites, complete_sites, fit_sites, site_tables
+from pycausal.targets.l1.sites import Sites, fit_sites, site_tables
 from pycausal.targets.l1.space import Space, outcome_space
 
 
@@ -75,13 +75,11 @@ def estimate_distances(
     study: Study, adjustment: Adjustment, smoothing: SmoothingOptions, inference: InferenceOptions
 ) -> DistanceEstimates:
     needs_refits = adjustment.needs_refits(study)
-    if study.site is not None:
-        if needs_refits:
-            raise PycausalError(
-                "With site=, the interval comes from the spread between sites and cannot be "
-                'refitted. Use bootstrap="auto", with dr_l1 for a flexible model.'
-            )
-        study = complete_sites(study)
+    if study.site is not None and needs_refits:
+        raise PycausalError(
+            "With site=, the interval comes from the spread between sites and cannot be "
+            'refitted. Use bootstrap="auto", with dr_l1 for a flexible model.'
+        )
 
     estimated = _estimate_densities(study, adjustment, smoothing, inference.small_sample)
     if study.site is not None:

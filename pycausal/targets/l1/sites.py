@@ -28,14 +28,23 @@ def _site_of(study: Study) -> Factor:
 
 
 def complete_sites(study: Study) -> Study:
-    """Leave out the sites that lack an arm, and name them."""
-    site = _site_of(study)
-    usable = study.count_arms_within(site.codes, len(site.labels)).min(axis=1) >= 2
+    """Leave out any sites that lack an arm's outcomes, and name them.
+
+    This comes before missing outcomes are weighted for, since no other site stands for their rows.
+    """
+    site = study.site
+    if site is None:
+        return study
+    code, which, cause = site.codes, "", "their site's other arm"
+    if study.observed is not None:
+        code = np.where(study.observed, code, len(site.labels))
+        which, cause = " with an outcome", "an arm's outcomes in their site"
+    usable = study.count_arms_within(code, len(site.labels) + 1)[:-1].min(axis=1) >= 2
     if usable.sum() < 2:
         raise DataError(
             f"{usable.sum()} of the {len(usable):,} values of {site.name!r} have two or more "
-            "rows in every arm, and a mean over sites needs at least 2. If whole sites were "
-            f"assigned to one arm, use cluster={site.name!r} in place of site=."
+            f"rows{which} in every arm, and a mean over sites needs at least 2. If whole sites "
+            f"were assigned to one arm, use cluster={site.name!r} in place of site=."
         )
     if usable.all():
         return study
@@ -44,13 +53,16 @@ def complete_sites(study: Study) -> Study:
     lacking = [site.labels[code] for code in np.flatnonzero(~usable)]
     warn(
         f"Left out {site.name} = {some(lacking, 12)} ({lost:,} rows), where an "
-        "arm has fewer than two rows."
+        f"arm has fewer than two rows{which}."
     )
     part = study.take(np.flatnonzero(kept))
+    in_frame = np.array(study.sample.in_frame)
+    in_frame[np.flatnonzero(in_frame)] = kept
     sample = replace(
         part.sample,
         dropped=study.sample.dropped.append(study.sample.index[~kept]),
-        missing={**study.sample.missing, "their site's other arm": lost},
+        missing={**study.sample.missing, cause: lost},
+        in_frame=in_frame,
     )
     renumbered = Factor(
         name=site.name,
