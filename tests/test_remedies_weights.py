@@ -347,7 +347,25 @@ ONE_ROW = [
     Case("One row decides", "cb_mean", with_a_slip, [WITHOUT_THE_ROW], {"balance": "gmm"}),
 ]
 
-CASES = [*OVERLAP, *REFUSALS, *IMBALANCE, *ONE_ROW]
+
+def with_an_unlikely_survivor():
+    """One treated row of great weight lacks the event that its model all but promises."""
+    data, rng = heavy_row(), np.random.default_rng(2)
+    data.loc[0, "x"] = -5.5
+    return data.assign(y=(rng.random(len(data)) < expit(-1 - 2 * data.x)) & (data.index > 0))
+
+
+RISKS = [
+    Case(
+        "An estimated risk left [0, 1]: where",
+        "dr_mean",
+        with_an_unlikely_survivor,
+        [subset("x > -2"), Remedy("or_* and its default logit", adjusted_by("or"))],
+        harm=std_error,
+    ),
+]
+
+CASES = [*RISKS, *OVERLAP, *REFUSALS, *IMBALANCE, *ONE_ROW]
 
 
 @each(CASES)

@@ -11,6 +11,7 @@ from scipy.special import expit
 from pycausal import DataError, fit
 from pycausal.inference import covariance
 from tests.support import assert_same, frame, least_coverage, noted, numbers, run
+from tests.test_remedies_weights import with_an_unlikely_survivor
 
 MEAN_METHODS = ["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"]
 UNEQUAL = [10, 15, 20, 20, 25, 30, 35, 40, 60, 80, 120, 200]
@@ -258,3 +259,33 @@ def test_memory_is_linear_in_the_size_of_a_cluster():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100 * 8 * len(data)
+
+
+@pytest.mark.parametrize(("event", "limit"), [("y", 0), ("I(1 - y)", 1)])
+def test_a_risk_that_leaves_its_range_is_said_to(event, limit):
+    data = with_an_unlikely_survivor()
+    plain, corrected = (run("dr_mean", data, y=event, small_sample=each) for each in (False, True))
+    excess = abs(plain.means().estimate[1] - limit)
+    found = f"where a = 1 it is {'1 + ' if limit else '-'}{excess:.2g}"
+    assert corrected.means().estimate[1] == limit and excess > 0.1
+    assert noted(corrected, "left [0, 1]", f"{found}, and is taken as {limit}.")
+    assert noted(plain, "left [0, 1]", f"{found}.")
+
+
+def test_a_subgroups_risk_that_leaves_its_range_is_named():
+    data = with_an_unlikely_survivor()
+    assert noted(run("dr_cate", data, by="group"), f"a = 1 and group = {data.group[0]} it is -")
+
+
+def test_a_dose_curve_that_leaves_its_range_is_said_to():
+    data = frame(600).assign(y=lambda d: d.dose > 0.3)
+    result = run("ipw_dose", data, bandwidth=1)
+    assert (
+        noted(result, "left [0, 1]: where dose = ") and result.tidy().estimate.between(0, 1).all()
+    )
+
+
+@pytest.mark.parametrize("method", ["rct_mean", "or_mean", "ipw_mean", "cb_mean", "dr_mean"])
+def test_an_arm_with_no_events_has_not_left_the_range(method):
+    data = frame().assign(y=lambda d: (d.y > 1) & (d.a == 1))
+    assert not noted(run(method, data), "left [0, 1]")

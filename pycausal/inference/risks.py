@@ -10,18 +10,37 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pycausal._errors import has_warned, warn
 from pycausal._types import Floats
 from pycausal.inference.uncertainty import LARGEST_STATISTIC
 
 # A design effect counts for as many events as it was estimated from, and its default for this
 # many: as Agresti and Coull add two events to a risk, for the same reason.
 _PRIOR_EVENTS = 2.0
+# A logistic model of no events only comes near to 0, and a risk this near is taken to be there.
+SEPARATED = 1e-9
 
 
 class Limits(NamedTuple):
     estimate: float
     low: float
     high: float
+
+
+def warn_of_impossible_risks(risks: Floats, where: Callable[[int], str], is_clipped: bool) -> None:
+    """Name the estimate that is farthest outside [0, 1], if any. `where` describes each place."""
+    excess = np.nan_to_num(np.maximum(-risks, risks - 1))
+    place = int(excess.argmax())
+    if excess[place] <= SEPARATED or has_warned("An estimated risk left"):
+        return
+    found = f"{risks[place]:.2g}" if risks[place] < 0 else f"1 + {excess[place]:.2g}"
+    if is_clipped:
+        found += f", and is taken as {np.clip(risks[place], 0, 1):.0f}"
+    warn(
+        f"An estimated risk left [0, 1]: where {where(place)} it is {found}. Large weights or very "
+        "few events can do that, and effects that use it are unreliable. Keep the rows that "
+        "overlap with subset=, or compare with or_* and its default logit."
+    )
 
 
 def effective_sizes(

@@ -14,11 +14,13 @@ from functools import partial
 import numpy as np
 
 from pycausal._errors import PycausalError
+from pycausal._numbers import significant
 from pycausal._options import InferenceOptions, SmoothingOptions
 from pycausal._types import Fact, Floats
 from pycausal.adjustments.base import Adjustment
 from pycausal.adjustments.rows import AdjustedDoses
 from pycausal.balancing.diagnostics import Diagnostics
+from pycausal.inference.risks import warn_of_impossible_risks
 from pycausal.inference.uncertainty import Confidence
 from pycausal.smoothing.descriptive import effective_size
 from pycausal.smoothing.windows import Places
@@ -95,6 +97,8 @@ def estimate_dose_response(
     refit = partial(_refitted, adjustment, smoothing) if needs_refits else None
     banded = band_curves(curves, study, options.grid, inference, refit)
     grid, found = banded.tidy[domain.columns[0]].to_numpy(), banded.by_term[0]
+    if study.is_binary:
+        _check_risks(study, grid, np.where(found.table["estimate"].isna(), np.nan, found.estimate))
     if domain.masses:
         banded = replace(banded, tidy=banded.tidy.assign(point_mass=np.isin(grid, domain.masses)))
 
@@ -116,6 +120,13 @@ def estimate_dose_response(
         slope=average_slope(curves, grid, found.estimate, found.centre, found.errors, weight),
         inference=inference,
     )
+
+
+def _check_risks(study: Study, doses: Floats, risks: Floats) -> None:
+    def where(place: int) -> str:
+        return f"{study.arms.name} = {significant(doses[place])}"
+
+    warn_of_impossible_risks(risks, where, is_clipped=True)
 
 
 def _with_dose_values(study: Study, options: SmoothingOptions) -> Study:

@@ -14,7 +14,7 @@ from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.covariance import covariance
 from pycausal.inference.influence import Explicit, Influence, in_full
 from pycausal.inference.resampling import refit_draws
-from pycausal.inference.risks import effective_sizes
+from pycausal.inference.risks import SEPARATED, effective_sizes, warn_of_impossible_risks
 from pycausal.inference.uncertainty import (
     Confidence,
     draws_covariance,
@@ -31,8 +31,6 @@ from pycausal.targets.mean.formulas import arm_means, means_and_influence, resid
 from pycausal.targets.small_sample import Correction, SmallSample
 
 Rows: TypeAlias = AdjustedRows[PredictedMeans]
-
-_SEPARATED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -154,6 +152,9 @@ def _one_split(
             draws = gaussian_draws(spread, standard_normals(inference, len(spread)))
             spread = draws_covariance(draws)
             source, count = ErrorSource.MULTIPLIER, len(draws)
+    if study.is_binary:
+        where = partial(_describe, study, groups)
+        warn_of_impossible_risks(values.ravel(), where, is_clipped=correction is not None)
     if correction is not None and study.is_binary:
         values, spread = _as_risks(values, spread)
     return GroupMeans(
@@ -169,10 +170,19 @@ def _one_split(
     )
 
 
+def _describe(study: Study, groups: Groups, estimate: int) -> str:
+    group, arm = divmod(estimate, len(study.arms))
+    parts = [study.arms.describe(arm)]
+    if groups.codes is not None:
+        row = np.argmax(groups.codes == group)
+        parts += [f"{each.name} = {each.labels[each.codes[row]]}" for each in study.by_groups]
+    return " and ".join(parts)
+
+
 def _as_risks(values: Floats, spread: Floats) -> tuple[Floats, Floats]:
     """Keep the values between 0 and 1. A logistic model of no events only comes near to 0."""
-    is_certain = np.abs(values - values.round()) < _SEPARATED
-    varies = ~is_certain.ravel() | (np.diag(spread) > _SEPARATED**2)
+    is_certain = np.abs(values - values.round()) < SEPARATED
+    varies = ~is_certain.ravel() | (np.diag(spread) > SEPARATED**2)
     values = np.where(is_certain, values.round(), values)
     return np.clip(values, 0, 1), spread * np.outer(varies, varies)
 
