@@ -321,11 +321,26 @@ IMBALANCE = [
     ),
 ]
 
+
+def with_three_buyers():
+    data = frame(600)
+    return data.assign(y=np.exp(data.z) * (data.groupby("a").cumcount() < np.where(data.a, 3, 30)))
+
+
 WITHOUT_THE_ROW = Remedy("report the fit without it", edit(lambda d: d.drop(0)))
 CURVED_TERMS = Remedy("add curved terms such as ns(x, 4)", {"terms": "ns(x, 4) + z"})
 # A wild outcome can still stand out at the weight of 20 that clipping leaves it.
 CLIP_THE_ROW = Remedy("clip=0.05", {"clip": 0.05}, has_less(std_error))
 ONE_ROW = [
+    Case(
+        "no interval for that mean can be trusted",
+        "rct_mean dr_mean",
+        with_three_buyers,
+        [
+            Remedy("Compare the risks of I(y != 0)", edit(lambda d: d.assign(y=1 * (d.y != 0)))),
+            Remedy("gather more rows", edit(lambda d: pd.concat([d] * 3, ignore_index=True))),
+        ],
+    ),
     Case("One row decides", "rct_mean or_mean", with_a_slip, [WITHOUT_THE_ROW], harm=std_error),
     Case(
         "One row decides",

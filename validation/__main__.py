@@ -17,6 +17,8 @@ from validation import (  # noqa: F401
     rough,
     run_lengths,
     skewed,
+    small_arms,
+    thresholds,
 )
 from validation.common import SECTIONS
 

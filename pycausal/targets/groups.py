@@ -19,6 +19,10 @@ class Groups:
     codes: Ints | None = None
     count: int = 1
 
+    def cells(self, arm: Ints, arms: int) -> Ints:
+        """The number of each row's own estimate."""
+        return arm if self.codes is None else self.codes * arms + arm
+
     def total(self, values: Floats) -> Floats:
         """The sum in each group."""
         if self.codes is None:

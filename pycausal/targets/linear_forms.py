@@ -115,10 +115,7 @@ class LinearForms:
 
     @cached_property
     def _cell(self) -> Ints:
-        """The number of each row's own estimate."""
-        if self._groups.codes is None:
-            return self._study.treatment
-        return self._groups.codes * len(self._study.arms) + self._study.treatment
+        return self._groups.cells(self._study.treatment, len(self._study.arms))
 
     def _by_unit(self, *values: Floats) -> tuple[Ints, list[Floats]]:
         """The cell and the totals of each unit: a row, or a cluster's part of a cell."""

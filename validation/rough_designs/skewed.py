@@ -141,7 +141,15 @@ FRESH = (
     ),
     TwoArms("rare large losses, 8% of 1,000", 1_000, 0.08, _losses),
 )
-FRESH_DOSES = (Doses("overdispersed counts, 400 rows", 400, _overdispersed_count),)
+FRESH_DOSES = (
+    Doses("overdispersed counts, 400 rows", 400, _overdispersed_count),
+    Doses("rare large losses, 1,500 rows", 1_500, _losses),
+)
+FOR_QUANTILES = (
+    TwoArms("rare large losses, 6% of 400", 400, 0.06, _losses),
+    TwoArms("Student's t on 3, ATT of 25 in 600", 600, 0.03, _heavy_tails, 1.1, False, "ATT"),
+    TwoArms("normal, half of 40", 40, 0.5, _normal),
+)
 # No wider interval is needed here.
 UNHARMED = (
     TwoArms("revenue, half of 4,000", 4_000, 0.5, _REVENUE),

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pycausal._errors import warn
 from pycausal._options import InferenceOptions
 from pycausal._types import Floats
 from pycausal.adjustments.base import Adjustment
@@ -23,6 +24,7 @@ from pycausal.inference.uncertainty import (
     standard_normals,
 )
 from pycausal.models.outcome import PredictedMeans, predict_means
+from pycausal.smoothing.order import order_statistics
 from pycausal.study.study import Study
 from pycausal.targets.facts import ErrorSource
 from pycausal.targets.groups import Groups
@@ -31,6 +33,8 @@ from pycausal.targets.mean.formulas import arm_means, means_and_influence, resid
 from pycausal.targets.small_sample import Correction, SmallSample
 
 Rows: TypeAlias = AdjustedRows[PredictedMeans]
+
+_FEWEST_OTHER_VALUES = 5  # the usual least count for a normal approximation
 
 
 @dataclass(frozen=True)
@@ -72,9 +76,7 @@ class GroupMeans:
     def _risks(self, study: Study) -> list[Risks] | None:
         if self.correction is None or not study.is_binary:
             return None
-        cell = study.treatment
-        if self.groups.codes is not None:
-            cell = self.groups.codes * len(study.arms) + cell
+        cell = self.groups.cells(study.treatment, len(study.arms))
         rows = np.bincount(cell).reshape(self.values.shape)
         events = np.bincount(cell, study.y).reshape(self.values.shape)
         # Each slope of a model can fit one event exactly, and so hide its variance.
@@ -101,6 +103,7 @@ def estimate_group_means(
     and others, "Double/debiased machine learning for treatment and structural parameters".
     """
     splits = [_one_split(study, each, inference, groups_of) for each in adjustment.on_each_split()]
+    _warn_of_rare_values(study, splits[0].groups)
     if len(splits) == 1:
         return splits[0]
     values = np.array([split.values for split in splits])
@@ -168,6 +171,24 @@ def _one_split(
         influence=by_row,
         leans=None if small is None else small.leans(residuals(study, rows), spread),
     )
+
+
+def _warn_of_rare_values(study: Study, groups: Groups) -> None:
+    """As with three buyers in an arm. A 0/1 outcome has no sizes to guess, and needs no warning."""
+    if study.is_binary:
+        return
+    (usual,) = order_statistics(study.y, np.array([study.n // 2]))
+    cell = groups.cells(study.treatment, len(study.arms))
+    rows, others = np.bincount(cell), np.bincount(cell, study.y != usual).astype(int)
+    is_rare = (others < _FEWEST_OTHER_VALUES) & (rows >= 2 * _FEWEST_OTHER_VALUES)
+    if is_rare.any():
+        place, name = int(is_rare.argmax()), study.outcome_name
+        warn(
+            f"Where {_describe(study, groups, place)}, {name} is {usual:g} in all but "
+            f"{others[place]} of {rows[place]:,} rows. They cannot show how large its other values "
+            f"run, so no interval for that mean can be trusted. Compare the risks of "
+            f"I({name} != {usual:g}), or gather more rows."
+        )
 
 
 def _describe(study: Study, groups: Groups, estimate: int) -> str:
