@@ -62,6 +62,7 @@ nav:
   - Reference:
       - api.md
       - constants.md
+      - thresholds.md
       - datasets.md
       - monitor-format.md
       - architecture.md

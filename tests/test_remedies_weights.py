@@ -1,6 +1,7 @@
 """The remedies for poor overlap and imbalance. The effect is 1 in every row."""
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from tests.remedies import (
@@ -323,7 +324,7 @@ IMBALANCE = [
 
 
 def with_three_buyers():
-    data = frame(600)
+    data = assigned(lambda d: 0.5)
     return data.assign(y=np.exp(data.z) * (data.groupby("a").cumcount() < np.where(data.a, 3, 30)))
 
 

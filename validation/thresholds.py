@@ -6,6 +6,7 @@ counts in clusters of three.
 """
 
 import importlib
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -41,6 +42,8 @@ class Crossing:
     options: dict[str, Any] = field(default_factory=dict)
     sides: tuple[float, float] = (0, NEVER)
     columns: str = ""
+    independent_rows: bool = False  # with weights or clusters, the computation is never used
+    predicts: bool = False
 
     def tables(self, seed: int) -> Iterator[list[pd.DataFrame]]:
         """Each call's tidy table, on both sides."""
@@ -49,7 +52,8 @@ class Crossing:
             data = data.eval(self.columns)
         for method in self.methods.split():
             for outcome, design in ROUGH:
-                yield [self._fit(data, method, outcome, design, side) for side in self.sides]
+                own = {} if self.independent_rows else design
+                yield [self._fit(data, method, outcome, own, side) for side in self.sides]
 
     def _fit(
         self, data: pd.DataFrame, method: str, outcome: str, design: dict, side: float
@@ -58,13 +62,15 @@ class Crossing:
         if method.startswith("rct"):
             formula = f"{outcome} ~ coin"
         options = {"by": "x"} if method.endswith("cate") else {}
-        if method.endswith("changepoint"):  # a detector takes no sampling weights
-            options, design = {"time": "t", "seed": 0}, {}
-        with ExitStack() as patches:
+        if method.endswith("changepoint"):
+            options = {"time": "t", "seed": 0}
+            design = {name: value for name, value in design.items() if name != "sampling_weights"}
+        with ExitStack() as patches, warnings.catch_warnings(action="ignore"):
             for constant in self.constants.split():
                 module, _, name = f"pycausal.{constant}".rpartition(".")
                 patches.enter_context(patch.object(importlib.import_module(module), name, side))
-            return fit(formula, data, method=method, **options, **design, **self.options).tidy()
+            result = fit(formula, data, method=method, **options, **design, **self.options)
+            return result.predict(data) if self.predicts else result.tidy()
 
 
 CROSSINGS = (
@@ -99,6 +105,15 @@ CROSSINGS = (
         sides=(100_000, NEVER),
     ),
     Crossing(
+        "Interpolated predictions",
+        "targets.curves.curves._MOST_EXACT_POINTS",
+        1_025,
+        "dr_dose",
+        sides=(1_024, NEVER),
+        predicts=True,
+        columns="dose = dose + row / 1e9",
+    ),
+    Crossing(
         "A distance's bins",
         "targets.l1.grid.TABULATE_FROM_ROWS inference.tabulation.TABULATE_FROM_ROWS",
         1_000,
@@ -115,10 +130,12 @@ CROSSINGS = (
     Crossing(
         "Permutations in a site",
         "targets.l1.permutation._MOST_ROWS",
-        8_000,
+        8_004,
         "rct_l1 ipw_l1",
         {"site": "site", "n_boot": 4_000},
-        columns="site = household % 4",
+        sides=(2_000, NEVER),
+        columns="site = row % 4",
+        independent_rows=True,
     ),
     Crossing(
         "A binned kernel regression",
@@ -152,6 +169,15 @@ CROSSINGS = (
         columns="dose = exp(dose * (1 + x / 9))",
     ),
     Crossing(
+        "The terms of a dose's formula",
+        "study.dose_formula._NODES",
+        2_049,
+        "or_dose",
+        {"outcome_formula": "np.sin(dose) * x + z"},
+        sides=(2_048, 20_000),
+        columns="dose = dose + row / 1e9",
+    ),
+    Crossing(
         "A warm start", "models.glm._LARGEST_COLD_START", 80_001, "ipw_mean", sides=(80_000, NEVER)
     ),
     Crossing(
@@ -183,6 +209,15 @@ CROSSINGS = (
         {"baseline": 100, "arl": 20},
         sides=(64, 66),
         columns="t = row // 11",
+    ),
+    Crossing(
+        "The points at which windows are compared",
+        "targets.change.windows._MOST_POINTS",
+        10_020,
+        "ipw_changepoint or_changepoint",
+        {"baseline": 10, "arl": 20},
+        sides=(2_000, NEVER),
+        columns="t = row // 334",
     ),
 )
 

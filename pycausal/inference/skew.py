@@ -2,8 +2,8 @@
 
 A sample that lacks the rare large values has a low mean and a low standard error too, so its
 interval falls short on that side. For an estimate Σ c y with third cumulant κ and variance v, the
-Cornish-Fisher expansion moves both limits by (2 t² + 1) κ / (6 v): Hall, "The bootstrap and
-Edgeworth expansion". Here κ / v is called the estimate's lean.
+Cornish-Fisher expansion moves both limits by (2 t² + 1) κ / (6 v), for the critical value t.
+Here κ / v is called the estimate's lean.
 
 The sample that needs the allowance is the one that shows no skew. So the residuals' shape is pooled
 over the arms. Only the limit on the long side is moved, since the other would rest on that pooling.

@@ -26,7 +26,7 @@ from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.influence import kernels
 from pycausal.targets.l1.space import Space
 
-# A larger site takes normal draws, whose error falls with its size.
+# A larger site takes some normal draws, whose error falls with its size, and at twice this all.
 _MOST_ROWS = 2_000
 
 
@@ -34,11 +34,16 @@ def _are_exchangeable(share: Floats, cluster: Ints | None) -> bool:
     return not has_shared_clusters(cluster) and not np.ptp(share)
 
 
-def can_permute(fit: Fitted, space: Space) -> bool:
-    """Are the rows exchangeable and few, and is the estimate a weighted sum of their kernels?"""
+def draws_to_permute(fit: Fitted, space: Space, draws: int) -> int:
+    """They give way gradually, since under a real effect the two kinds of noise differ a little."""
+    if not _can_permute(fit, space):
+        return 0
+    return round(draws * min(max(2 - fit.n / _MOST_ROWS, 0), 1))
+
+
+def _can_permute(fit: Fitted, space: Space) -> bool:
+    """Are the rows exchangeable, and is the estimate a weighted sum of their kernels?"""
     if not _are_exchangeable(fit.share, fit.cluster) or not space.common_bandwidth:
-        return False
-    if fit.n > _MOST_ROWS:
         return False
     if not fit.weighting.adjusts:
         return True
@@ -48,7 +53,9 @@ def can_permute(fit: Fitted, space: Space) -> bool:
     return is_weighted_sum and has_blocks and not fit.other_splits
 
 
-def permuted_distances(errors: Errors, arm: int, versus: int, estimate: float) -> Floats:
+def permuted_distances(
+    errors: Errors, arm: int, versus: int, estimate: float, draws: int
+) -> Floats:
     density = errors.densities[arm]
     fit, outcomes = density.fit, density.fit.outcomes
     rows = np.flatnonzero(np.isin(fit.treatment, (arm, versus)))
@@ -59,9 +66,9 @@ def permuted_distances(errors: Errors, arm: int, versus: int, estimate: float) -
     if fit.weighting.adjusts:
         blocks = _blocks(np.asarray(fit.weighting.propensity)[rows], arm, versus)
         covariates = _balanced(fit, (arm, versus))[rows]
-        shuffled = _within_blocks(c[rows], blocks, covariates, rng, errors.inference.n_boot)
+        shuffled = _within_blocks(c[rows], blocks, covariates, rng, draws)
     else:
-        shuffled = _in_a_trial(fit.treatment[rows] == arm, rng, errors.inference.n_boot)
+        shuffled = _in_a_trial(fit.treatment[rows] == arm, rng, draws)
 
     row_kernels = take(kernels(density, np.ones(fit.n), errors.nodes), rows)
     distances = np.abs(np.vstack([c[rows], shuffled]) @ row_kernels) @ errors.nodes.volume

@@ -18,7 +18,7 @@ from pycausal.targets.l1.distance import Distance, measure_distance, tidy_row
 from pycausal.targets.l1.errors import Errors
 from pycausal.targets.l1.grid import make_grid
 from pycausal.targets.l1.model import fit_models
-from pycausal.targets.l1.permutation import can_permute, permuted_distances
+from pycausal.targets.l1.permutation import draws_to_permute, permuted_distances
 from pycausal.targets.l1.space import Space
 
 
@@ -153,8 +153,9 @@ def _site_distances(sites: Sites, index: int) -> list[Distance]:
     for arm in sites.arms.others:
         distance = measure_distance(errors, arm, reference, n)
         noise = distance.noise
-        if can_permute(fit, space):
-            noise = permuted_distances(errors, arm, reference, distance.estimate)
+        if count := draws_to_permute(fit, space, len(noise)):
+            permuted = permuted_distances(errors, arm, reference, distance.estimate, count)
+            noise = np.r_[permuted, noise[count:]]
         # No distance exceeds 2, so one site's unstable model cannot swamp the mean.
         distances.append(replace(distance, noise=np.minimum(noise, 2)))
     return distances
