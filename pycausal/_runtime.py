@@ -1,14 +1,16 @@
 """How work is run: row blocks, threads and progress bars. Nothing here changes a result."""
 
+import operator
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -36,36 +38,75 @@ class Settings:
 _settings: ContextVar[Settings | None] = ContextVar("settings", default=None)
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread while any fit runs, so that sums have one order everywhere."""
+class _Shared:
+    """A context for the whole process: the first thread in enters it, and the last out leaves."""
 
-    def __init__(self) -> None:
+    def __init__(self, context: Callable[[], AbstractContextManager[object]]) -> None:
+        self._context = context
         self._lock = threading.Lock()
         self._users = 0
-        self._limit = ExitStack()
+        self._entered = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+                self._entered.enter_context(self._context())
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.close()
+                self._entered.close()
 
 
-@cache
-def _thread_pools() -> "ThreadpoolController":
+# Python's warning filters belong to the process. Two threads that each save and restore them, as
+# scikit-learn does around every tree, can lose the user's. Inside this they work on a copy.
+kept_warning_filters = _Shared(warnings.catch_warnings)
+
+
+class OneThread:
+    """Holds some libraries to one thread, however the threads that ask for it overlap.
+
+    Some builds have one limit for the process, and others one for each thread, so both are set.
+    The first is set from a thread that ends at once: while the thread that limited OpenBLAS
+    lives, threadpoolctl lets no other restore it.
+    """
+
+    def __init__(self, find: Callable[[], "ThreadpoolController"]) -> None:
+        self._find = cache(find)
+        self._in_process = _Shared(partial(self._limited, _on_a_new_thread))
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._in_process, self._limited(operator.call):
+            yield
+
+    @contextmanager
+    def _limited(self, call: Callable[[Callable[[int], object], int], object]) -> Iterator[None]:
+        with ExitStack() as restore:
+            for library in self._find().lib_controllers:
+                if (count := library.num_threads) not in (1, None):
+                    restore.callback(call, library.set_num_threads, count)
+                    call(library.set_num_threads, 1)
+            yield
+
+
+def _on_a_new_thread(set_threads: Callable[[int], object], count: int) -> None:
+    thread = threading.Thread(target=set_threads, args=(count,))
+    thread.start()
+    thread.join()
+
+
+def _find_blas() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS, which must be found too
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-_serial_blas = _SerialBlas()
+# Held while any fit runs, so that sums have one order everywhere.
+_serial_blas = OneThread(_find_blas)
 
 
 def settings() -> Settings:
@@ -86,7 +127,7 @@ def running(n_jobs: int | None = None, progress: bool | None = None) -> Iterator
         progress = outer.progress
     token = _settings.set(Settings(n_jobs=n_jobs, progress=progress))
     try:
-        with _serial_blas:
+        with _serial_blas.held():
             yield
     finally:
         _settings.reset(token)
@@ -141,8 +182,13 @@ def thread_map(work: Callable[[Item], Value], items: Sequence[Item], label: str)
     threads = min(job_count(), len(items))
     if threads <= 1:
         return list(with_progress(map(work, items), len(items), label))
+
+    def with_serial_blas(item: Item) -> Value:
+        with _serial_blas.held():
+            return work(item)
+
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(with_progress(pool.map(work, items), len(items), label))
+        return list(with_progress(pool.map(with_serial_blas, items), len(items), label))
     finally:
         pool.shutdown(cancel_futures=True)

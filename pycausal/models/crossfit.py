@@ -181,7 +181,7 @@ def _one_fold(job: _Job, fold: int) -> _Fold:
     task, split = job.task, job.splits[fold]
     training = task.training.take(split.train)
     predictions, smoothers = [], []
-    with learners.serial_openmp():
+    with learners.side_by_side():
         learner = learners.fit_learner(task.model, training, int(job.seeds[fold]), task.as_smoother)
         for query in task.queries:
             at = query(split.test) if callable(query) else query[split.test]

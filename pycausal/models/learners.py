@@ -1,8 +1,8 @@
 """Flexible working models: the named ones, and any scikit-learn estimator."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from pycausal._checks import check_choice
 from pycausal._errors import PycausalError
+from pycausal._runtime import OneThread, kept_warning_filters
 from pycausal._types import Floats, Ints, Model
 from pycausal.inference.first_stage import Smoother
 from pycausal.models.leaves import Leaves
@@ -76,17 +77,21 @@ def describe(model: Model) -> str:
     return FLEXIBLE.get(name, name)
 
 
-def serial_openmp() -> AbstractContextManager[object]:
-    """Hold this thread's OpenMP to one thread: folds already run side by side."""
-    return _openmp().limit(limits=1)
-
-
-@cache
-def _openmp() -> "ThreadpoolController":
+def _find_openmp() -> "ThreadpoolController":
     import sklearn.ensemble  # noqa: F401 - loads the OpenMP library that is to be found
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="openmp")
+
+
+_serial_openmp = OneThread(_find_openmp)
+
+
+@contextmanager
+def side_by_side() -> Iterator[None]:
+    """For learners that share the process, as folds do: one OpenMP thread each, and no trace."""
+    with _serial_openmp.held(), kept_warning_filters:
+        yield
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ class Flexible:
     name: str
 
     def __call__(self, x: Floats) -> Floats:
-        with learners.serial_openmp():
+        with learners.side_by_side():
             return self.learner.predict(x)[:, -1]
 
 

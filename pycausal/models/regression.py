@@ -188,7 +188,7 @@ class Regression:
         else:
             training = self._training(response[:, None], classes=0)
         seed = int(self.setup.options.rng("learners").integers(2**31))
-        with learners.serial_openmp():
+        with learners.side_by_side():
             training = training.take(np.flatnonzero(self.share))
             learner = learners.fit_learner(self.model, training, seed)
         return predictors.from_learner(learner, self.model, self.design)

@@ -12,6 +12,7 @@ from typing import TypeVar
 import pandas as pd
 
 from pycausal._errors import DataError, PycausalError, some
+from pycausal._runtime import kept_warning_filters
 from pycausal.reading import r_objects
 from pycausal.reading.cells import typed_frame
 from pycausal.reading.columns import find_label
@@ -74,7 +75,7 @@ def _choose_table(
 
 
 def _read_excel(file: Path, reading: Reading) -> pd.DataFrame:
-    with warnings.catch_warnings():
+    with kept_warning_filters:
         warnings.filterwarnings("ignore", "The xlrd engine")  # that is for us, and not for a user
         sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
     if reading.sheet is None:
