@@ -29,7 +29,7 @@ _PROGRESS_DELAY = 2.0
 
 @dataclass(frozen=True)
 class Settings:
-    """None means the default: all cores, and bars only in a terminal or a notebook."""
+    """None is the default: joblib's n_jobs or all cores, and bars in a terminal or a notebook."""
 
     n_jobs: int | None = None
     progress: bool | None = None
@@ -135,12 +135,23 @@ def running(n_jobs: int | None = None, progress: bool | None = None) -> Iterator
 
 def job_count() -> int:
     """Return the number of threads or processes to use. -1 is all cores, -2 all but one."""
-    wanted = settings().n_jobs
+    wanted = settings().n_jobs or _joblib_n_jobs()
     if not wanted:
         return _usable_cores()
     if wanted > 0:
         return wanted
     return max(1, _usable_cores() + 1 + wanted)
+
+
+def _joblib_n_jobs() -> int | None:
+    """That of an enclosing `joblib.parallel_config`. There is none until joblib is imported."""
+    if "joblib" not in sys.modules:
+        return None
+    import joblib
+
+    # With a preference for threads, joblib would answer 1 whatever the user had set.
+    _, n_jobs = joblib.parallel.get_active_backend(prefer=None, require=None)
+    return n_jobs
 
 
 def _usable_cores() -> int:

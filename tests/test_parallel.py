@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from sklearn.linear_model import LinearRegression
 
+from pycausal import _runtime
 from pycausal.inference import parallel
 from tests.support import frame, run
 from validation import means
@@ -60,6 +61,23 @@ def test_two_processes(deadly, tmp_path, monkeypatch):
     shared, workers = refit(tmp_path / "two", deadly, n_jobs=2)
     pd.testing.assert_frame_equal(shared, alone, check_exact=True)
     assert workers and not others and (tmp_path / "two" / "killed").exists() == deadly
+
+
+def test_joblibs_n_jobs_is_the_default(tmp_path, monkeypatch):
+    monkeypatch.setattr(parallel, "_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(_runtime, "_usable_cores", lambda: 8)
+    with joblib.parallel_config(n_jobs=1):
+        _, workers = refit(tmp_path / "one")
+    assert not workers
+    for config, own, expected in [
+        ({"n_jobs": 3}, None, 3),
+        ({"n_jobs": -2}, None, 7),
+        ({"n_jobs": 1}, 2, 2),
+        ({"backend": "threading"}, None, 8),
+        ({"prefer": "threads"}, None, 8),
+    ]:
+        with joblib.parallel_config(**config), _runtime.running(own):
+            assert _runtime.job_count() == expected
 
 
 @pytest.mark.parametrize("deadly", [False, True])
