@@ -1,7 +1,9 @@
 """Files as people save them give the clean file's report, or a message that says why not."""
 
 import gzip
+import runpy
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pytest
 import rdata
 
 from pycausal import DataError, PycausalWarning, datasets, fit, read
+from pycausal.reading import packages
 
 
 def text(encoding="utf-8", before="", after="", edit=lambda line: line, **settings):
@@ -168,6 +171,22 @@ def test_value_labels_keep_the_order_of_their_codes(tmp_path):
     with pytest.warns(PycausalWarning, match="99 = refused"):
         assert list(read(tmp_path / "a.sav").arm.cat.categories) == ["placebo", "drug"]
     assert read(tmp_path / "a.sav", labels=False).arm[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("version", "remedy"), [("1.0.0", "upgrade rdata"), ("1.1.0", "whole"), ("1.10.0", "whole")]
+)
+def test_a_library_that_is_too_old_is_blamed_and_not_the_file(version, remedy, saved, monkeypatch):
+    monkeypatch.setattr(rdata, "__version__", version)
+    with pytest.raises(DataError, match=remedy):
+        read(saved("RDX3\nX\nbroken", "trial.RData"))
+
+
+def test_ci_tries_the_oldest_version_of_each_reader(capsys):
+    runpy.run_path(str(Path(__file__).parents[1] / ".ci" / "oldest.py"))
+    pins = dict(line.split("==") for line in capsys.readouterr().out.split())
+    for package in {each.package for each in packages.FORMATS.values()} - {"json", "pandas"}:
+        assert pins[package] == packages._OLDEST[package]
 
 
 def test_a_missing_reader_or_file_is_named(saved, monkeypatch):

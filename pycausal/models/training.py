@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import _check_sample_weight, validate_data
+from sklearn.utils.validation import check_array, validate_data
 
 from pycausal._errors import PycausalError
 from pycausal._types import Floats
@@ -41,7 +41,11 @@ def _validated(
     covariates, response = validate_data(
         estimator, x, y, dtype=float, y_numeric=True, multi_output=multi_output
     )
-    weight = _check_sample_weight(sample_weight, covariates, dtype=np.float64)
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(len(covariates), 1.0 if sample_weight is None else sample_weight)
+    weight = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weight.shape != (len(covariates),):
+        raise PycausalError("sample_weight must have one number for each row.")
     if weight.min() < 0 or not weight.any():
         raise PycausalError("sample_weight must not be negative, nor zero in every row.")
     return TrainingRows(x=covariates, y=np.asarray(response, dtype=float), weight=weight)

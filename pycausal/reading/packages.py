@@ -1,6 +1,7 @@
 """The files of spreadsheets and statistical packages, through their established readers."""
 
 import json
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
@@ -22,6 +23,15 @@ from pycausal.reading.layout import Row
 from pycausal.reading.options import Reading
 
 Table = TypeVar("Table")
+
+# The bounds of the `files` extra, which pip enforces only if that extra is asked for.
+_OLDEST = {
+    "openpyxl": "3.1.0",
+    "xlrd": "2.0.1",
+    "pyarrow": "16.0.0",
+    "pyreadstat": "1.2.7",
+    "rdata": "1.1.0",
+}
 
 
 @dataclass(frozen=True)
@@ -49,9 +59,23 @@ class Format:
             raise
         except Exception as error:  # each library fails in its own way
             raise DataError(
-                f"{file.name!r} cannot be read as a {file.suffix} file ({error}). Check that it is "
-                "whole and that its ending is right."
+                f"{file.name!r} cannot be read as a {file.suffix} file ({error}). {self._remedy()}"
             ) from None
+
+    def _remedy(self) -> str:
+        """A library that is too old may still read other files, so it is blamed only now."""
+        if oldest := _OLDEST.get(self.package):
+            installed = import_module(self.package).__version__
+            if _release(installed) < _release(oldest):
+                return (
+                    f"{self.package} {installed} is older than the {oldest} that pycausal needs. "
+                    f"Upgrade it with: pip install --upgrade {self.package}"
+                )
+        return "Check that it is whole and that its ending is right."
+
+
+def _release(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)]
 
 
 def _choose_table(
