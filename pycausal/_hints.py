@@ -51,7 +51,7 @@ FUNCTIONS = {
     "ln": "Write log(x).",
     "as.integer": "Write as.numeric(x) or floor(x).",
     "ordered": "Write C(x).",
-    "is.na": 'Pass missing="indicator", which flags each covariate\'s gaps.',
+    "is.na": 'Write x.isna(), or pass missing="indicator", which flags each covariate\'s gaps.',
     "cluster": "Pass cluster= to fit.",
     "strata": "Put C(x) among the covariates or, for a survey's strata, pass strata=.",
     "ceiling": "Write np.ceil(x).",

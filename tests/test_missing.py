@@ -199,6 +199,10 @@ def zero_for_a_gap(data):
     return data.u.fillna(0)
 
 
+def above(column, limit):
+    return (1.0 * (column > limit)).mask(column.isna())
+
+
 FILLS = {
     "u.fillna(0)": zero_for_a_gap,
     "np.where(u.isna(), 0, u)": zero_for_a_gap,
@@ -213,6 +217,10 @@ FILLS = {
     "np.fmax(u, 0)": lambda d: d.u.fillna(0).clip(0),
     "I(u.fillna(u.median()))": lambda d: d.u.fillna(d.u.median()),
     "np.where(u.isna(), u.mean(), u)": lambda d: d.u.fillna(d.u.mean()),
+    "I(u.fillna(v.mean()))": lambda d: d.u.fillna(d.v.mean()),
+    "I(u.fillna(u.groupby(group).transform('mean')))": lambda d: d.u.fillna(
+        d.u.groupby(d.group).transform("mean")
+    ),
     "I(u.fillna(v))": lambda d: d.u.fillna(d.v),
     "I(u.fillna(v).fillna(0))": lambda d: d.u.fillna(d.v).fillna(0),
     "I(u.isna() | (u > 1))": lambda d: d.u.fillna(2) > 1,
@@ -234,6 +242,16 @@ FILLS = {
     "ifelse(x > x.median(), u, 0)": lambda d: d.u.where(d.x > d.x[d.u.notna()].median(), 0 * d.u),
     "ifelse(x > 0, u.astype(np.int64), 0)": lambda d: np.trunc(d.u).where(d.x > 0, 0 * d.u),
     "I(u.fillna(0)) + u": lambda d: d.u,
+    "I(u.astype(np.int64).replace(2, 1))": lambda d: np.trunc(d.u).replace(2, 1),
+    "I(x * np.isfinite(np.c_[u, v]).all(axis=1))": lambda d: d.x + 0 * d.u * d.v,
+    "ifelse(x > 0, sqrt(abs(u)), 0)": lambda d: (d.u.abs() ** 0.5).where(d.x > 0, 0),
+    "ifelse(x > 0, no=u > 1, yes=0)": lambda d: above(d.u, 1).mask(d.x > 0, 0),
+    "ifelse(yes=u, no=0, test=x > 0)": lambda d: d.u.where(d.x > 0, 0),
+    "ifelse(x > 0, u > np.median(u), 0)": lambda d: above(d.u, d.u.median()) * (d.x > 0),
+    "ifelse(x > 0, scale(u), 0)": lambda d: (d.u - d.u.mean()) * (d.x > 0),
+    "I(u.fillna(1 * (v > 1)))": lambda d: d.u.fillna(above(d.v, 1)),
+    "np.fmax(u, v > 1)": lambda d: np.fmax(d.u, d.v > 1).mask(d.v.isna()),
+    "I(x * np.isfinite(1 * (u > 1)))": lambda d: d.x.mask(d.u.isna()),
 }
 
 

@@ -6,7 +6,6 @@ followed through the syntax tree: every operation passes them on, but for those 
 
 import ast
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,8 +21,8 @@ from pycausal.study.tokens import split, with_neighbours
 from pycausal.study.transforms import CHOICES, GAP_FILLS, GAP_TESTS
 from pycausal.study.translation import ALIAS
 
-# A test that calls only these has the same answer whichever other rows are dropped.
-_ROW_WISE = (*GAP_TESTS, *GAP_FILLS, "isin", "between", "abs", "log", "c")
+# These, and NumPy's ufuncs, give a row the same value whichever other rows are dropped.
+_ROW_WISE = (*GAP_TESTS, *GAP_FILLS, *CHOICES, "isin", "between", "pmin", "pmax", "I", "c")
 
 
 def gaps_left(plan: Plan, columns: Columns) -> dict[str, Mask]:
@@ -78,22 +77,22 @@ class _Tracer:
             return np.array(
                 [rows & (name == self._column(node)) for name, rows in self.gaps.items()]
             )
-        function, operands = _as_call(node)
-        if function in GAP_TESTS:
-            return self.no_gaps()
         passed_on = self.no_gaps()
         for child in ast.iter_child_nodes(node):
             if isinstance(child, ast.expr | ast.keyword):
                 passed_on |= self.gaps_of(child)
         if not passed_on.any():
             return passed_on
-        if function in GAP_FILLS and operands:
-            # In (x > 2).fillna(True) the gap is hidden by then, and so is not filled.
-            hidden = self.gaps_of(operands[0]) & ~self._is_missing(operands[0])
-            return hidden | (passed_on & self._is_missing(node))
+        function, operands = _as_call(node)
+        may_fill = function in (*GAP_TESTS, *GAP_FILLS, *CHOICES)
+        if may_fill and not (operands and all(map(self._bears_gaps, operands))):
+            return passed_on
+        if function in GAP_TESTS:
+            return self._hidden(operands[0])
+        if function in GAP_FILLS:
+            return self._hidden_in_fill(function, *operands) | (passed_on & self._is_missing(node))
         if function in CHOICES and len(operands) == 3:
-            with suppress(PycausalError):  # a branch such as x.astype(int) needs complete rows
-                return self._gaps_of_choice(*operands)
+            return self._gaps_of_choice(*operands)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
             # x.isna() | (x > 2) is settled by its first half.
             for side in (node.left, node.right):
@@ -101,24 +100,58 @@ class _Tracer:
                     passed_on &= ~self._is_surely(isinstance(node.op, ast.BitOr), side)
         return passed_on
 
+    def _bears_gaps(self, node: ast.expr) -> bool:
+        """Does it give one value a row with its gaps in place? x.astype(int) does not."""
+        if not any(self._column(each) in self.gaps for each in ast.walk(node)):
+            return True
+        try:
+            value = self._value(node)
+        except PycausalError:
+            return False
+        return np.shape(value) in ((), self.no_gaps().shape[1:])
+
+    def _hidden(self, node: ast.expr) -> Mask:
+        """The gaps that its value does not show, as in x > 2. Nothing can fill or find those."""
+        gaps = self.gaps_of(node)
+        if not gaps.any() or self._is_summary(node):
+            return self.no_gaps()
+        return gaps & ~self._is_missing(node)
+
+    def _hidden_in_fill(self, function: str, filled: ast.expr, *fills: ast.expr) -> Mask:
+        hidden = self._hidden(filled)
+        for fill in fills:
+            # A fill is written for the gaps of what it fills, as a group's mean is.
+            gaps = self._hidden(fill) & ~self.gaps_of(filled)
+            if function not in ("fmax", "fmin"):  # which use both values in every row
+                gaps &= self._is_missing(filled)
+            hidden |= gaps
+        return hidden
+
     def _gaps_of_choice(self, test: ast.expr, yes: ast.expr, no: ast.expr) -> Mask:
-        """A branch's gaps do not matter in the rows that take the other."""
+        """A branch's gaps do not matter in the rows that take the other, unless they spread.
+
+        They may if it uses other rows: one gap makes np.median(x) missing, and x above it false.
+        """
         gaps = self.gaps_of(test)
         for branch, unless in ((yes, False), (no, True)):
-            value = self._value(branch)
-            is_summary = np.ndim(value) == 0 and pd.notna(value)  # such as x.mean()
-            if not is_summary:
+            if _is_row_wise(branch):
                 gaps |= self.gaps_of(branch) & ~self._is_surely(unless, test)
+            elif not self._is_summary(branch):
+                gaps |= self.gaps_of(branch)
         return gaps
 
     def _is_surely(self, answer: bool, test: ast.expr) -> Mask:
         """The rows in which the test has this answer whenever the term is computed."""
         is_known = ~self.gaps_of(test).any(axis=0)
-        for node in ast.walk(test):
-            uses_other_rows = isinstance(node, ast.Call) and _as_call(node)[0] not in _ROW_WISE
-            if uses_other_rows or self._column(node) in self.varied:
-                return np.zeros_like(is_known)
+        is_varied = any(self._column(node) in self.varied for node in ast.walk(test))
+        if is_varied or not _is_row_wise(test):
+            return np.zeros_like(is_known)
         return np.asarray(is_known & (np.asarray(self._value(test), dtype=bool) == answer))
+
+    def _is_summary(self, node: ast.expr) -> bool:
+        """Is it one number that the gaps do not spoil, such as x.mean()?"""
+        value = self._value(node)
+        return np.ndim(value) == 0 and bool(pd.notna(value))
 
     def _is_missing(self, node: ast.AST) -> Mask:
         return np.asarray(pd.isna(self._value(node)))
@@ -135,7 +168,9 @@ def _as_call(node: ast.AST) -> tuple[str, list[ast.expr]]:
     """A function's name and operands. A method's column is the first, except in a choice."""
     if not isinstance(node, ast.Call):
         return "", []
-    operands = [*node.args, *(keyword.value for keyword in node.keywords)]
+    # Named operands may come in any order. A choice's test goes first, and then its `yes`.
+    named = sorted(node.keywords, key=lambda k: (k.arg not in ("test", "cond"), k.arg != "yes"))
+    operands = [*node.args, *(keyword.value for keyword in named)]
     if not isinstance(node.func, ast.Attribute):
         return ast.unparse(node.func), operands
     name, owner = node.func.attr, node.func.value
@@ -147,6 +182,11 @@ def _as_call(node: ast.AST) -> tuple[str, list[ast.expr]]:
     if name == "mask":
         return name, [*operands, owner]
     return name, [owner, *operands]
+
+
+def _is_row_wise(node: ast.expr) -> bool:
+    functions = [_as_call(each)[0] for each in ast.walk(node) if isinstance(each, ast.Call)]
+    return all(name in _ROW_WISE or isinstance(vars(np).get(name), np.ufunc) for name in functions)
 
 
 def _asks_about_gaps(node: ast.expr) -> bool:
