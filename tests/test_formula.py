@@ -1,6 +1,7 @@
 """R's spellings, and the ways in which a formula could be misread."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import formulaic
 import numpy as np
@@ -245,10 +246,16 @@ def stored(data, dtype="float32"):
         "cut(lab, breaks, right=FALSE)",
         "I(lab >= limit)",
         "I(lab >= limits['lab'])",
+        "I(lab >= limits.get('lab'))",
+        "I(lab >= protocol.limit)",
+        "I(lab >= protocol.ranges['lab'][1])",
+        "I(lab >= table.loc['lab', 'high'])",
     ],
 )
 def test_a_decimal_equals_its_single_precision_form(term, dtype, typed):
     limit, limits, breaks = 5.7, {"lab": 5.7}, np.array([0, 5.3, 5.7, 9])  # noqa: F841
+    protocol = SimpleNamespace(limit=5.7, ranges={"lab": (5.3, 5.7)})  # noqa: F841
+    table = pd.DataFrame({"low": 5.3, "high": 5.7}, index=["lab"])  # noqa: F841
     single = fit(f"y ~ a | {term}", stored(typed, dtype), method="or_mean")
     assert_same(single, fit(f"y ~ a | {term}", typed, method="or_mean"))
 

@@ -242,5 +242,6 @@ def test_a_decimal_equals_its_single_precision_form(dtype):
         "factor(lab) == 5.6": "0010?",
         "lab == max(lab)": "0001?",
         "lab >= limit": "0001?",
+        "lab > 0 & np.isin(lab, [5.3, 5.7])": "10010",
     }
     assert {text: marks(text, frame, limit=np.float64(5.7)) for text in expected} == expected

@@ -236,6 +236,9 @@ class _Evaluator:
             arguments = [self.value(argument) for argument in node.args]
             return self._own_function(ast.unparse(callee))(*arguments, **keywords)
         arguments = [self.value(argument) for argument in node.args]
+        # A column meets the decimals beside it, as in np.isin(lab, [5.3, 5.7]).
+        written = _concatenated([each for each in arguments if isinstance(each, float | list)])
+        arguments = [conditions.beside(each, written) for each in arguments]
         return self._method(self.value(owner), name)(*arguments, **keywords)
 
     def _own_function(self, name: str) -> Value:

@@ -5,7 +5,9 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 
+import pandas as pd
 from pandas.api import types
 
 from pycausal import _limits
@@ -226,9 +228,22 @@ def _constants(code: str, outside: Mapping[str, Unchecked]) -> frozenset[object]
         elif token.kind == "string":
             with suppress(SyntaxError):  # it is reported when the term is computed
                 values.append(ast.literal_eval(token.text))
-    for variable in outside.values():
-        if not (types.is_list_like(variable) and isinstance(variable, Collection)):
-            values.append(variable)
-        elif len(variable) <= _limits.LEVELS:  # a longer one is a column, and no list of cut-offs
-            values += list(variable.values() if isinstance(variable, Mapping) else variable)
+        elif token.kind == "name":
+            head, *attributes = token.text.split(".")
+            if head in outside:
+                with suppress(AttributeError):  # so is this
+                    values += _contents(reduce(getattr, attributes, outside[head]))
+                values += _contents(outside[head])  # for a method, as in limits.get("lab")
     return frozenset(value for value in values if is_fraction(value) or isinstance(value, str))
+
+
+def _contents(variable: Unchecked, depth: int = 2) -> list[object]:
+    """The value itself, or those in a list or a table of them."""
+    if isinstance(variable, pd.DataFrame):
+        variable = variable.to_numpy() if variable.size <= _limits.LEVELS else ()
+    if not (depth and types.is_list_like(variable) and isinstance(variable, Collection)):
+        return [variable]
+    if len(variable) > _limits.LEVELS:  # that is a column, and no list of cut-offs
+        return []
+    inside = variable.values() if isinstance(variable, Mapping) else variable
+    return [value for each in inside for value in _contents(each, depth - 1)]
