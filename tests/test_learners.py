@@ -162,6 +162,27 @@ def test_weights_reach_a_pipeline_inside_a_classifiers_wrapper(wrap):
     assert not noted(inside, "sample_weight")
 
 
+@pytest.mark.parametrize(
+    "around",
+    [
+        lambda logit: GridSearchCV(logit, {"C": [1.0]}, cv=2),
+        lambda logit: ensemble.VotingClassifier([("only", logit)], voting="soft"),
+    ],
+)
+def test_weights_reach_a_search_or_an_ensemble_inside_a_calibration(around):
+    weighted = set()
+
+    class Watched(linear_model.LogisticRegression):
+        def fit(self, X, y, sample_weight=None):
+            weighted.add(sample_weight is not None)
+            return super().fit(X, y, sample_weight)
+
+    learner = CalibratedClassifierCV(around(Watched()), cv=2)
+    data = frame().assign(w=lambda d: np.exp(d.z))
+    run("dr_mean", data, propensity_model=learner, sampling_weights="w", folds=2, n_jobs=1)
+    assert weighted == {True}
+
+
 NEIGHBOURS = KNeighborsRegressor()
 LAST = Pipeline([("last", linear_model.Ridge())])
 

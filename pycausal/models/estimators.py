@@ -136,9 +136,12 @@ def _keyword(estimator: Model) -> str | None:
         return None
     if hasattr(estimator, "steps"):
         return f"{estimator.steps[-1][0]}__{keyword}"
-    # An ensemble, and a wrapper that uses the weights itself, hand on only the plain keyword.
-    if hasattr(estimator, "estimators") or has_fit_parameter(estimator, _WEIGHT):
+    if hasattr(estimator, "estimators"):  # an ensemble hands on only the plain keyword
         return keyword if keyword == _WEIGHT else None
+    # A wrapper that uses the weights itself may withhold them from a part that does not name them.
+    if has_fit_parameter(estimator, _WEIGHT):
+        is_named = all(has_fit_parameter(member, _WEIGHT) for member in _members(estimator))
+        return keyword if is_named and keyword == _WEIGHT else None
     return keyword
 
 
