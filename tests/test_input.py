@@ -287,6 +287,14 @@ def test_arrow_columns_serve_every_role(data, tmp_path):
     )
 
 
+def test_a_factor_keeps_its_order_in_a_dict_and_in_a_file_saved_from_arrow_types(data, tmp_path):
+    data = data[["y"]].assign(a=pd.Categorical.from_codes(data.a, ["placebo", "drug"]))
+    with_arrow_types(data).to_parquet(tmp_path / "data.parquet")
+    arms = [pa.array(data.a), pl.Series(data.a.tolist(), dtype=pl.Enum(["placebo", "drug"]))]
+    for each in [*({"y": data.y, "a": a} for a in arms), tmp_path / "data.parquet"]:
+        assert_same(run("rct_mean", each), run("rct_mean", data))
+
+
 def test_durations_as_objects_and_in_polars_are_days(data):
     data = data.drop(columns="group").assign(wait=pd.to_timedelta(data.z.abs(), unit="D"))
     days = run("or_mean", data, "I(abs(z) > 1)")
@@ -327,6 +335,12 @@ def test_names_and_labels_are_found_however_accents_are_coded(
     result, alike = (run(method, accented(data, each), **options) for each in (stored, typed))
     assert_same(result, alike)
     assert list(map(COMPOSED, result.notes)) == list(map(COMPOSED, alike.notes))
+
+
+def test_a_benchmark_is_found_as_it_prints(data):
+    stored = accented(data, DECOMPOSED).iloc[:, [0, 1, 3]]
+    result = run("dr_mean", stored, ".", "durée", "traité")
+    assert len(result.sensitivity(benchmark="âge").benchmarks()) == 1
 
 
 def test_a_result_names_a_column_as_it_was_typed(data):

@@ -35,7 +35,7 @@ def _to_pandas(data: object) -> object:
         return data
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data))
+            return pd.DataFrame({name: _with_levels(column) for name, column in data.items()})
         except ValueError as error:
             raise DataError(
                 f"data must hold one-dimensional columns of one length: {error}"
@@ -46,6 +46,15 @@ def _to_pandas(data: object) -> object:
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     return data
+
+
+def _with_levels(column: Any) -> object:
+    """pandas would read a lone factor of polars or Arrow as text, and lose its levels' order."""
+    if type(getattr(column, "dtype", None)).__name__ == "Enum":
+        return _from_polars(column)
+    if type(getattr(column, "type", None)).__name__ == "DictionaryType":
+        return column.to_pandas().array
+    return column
 
 
 def _from_polars(column: _PolarsSeries) -> ArrayLike:

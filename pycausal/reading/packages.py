@@ -146,7 +146,10 @@ def _excel_cell(value: object) -> object:
 
 
 def _read_parquet(file: Path, reading: Reading) -> pd.DataFrame:
-    return pd.read_parquet(file)
+    try:
+        return pd.read_parquet(file)
+    except (TypeError, ValueError):  # pandas cannot read its own note of an Arrow factor's type
+        return import_module("pyarrow.parquet").read_table(file).to_pandas(ignore_metadata=True)
 
 
 def _read_stata(file: Path, reading: Reading) -> pd.DataFrame:

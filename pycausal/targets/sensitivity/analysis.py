@@ -8,6 +8,7 @@ import pandas as pd
 
 from pycausal._errors import PycausalError, nearest
 from pycausal._types import Floats
+from pycausal.reading.columns import header_for
 from pycausal.targets.sensitivity.intervals import (
     HALVINGS,
     Bounds,
@@ -135,6 +136,7 @@ def _benchmark_table(
 ) -> pd.DataFrame:
     """A covariate's shares are what the regressions gain from it, over their σ² and ν²."""
     known = [variable.name for variable in scales.cohort.variables.each]
+    benchmarks = [[header_for(name, known) for name in group] for group in benchmarks]
     for name in (name for group in benchmarks for name in group if name not in known):
         raise PycausalError(
             f"A benchmark must be a covariate of the fit, and {name!r} is not."
