@@ -29,6 +29,8 @@ class Limits(NamedTuple):
     robustness: str
     heading: str
     noun: str
+    short_noun: str
+    reached: str
     meaning: str
 
 
@@ -38,6 +40,8 @@ _INTERVAL = Limits(
     robustness="robustness_interval",
     heading="interval",
     noun="interval",
+    short_noun="interval",
+    reached="reaches {null:g} with no confounder",
     meaning="{level}, for an effect anywhere within the bounds (Imbens and Manski)",
 )
 
@@ -134,7 +138,7 @@ class SensitivityReport:
         noun, share = self.limits.noun, row[self.limits.robustness]
         limit = f", and {share:.1%} to bring its {noun} there."
         if not share:
-            limit = f" (its {noun} reaches {null:g} with no confounder)."
+            limit = f" (its {noun} {self.limits.reached.format(null=null)})."
         findings = [
             f"{lead}A hidden confounder would have to explain {row.robustness:.1%} of what is left "
             f"of both {self.outcome} and {self.treatment} to bring the {self.quantity} to "
@@ -146,7 +150,7 @@ class SensitivityReport:
             if each.bound_low <= null <= each.bound_high:
                 verdict = "could"
             elif share and low <= null <= high:
-                verdict = f"could bring the {noun} there, but not the estimate"
+                verdict = f"could bring the {self.limits.short_noun} there, but not the estimate"
             findings.append(f"One as strong as {each.benchmark} {verdict}.")
         if np.isfinite(row.get("e_value", np.nan)):
             event = ""

@@ -159,7 +159,9 @@ def _sensitivity_report(state: State) -> None:
         high="conf_high",
         robustness="robustness_conf",
         heading="limits",
-        noun="one-sided limit",
+        noun="confidence limit",
+        short_noun="limit",
+        reached="is past {null:g} already",
         meaning="each one-sided, at {level}",
     )
     state.setdefault("limits", one_sided)
