@@ -231,7 +231,7 @@ FILLS = {
     "C(np.where(label.isna(), 'unknown', label))": lambda d: d.label.fillna("unknown"),
     "I(flag.fillna(False))": lambda d: d.flag.fillna(False),
     "I(flag.fillna(0))": lambda d: d.flag.fillna(False),
-    "C(flag.fillna(-1))": lambda d: d.flag.astype(str).fillna("unknown"),
+    "C(flag.fillna(-1))": lambda d: d.flag.astype(str).mask(d.flag.isna(), "unknown"),
     "label.fillna('unknown')": lambda d: d.label.fillna("unknown"),
     # These keep some gaps, or all.
     "I(u > 1)": lambda d: (d.u > 1).mask(d.u.isna()),
