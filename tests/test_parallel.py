@@ -1,6 +1,7 @@
 """One core, two cores and a real Dask cluster give the same numbers."""
 
 import os
+import threading
 from pathlib import Path
 
 import joblib
@@ -61,6 +62,22 @@ def test_two_processes(deadly, tmp_path, monkeypatch):
     shared, workers = refit(tmp_path / "two", deadly, n_jobs=2)
     pd.testing.assert_frame_equal(shared, alone, check_exact=True)
     assert workers and not others and (tmp_path / "two" / "killed").exists() == deadly
+
+
+@pytest.mark.parametrize("backend", ["threading", "sequential"])
+def test_a_backend_that_shares_memory_pickles_nothing(backend):
+    lock = threading.Lock()
+
+    class Locked(LinearRegression):
+        def fit(self, X, y, sample_weight=None):
+            with lock:
+                return super().fit(X, y, sample_weight)
+
+    options = {"outcome_model": Locked(), "bootstrap": "refit", "n_boot": 24, "folds": 2}
+    alone = run("dr_mean", frame(), n_jobs=1, **options).tidy()
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        shared = run("dr_mean", frame(), **options).tidy()
+    pd.testing.assert_frame_equal(shared, alone, check_exact=True)
 
 
 def test_joblibs_n_jobs_is_the_default(tmp_path, monkeypatch):

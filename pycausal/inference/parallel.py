@@ -112,7 +112,8 @@ def _run_on_workers(
     if not waiting:
         return
     shared: Callable[[int], Value] | _Pickled = task
-    if not in_threads:
+    active, _ = joblib.parallel.get_active_backend()
+    if not (in_threads or getattr(active, "supports_sharedmem", False)):
         shared = _pickled(task)
     for attempt in range(1, _ATTEMPTS + 1):
         batches = [part.tolist() for part in np.array_split(waiting, min(_BATCHES, len(waiting)))]
@@ -131,10 +132,10 @@ def _pool(in_threads: bool) -> "Parallel":
     """A pool of threads, or of the active backend's workers."""
     import joblib
 
-    active, _ = joblib.parallel.get_active_backend()
+    active, configured = joblib.parallel.get_active_backend()
     n_jobs = job_count()
     if type(active).__name__ == "DaskDistributedBackend":
-        n_jobs = -1  # the whole cluster, whatever this machine's cores
+        n_jobs = configured or -1  # the whole cluster, whatever this machine's cores
     return_as = "list"
     if active.supports_return_generator:
         return_as = "generator_unordered"
