@@ -106,6 +106,8 @@ class Change(NamedTuple):
     moved: str
 
 
+# The errors, and all that follows from them.
+INFERENCE = r"summary|markdown|compare|\w+/(std_error|(conf|band)_(low|high)|p_value|statistic)"
 OF_0_2_0 = {
     "the band of a distribution function followed rounding where that was 0 or 1": Change(
         lambda case: case.method.endswith("quantile"), "cdf/band_.*"
@@ -113,6 +115,46 @@ OF_0_2_0 = {
     "a joint test divided by the rounding of an error of 0": Change(
         lambda case: case.method == "or_mean" and "outcome_predictions" in case.options,
         "test_joint/statistic",
+    ),
+    "a large period's rows were dealt to their signs in turn": Change(
+        lambda case: case.method == "dr_changepoint" and re.search("// (65|257|28.)", case.columns),
+        "summary|tidy/threshold",
+    ),
+    "the term for poor overlap was dropped from a large study": Change(
+        lambda case: case.method == "ipw_mean" and (case.rows or 0) > 50_000, INFERENCE
+    ),
+    "so it was from its groups, which also had the whole design's degrees of freedom": Change(
+        lambda case: case.options.get("by") == "coin" and case.rows == 50_001, INFERENCE
+    ),
+    "a skewed mean's interval was symmetric": Change(
+        lambda case: case.formula.startswith("cost") and case.method == "ipw_mean",
+        "means/conf_high",
+    ),
+    "a clustered curve counted a row's leverage twice": Change(
+        lambda case: (
+            "cluster" in case.options
+            and (case.method.endswith("dose") or case.options.get("by") == "x")
+        ),
+        INFERENCE,
+    ),
+    "a bandwidth search jumped to finer cells": Change(
+        lambda case: case.method == "ipw_cate" and case.rows == 100_001,
+        f"{INFERENCE}|bandwidth|tidy/estimate",
+    ),
+    "a site jumped to normal draws": Change(
+        lambda case: "site" in case.options and case.rows == 4_001,
+        "summary|tidy/(p_value|noise_floor|debiased)",
+    ),
+    "an ATT curve spanned all the rows": Change(
+        lambda case: case.options.get("by") == "x" and case.options.get("estimand") == "ATT",
+        "summary|markdown|compare|tidy|at_90|confint|test_flat|predict|contrast|slope",
+    ),
+    "a sensitivity report showed one-sided limits": Change(
+        lambda case: case.then == "sensitivity", "summary|markdown"
+    ),
+    "the summary's largest imbalance was of the terms": Change(
+        lambda case: "z:group" in case.formula or case.options.get("missing") == "indicator",
+        "summary|markdown",
     ),
 }
 
