@@ -130,7 +130,7 @@ OF_0_2_0 = {
         lambda case: case.formula.startswith("cost") and case.method == "ipw_mean",
         "means/conf_high",
     ),
-    "a clustered curve counted a row's leverage twice": Change(
+    "a curve counted the leverage of a cluster of one row twice": Change(
         lambda case: (
             "cluster" in case.options
             and (case.method.endswith("dose") or case.options.get("by") == "x")

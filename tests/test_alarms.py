@@ -98,6 +98,21 @@ def test_units_and_clusters_are_kept_together(method):
 
 
 @DETECTORS
+def test_units_within_clusters_do_not_undo_the_clusters(method):
+    rng = np.random.default_rng(0)
+    time, person = np.divmod(np.arange(90 * 200), 200)
+    school = person // 10
+    a = rng.permuted(np.tile(np.arange(20) % 2, (90, 1)), axis=1)[time, school]
+    y = rng.normal(size=(90, 20))[time, school] + rng.normal(size=len(a))
+    data = pd.DataFrame({"time": time, "person": person, "school": school, "a": a, "y": y})
+    alone, both = (
+        watch(data, method, "y ~ a", cluster="school", **units).tidy()
+        for units in ({}, {"unit": "person"})
+    )
+    assert both.threshold.median() == pytest.approx(alone.threshold.median(), rel=0.1)
+
+
+@DETECTORS
 def test_a_given_threshold_is_applied_to_the_same_statistic(method):
     data = drawn(STREAMS[0], 12)
     default, given = watch(data, method).tidy(), watch(data, method, threshold=99).tidy()

@@ -82,10 +82,10 @@ def test_a_surface_over_related_columns_is_blank_where_there_are_no_rows(method)
     assert predicted.estimate.isna().tolist() == [False, True]
 
 
-def test_a_dose_curve_is_not_drawn_across_a_gap_from_one_side():
-    rng = np.random.default_rng(0)
-    dose = np.r_[rng.uniform(0, 1, 300), rng.uniform(4, 5, 300)]
-    data = pd.DataFrame({"d": dose, "x": rng.normal(size=600), "y": rng.normal(size=600)})
-    with pytest.warns(PycausalWarning, match="1 of 3 grid points are NaN"):
-        result = fit("y ~ d | x", data, method="dr_dose", bandwidth=0.3, grid=[0.5, 1.6, 4.5])
-    assert result.tidy().estimate.isna().tolist() == [False, True, False]
+def test_the_term_for_imbalance_ignores_the_outcomes_origin():
+    data = rough_study(400).eval("rare = (a == 0) & (row < 8)")
+    near, far = (
+        fit("y ~ a | x + rare", data.assign(y=data.y + origin), method="ipw_mean", clip=0.01).tidy()
+        for origin in (0, 1e4)
+    )
+    assert far.std_error[0] == pytest.approx(near.std_error[0])

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pycausal import fit
-from tests.support import least_coverage
+from tests.support import least_coverage, noted
 from validation import small_arms
 from validation.rough_designs import skewed
 
@@ -138,3 +138,34 @@ def test_the_quantile_band_of_a_small_arm_covers():
     truth = design.true_quantile_effects(np.arange(1, 10) / 10)
     runs = pd.DataFrame(small_arms.one_quantile_band(seed, design, truth) for seed in range(150))
     assert runs["covers"].mean() > least_coverage(len(runs))
+
+
+def test_a_quiet_small_arm_does_not_take_a_wild_arms_scale():
+    rng = np.random.default_rng(0)
+    y = np.r_[rng.normal(1, 0.1, 30), rng.lognormal(0, 1.5, 5_000)]
+    result = fit(
+        "y ~ a", pd.DataFrame({"y": y, "a": np.repeat([1, 0], [30, 5_000])}), method="rct_mean"
+    )
+    assert result.tidy().conf_high[0] < -1.3  # the effect is -2.1
+
+
+def test_a_third_arm_leaves_a_contrast_as_it_is(costs):
+    wild = costs.assign(a=2, y=100 * costs.y**2)
+    with_third = fit("y ~ a", pd.concat([costs, wild]), method="rct_mean").tidy()
+    alone = fit("y ~ a", costs, method="rct_mean").tidy()
+    assert with_third.conf_high[0] == pytest.approx(alone.conf_high[0])
+
+
+def test_a_steep_curve_over_a_skewed_dose_is_not_taken_for_skew():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=500), "d": rng.lognormal(0, 0.75, 500)})
+    data["y"] = 100 * data.d + rng.normal(size=500)
+    np.testing.assert_allclose(*margins(fit("y ~ d | x", data, method="ipw_dose").tidy()))
+
+
+@pytest.mark.parametrize(("buyers", "is_warned"), [(0, True), (3, True), (5, False)])
+def test_few_buyers_are_warned_of_whatever_the_other_arm_spends(buyers, is_warned):
+    spent = np.random.default_rng(0).lognormal(size=240)
+    data = pd.DataFrame({"y": spent * (np.arange(240) >= 40 - buyers), "a": np.arange(240) < 40})
+    result = fit("y ~ a", data, method="rct_mean")
+    assert noted(result, f"y is 0 in {40 - buyers} of 40 rows", "can be trusted") == is_warned

@@ -34,6 +34,8 @@ def one_mean(seed: int, design: TwoArms, truth: float) -> dict[str, float]:
         "plain covers": abs(row.estimate - truth) <= short,
         "width": row.conf_high - row.conf_low,
         "plain width": 2 * short,
+        "rejects": row.p_value <= 0.05,
+        "plain rejects": abs(row.estimate) > short,
     }
 
 
@@ -73,7 +75,10 @@ def skewed_means() -> pd.DataFrame:
     rows = []
     for design in (*designs, *skewed.FOR_CHOOSING, *skewed.UNHARMED):
         runs = replicate(one_mean, REPLICATES, design, np.diff(design.true_means()).item())
-        rows.append({"design": design.name, **_against_plain(runs)})
+        power = " for ".join(f"{runs[each].mean():.2f}" for each in ("rejects", "plain rejects"))
+        rows.append(
+            {"design": design.name, **_against_plain(runs), "power": power * (design.factor != 1)}
+        )
     return pd.DataFrame(rows)
 
 

@@ -18,13 +18,12 @@ from pycausal.inference.design import SamplingDesign
 from pycausal.inference.influence import Influence, merged, take, width_of
 
 _MOST_LEVERAGE = 0.9  # a cluster that has an estimate to itself leaves no residual to enlarge
-_ROUNDING = 1e-12
 
 
 class ClusterTotals(NamedTuple):
     """Clusters by estimates, before and after inflation, and each estimate's degrees of freedom.
 
-    Those for a band also allow for single rows that stand out, as they do with no clusters.
+    Those for a band also allow for lone rows that stand out, as they do with no clusters.
     """
 
     plain: Floats
@@ -41,11 +40,12 @@ def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> C
         design = design.whole
     totals, squares, fourth_powers = _sums(merged(influence), design, arm)
     by_cluster = squares.sum(axis=0)
-    # Each row's residual is corrected for its own leverage already. What a cluster adds comes from
-    # its pairs of different rows, so a cluster of one row adds nothing.
-    of_single_rows = fourth_powers / _nonzero(np.square(squares))
-    in_pairs = np.sqrt(np.maximum(1 - of_single_rows, 0)) * (of_single_rows < 1 - _ROUNDING)
-    leverage = in_pairs * squares / _nonzero(squares.sum(axis=1, keepdims=True))
+    # A normal term's fourth power is on average three times its variance's square. So a cluster
+    # that stands out by one row's luck is counted for less.
+    steady = np.sqrt(np.maximum(1 - 2 / 3 * fourth_powers / _nonzero(np.square(squares)), 0))
+    # A cluster of one row has been corrected for its leverage already, as a row.
+    shared = steady * (np.bincount(np.asarray(design.cluster)) > 1)[:, None]
+    leverage = shared * squares / _nonzero(squares.sum(axis=1, keepdims=True))
     inflated_squares = squares / (1 - np.minimum(leverage, _MOST_LEVERAGE))
     inflation = np.sqrt(inflated_squares.sum(axis=0) / _nonzero(by_cluster))
     if len(squares) == 1:
@@ -55,7 +55,7 @@ def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> C
 
     # As shares of the whole variance, P has the diagonal `share`, and -Σ x x' over arms off it.
     whole = _nonzero(by_cluster.sum(axis=0))
-    x = np.sqrt(in_pairs * inflated_squares * leverage / whole)
+    x = np.sqrt(steady * inflated_squares * leverage / whole)
     off_diagonal = np.zeros(len(whole))
     for first, second in product(x, x):
         both = first * second
@@ -66,10 +66,8 @@ def cluster_totals(influence: Influence, design: SamplingDesign, arm: Ints) -> C
         trace_of_square = np.square(share).sum(axis=0) + off_diagonal
         return np.maximum(1 / np.maximum(trace_of_square, 1 / design.df), 1)
 
-    # A normal term's fourth power is on average three times its variance's square.
-    with_single_rows = np.sqrt(np.maximum(1 - 2 / 3 * of_single_rows, 0))
     inflated = totals * inflation / np.sqrt(design.allowance_for_mean)
-    return ClusterTotals(totals, inflated, df(in_pairs), df(with_single_rows))
+    return ClusterTotals(totals, inflated, df(shared), df(steady))
 
 
 def _sums(influence: Influence, design: SamplingDesign, arm: Ints) -> tuple[Floats, Floats, Floats]:

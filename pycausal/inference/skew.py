@@ -23,8 +23,10 @@ from pycausal.inference.uncertainty import largest_critical
 
 # Cochran's rule, n > 25 γ², trusts the normal interval of an estimate whose skewness is below this.
 _HARMLESS_SKEWNESS = 0.2
-# What the arms' scales or a skewness must pass, in standard errors, to be more than chance.
+# What a larger scale or a skewness must pass, in standard errors, to be more than chance.
 _CLEAR = 3.0
+# An arm that looks quieter may only lack its large values. Its scale is raised by so many errors.
+_QUIET_BY_CHANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -57,17 +59,20 @@ class Residuals:
         squares, cubes, absolute, variance, third = sums.T.reshape(5, *shape)
         return cls(squares, cubes, absolute, variance, third, unit)
 
-    def pooled(self) -> "Shape":
-        size = 1 / np.where(self.squares > 0, self.squares, np.inf)
+    def pooled(self, among: Mask | bool = True) -> "Shape":
+        """Over all the arms, or those that are `among` them."""
+        size = among / np.where(self.squares > 0, self.squares, np.inf)
         rows = _nonzero(size.sum(axis=-1, keepdims=True))
 
         def mean(moment: Floats) -> Floats:
             return np.asarray((size * moment).sum(axis=-1, keepdims=True) / rows)
 
-        # An arm has the common scale, but for what its mean absolute residual clearly refutes.
-        common = mean(self.absolute)
-        error = np.sqrt(np.maximum(mean(self.variance) - common**2, 0) * self.squares)
-        scale = 1 + _beyond(self.absolute - common, _CLEAR * error) / _nonzero(common)
+        # An arm's scale is its mean absolute residual, moved towards the arms' common one by as
+        # much as chance allows. Downwards that is a factor, so a quiet arm stays quiet.
+        own = self.absolute / _nonzero(mean(self.absolute))
+        relative_variance = mean(self.variance / _nonzero(self.absolute**2)) - 1
+        error = np.sqrt(np.maximum(relative_variance, 0) * self.squares)
+        scale = np.clip(1, own - _CLEAR * error, own * np.exp(_QUIET_BY_CHANCE * error))
         variance = mean(self.variance / _nonzero(scale**2))
         skewness = mean(self.third / _nonzero(scale**3)) / _nonzero(variance**1.5)
         by_chance = _CLEAR**2 * 6 / rows  # a normal sample's skewness has the variance 6 / n

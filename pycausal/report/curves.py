@@ -130,6 +130,8 @@ class CateReport(CurveReport):
             )
         if self.arm_sizes is not None:
             remarks.append(self._smallest_arm(self.arm_sizes, self._labels(typical.points)))
+        if any(rows["estimate"].isna().any() for rows in typical.by_term):
+            remarks.append("A dash marks a point that has too few rows near it for an estimate.")
         title = f"Effect of {record.arms.name} on {record.outcome} by {names}"
         return Body(title, tables, self._with_centring(remarks))
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from pycausal._ext import cells as compiled
 from pycausal._runtime import row_blocks
-from pycausal._types import Floats, Ints, Rows
+from pycausal._types import Floats, Ints, Mask, Rows
 from pycausal.smoothing.cells import ByCell, Cells
 from pycausal.smoothing.heavy_rows import HeavyRows, rows_above
 from pycausal.smoothing.local_equations import LocalEquations
@@ -29,8 +29,8 @@ MOST_LEVERAGE = 0.9
 _SLIGHT_LEVERAGE = 0.0002
 # A window with fewer effective rows gives no estimate.
 _FEWEST_EFFECTIVE_ROWS = 1.5
-# Nor does a point that is more standard deviations than this from its window's rows, in any
-# direction. A line through them would have over ten times the variance there as at their mean.
+# Nor does a point of a surface that is more standard deviations than this from its window's rows,
+# in any direction. A plane through them has over ten times the variance there as at their mean.
 _FURTHEST = 3.0
 _NO_SPREAD = 1e-9  # in squared bandwidths, for a window whose rows all have one value
 # A window is empty if its squared weights add to no more than this, which is near underflow.
@@ -192,8 +192,6 @@ class LocalProblem:
     def solve(self, degree: int) -> "LocalFit":
         """Fit a polynomial of this degree, which is at most the problem's, about each point."""
         usable, totals = self.effective_size >= _FEWEST_EFFECTIVE_ROWS, self.sums.totals
-        if degree and self.window.kernel.order == 2:
-            usable &= self._squared_distance() <= _FURTHEST**2
         equations = LocalEquations(self.sums.moments, self._recentring(degree), usable)
         equivalent, coefficients = equations.solve(totals)
         estimate = self._frame.mean_y + (equivalent * totals).sum(axis=1)
@@ -205,15 +203,20 @@ class LocalProblem:
             equations=equations,
         )
 
-    def _squared_distance(self) -> Floats:
-        """Mahalanobis's, of each point from the rows as its window weighs them."""
+    def is_off_the_rows(self) -> Mask:
+        """Is a point far from its window's rows, by Mahalanobis's distance?
+
+        Related columns can each be in range where the rows have no such combination.
+        """
+        if self.rows.x.shape[1] < 2 or not self.degree or self.window.kernel.order > 2:
+            return np.zeros(len(self.points), dtype=bool)
         line = 1 + self.rows.x.shape[1]
         about_point = self._recentring(1)[:, :, :line]
         moments = about_point @ self.sums.moments[:, :line, :line] @ about_point.transpose(0, 2, 1)
         moments /= np.where(self.effective_size > 0, moments[:, 0, 0], np.inf)[:, None, None]
         mean = moments[:, 1:, :1]
         spread = moments[:, 1:, 1:] - mean * mean.transpose(0, 2, 1) + _NO_SPREAD * np.eye(line - 1)
-        return np.asarray((mean * np.linalg.solve(spread, mean)).sum(axis=(1, 2)))
+        return np.asarray((mean * np.linalg.solve(spread, mean)).sum(axis=(1, 2)) > _FURTHEST**2)
 
     def _recentring(self, degree: int) -> Floats:
         """Per point, a matrix whose rows write the monomials about it in the shared ones.

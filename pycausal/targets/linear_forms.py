@@ -19,7 +19,7 @@ from pycausal._types import Floats, Ints, Unchecked
 from pycausal.adjustments.rows import AdjustedRows
 from pycausal.inference.first_stage import Parametric
 from pycausal.inference.leverage import LinearFit
-from pycausal.inference.matrices import Matrix, beside, gram, subset
+from pycausal.inference.matrices import Matrix, beside, eigen, gram, subset
 from pycausal.inference.skew import Residuals
 from pycausal.models.newton import pseudo_inverse
 from pycausal.study.study import Study
@@ -142,7 +142,7 @@ class LinearForms:
         weight = np.abs(self.weight)
         cell, (weight, total) = self._by_unit(weight, weight * residual)
         residuals = Residuals.of(total / np.where(weight > 0, weight, 1), weight, cell, self._shape)
-        shape, (groups, arms) = residuals.pooled(), self._shape
+        groups, arms = self._shape
         within = np.einsum("gagb->gab", covariance.reshape(groups, arms, groups, arms))
         leans = np.empty((groups, arms, arms))
         for arm, versus in product(range(arms), repeat=2):
@@ -151,6 +151,7 @@ class LinearForms:
             plain = np.sqrt((squares * residuals.variance).sum(axis=1)) * residuals.unit
             own = np.sqrt(np.maximum(signs @ within @ signs, 0))
             share = np.divide(own, plain, np.ones(groups), where=own < plain)
+            shape = residuals.pooled(among=(signs != 0) | (arm == versus))
             leans[:, arm, versus] = share * shape.lean(squares, residuals.cubes * signs)
         return leans
 
@@ -181,13 +182,16 @@ class LinearForms:
         design = designs[0] if len(designs) == 1 else beside(designs)
         weight = self.weight * (self._study.treatment == arm)
         weight /= weight.sum()
-        totals, sums = groups.total(weight), groups.sums_of(design, weight)
-        # The regression has an intercept for each group.
-        moments = np.block([[np.diag(totals), sums], [sums.T, gram(design, weight)]])
-        with_y = np.r_[groups.dot(weight, y), (weight * y) @ design]
-        slopes = (np.linalg.pinv(moments, _COLLINEAR, hermitian=True) @ with_y)[groups.count :]
+        totals, moments = groups.total(weight), gram(design, weight)
+        means = groups.sums_of(design, weight) / totals[:, None]
+        # The regression is within groups. A term that does not vary there gets no slope.
+        values, vectors = eigen(moments - (totals * means.T) @ means)
+        varies = values > _COLLINEAR * np.trace(moments)
+        centred = y - groups.at_rows(groups.dot(weight, y) / totals)
+        along = ((weight * centred) @ design) @ vectors[:, varies] / values[varies]
+        slopes = vectors[:, varies] @ along
         target = self._study.weight * self._rows.target.values * self._per_unit_of_target()
-        return np.asarray((sums / totals[:, None] - groups.sums_of(design, target)) @ slopes)
+        return np.asarray((means - groups.sums_of(design, target)) @ slopes)
 
     def weights_df(self, arm: int) -> Floats:
         """For each group, the effective number of terms in an arm's sum of squared weights.

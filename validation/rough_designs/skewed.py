@@ -128,6 +128,8 @@ FOR_CHOOSING = (
     TwoArms("lognormal, doubled in 15% of 200", 200, 0.15, Lognormal(1, slope=0), 2),
     TwoArms("lognormal, times 0.4 in 15% of 200", 200, 0.15, Lognormal(1, slope=0), 0.4),
     TwoArms("Pareto, a tenth of 600", 600, 0.1, _pareto),
+    TwoArms("lognormal, times 0.2 in 4% of 1,000", 1_000, 0.04, Lognormal(1.5, slope=0), 0.2),
+    TwoArms("90% zeros, a tenth of 1,500", 1_500, 0.1, Lognormal(1, chance=0.1, slope=0)),
 )
 FRESH = (
     TwoArms(

@@ -52,7 +52,7 @@ def _count(rng: Generator, x: Floats, a: Ints) -> Floats:
 
 @dataclass(frozen=True)
 class Stream:
-    """The treatment is logit `confounding` times x1.
+    """The treatment's logit is the `intercept` plus `confounding` times x1.
 
     The `later` rows and outcome are those after the baseline.
     """
@@ -65,6 +65,7 @@ class Stream:
     later_outcome: Outcome | None = None
     formula: str = "y ~ a | x1 + x2"
     confounding: float = 0.5
+    intercept: float = 0.0
 
     def draw(self, rng: Generator, after: int, periods: int) -> pd.DataFrame:
         """Some periods, which are all in the baseline or all later."""
@@ -72,7 +73,7 @@ class Stream:
         if after >= BASELINE:
             rows, outcome = self.later_rows or rows, self.later_outcome or outcome
         x = self.covariates(rng, rows * periods)
-        a = coin(rng, special.expit(self.confounding * x[:, 0]))
+        a = coin(rng, special.expit(self.intercept + self.confounding * x[:, 0]))
         return frame_of(x, y=outcome(rng, x, a), a=a, time=after + 1 + np.arange(len(x)) // rows)
 
 
@@ -89,6 +90,7 @@ STREAMS = (
 FOR_SCORES_ALONE = (
     Stream("periods grow from 40 rows to 400", later_rows=400),
     Stream("the noise doubles", rows=100, later_outcome=_doubled_noise),
+    Stream("a risk of 5%, 240 rows, 30% treated", rows=240, outcome=_rare_event, intercept=-0.9),
 )
 # Tied outcomes, in periods so large that rows share their random signs.
 LARGE_AND_TIED = tuple(

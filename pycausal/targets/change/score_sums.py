@@ -157,8 +157,12 @@ def period_scores(period: Period, weight: Floats, sign_group: Ints | None) -> Pe
         terms[rows] = centred.weighted_e(rows) * (centred.residual[rows, None] - medians)
     variance = sums.score_squares * ratio(sums.unit_variance, sums.unit_squares) * reaches_both_arms
     if period.unit is not None:  # a unit's rows may be related, which those sums leave out
-        of_clusters = terms if period.cluster is None else _totals(period.cluster, terms)
-        variance *= _relative(_squares(_totals(period.unit, terms)), _squares(of_clusters))
+        of_units = _squares(_totals(period.unit, terms))
+        if period.cluster is None:
+            variance *= _relative(of_units, _squares(terms))
+        else:  # units within a cluster must not undo its variance
+            of_clusters = _squares(_totals(period.cluster, terms))
+            variance *= np.maximum(_relative(of_units, of_clusters), 1)
     totals = _totals(sign_group, terms)
     totals *= np.sqrt(_relative(variance, _squares(totals)))
     return PeriodScores(stored, GroupTerms(np.unique(sign_group), totals.T))

@@ -190,15 +190,18 @@ class WindowDetector:
         )
 
     def _groups(self, rng: np.random.Generator) -> Groups:
-        """A unit's rows move together, in both windows. A cluster's do, within its period."""
+        """A unit's rows move together, in both windows. A cluster's do, within its period.
+
+        Units that would split a cluster give way to it.
+        """
         halves = self.labels[: self.window], self.labels[self.window :]
-        units = [np.vstack(half)[:, 1] for half in halves]
-        if all((each != NO_LABEL).all() for each in units):
-            return Groups.of_units(*units)
         blocks = []
         for half in halves:
             starts = np.cumsum([0, *(labels[:, 0].max(initial=-1) + 1 for labels in half)])
             blocks.append(np.concatenate([a[:, 0] + b for a, b in zip(half, starts, strict=False)]))
+        units = [np.vstack(half)[:, 1] for half in halves]
+        if all(map(_holds_whole_blocks, units, blocks)):
+            return Groups.of_units(*units)
         return Groups.of_blocks(blocks[0], blocks[1], rng)
 
     def _tested(self, finding: Finding, rng: np.random.Generator) -> Finding:
@@ -265,3 +268,10 @@ def _labels(period: Period) -> Ints:
 def default_bandwidth(x: Floats, rows_in_window: float) -> Floats:
     """Twice Scott's rule: a maximum over points is at the mercy of the sparsest window."""
     return np.asarray(2 * x.std(axis=0) * rows_in_window ** (-1 / (4 + x.shape[1])))
+
+
+def _holds_whole_blocks(unit: Ints, block: Ints) -> bool:
+    """Has every row a unit, and the same one as the rest of its block?"""
+    of_block = np.empty(block.max(initial=0) + 1, unit.dtype)
+    of_block[block] = unit
+    return bool((unit != NO_LABEL).all() and (of_block[block] == unit).all())

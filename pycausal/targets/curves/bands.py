@@ -179,9 +179,10 @@ def _check_usable(usable: Mask, curves: Curves, warns: bool = True) -> None:
     elif curves.domain.numbers:
         what = "grid points"
         advice = (
-            "they lie outside the data, or their windows hold too few rows of an arm, or one row "
-            "has nearly all their weight, or a higher-order kernel's weights cancel there. Use "
-            "another grid or, if the windows hold few rows, a larger bandwidth."
+            "they lie outside the data, or join values that no rows have together, or "
+            "their windows hold too few rows of an arm, or one row has nearly all their weight, or "
+            "a higher-order kernel's weights cancel there. Use another grid or, if the windows "
+            "hold few rows, a larger bandwidth."
         )
     else:
         what, advice = "groups", "an arm has too few rows in them. Merge small groups."

@@ -135,9 +135,10 @@ class SmoothedCurve:
         if self.bias_corrected:
             fits = [problem.solve(self.degree + 1) for problem in problems]
         signs = np.array([component.sign for component in self.components])
+        is_off = np.any([problem.is_off_the_rows() for problem in problems], axis=0)
         return Evaluation(
-            estimate=signs @ np.array([fit.estimate for fit in plain_fits]),
-            centre=signs @ np.array([fit.estimate for fit in fits]),
+            estimate=np.where(is_off, np.nan, signs @ [fit.estimate for fit in plain_fits]),
+            centre=np.where(is_off, np.nan, signs @ [fit.estimate for fit in fits]),
             influence=partial(self._influence, fits),
             effective_size=np.min([problem.effective_size for problem in problems], axis=0),
             support=partial(_support, problems[0]),

@@ -16,7 +16,8 @@ from pycausal.study.study import Study
 from pycausal.targets.curves.curve import Curve
 from pycausal.targets.curves.window import CurveSmoothing
 
-_STRETCHES = 10  # of the first column, each with its own mean, and perhaps its own scale
+_STRETCHES = 10  # of the first column, each with its own line, and perhaps its own scale
+_TIED = 1e-18
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ class CurveSkew:
         if rows.group is not None:
             cell += _STRETCHES * rows.group
         cell = cell * signs.shape[1] + arm
-        shape = Residuals.of(residual, weight, cell, (int(cell.max()) + 1,)).pooled()
+        shape = Residuals.of(
+            _less_trend(residual, x, cell), weight, cell, (int(cell.max()) + 1,)
+        ).pooled()
         skewness = shape.skewness.item()
         if not lean_of(np.ones(1), shape.skewness).any():  # even where one row had all the weight
             return None
@@ -85,6 +88,15 @@ def global_fit(rows: Places, degree: int) -> CurveSmoothing:
     """One polynomial through all the rows, which stands in for an outcome model."""
     window = Window(Kernel("gaussian", 2), 100 * np.ptp(rows.x, axis=0))
     return CurveSmoothing(window, degree, "given")
+
+
+def _less_trend(y: Floats, x: Floats, cell: Ints) -> Floats:
+    """A steep curve over a skewed column would lend its skew to the residuals."""
+    centred = x - (np.bincount(cell, x) / np.maximum(np.bincount(cell), 1))[cell]
+    squares = np.bincount(cell, centred * centred)
+    varies = squares > _TIED * (x @ x)
+    slope = np.bincount(cell, centred * (y - y.mean())) / np.where(varies, squares, np.inf)
+    return np.asarray(y - slope[cell] * centred)
 
 
 def _grouped(places: Places, apart: Floats) -> Places:

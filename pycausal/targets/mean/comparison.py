@@ -61,7 +61,7 @@ class Comparison:
     @property
     def is_skewed(self) -> bool:
         """Does any effect's interval lean?"""
-        return self.lean is not None and self.lean[self.arms.others, self.arms.reference].any()
+        return self.lean is not None and any(self.lean[pair] for pair in self.reference_pairs)
 
     def df_of(self, arm: int, versus: int) -> float:
         if self.df is None:

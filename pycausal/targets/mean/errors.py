@@ -24,7 +24,6 @@ from pycausal.inference.uncertainty import (
     standard_normals,
 )
 from pycausal.models.outcome import PredictedMeans, predict_means
-from pycausal.smoothing.order import order_statistics
 from pycausal.study.study import Study
 from pycausal.targets.facts import ErrorSource
 from pycausal.targets.groups import Groups
@@ -174,20 +173,24 @@ def _one_split(
 
 
 def _warn_of_rare_values(study: Study, groups: Groups) -> None:
-    """As with three buyers in an arm. A 0/1 outcome has no sizes to guess, and needs no warning."""
+    """As with three buyers in an arm. A 0/1 outcome has score intervals, and needs no warning."""
     if study.is_binary:
         return
-    (usual,) = order_statistics(study.y, np.array([study.n // 2]))
     cell = groups.cells(study.treatment, len(study.arms))
-    rows, others = np.bincount(cell), np.bincount(cell, study.y != usual).astype(int)
-    is_rare = (others < _FEWEST_OTHER_VALUES) & (rows >= 2 * _FEWEST_OTHER_VALUES)
+    rows, enough = np.bincount(cell), 2 * _FEWEST_OTHER_VALUES - 1
+    # If so few rows differ from the usual value, it is the median of any nine.
+    order = np.argsort(cell.astype(np.min_scalar_type(len(rows))), kind="stable")
+    nine = order.take((np.cumsum(rows) - rows)[:, None] + np.arange(enough), mode="clip")
+    usual = np.median(study.y[nine], axis=1)
+    others = np.bincount(cell, study.y != usual[cell]).astype(int)
+    is_rare = (others < _FEWEST_OTHER_VALUES) & (rows > enough)
     if is_rare.any():
         place, name = int(is_rare.argmax()), study.outcome_name
         warn(
-            f"Where {_describe(study, groups, place)}, {name} is {usual:g} in all but "
-            f"{others[place]} of {rows[place]:,} rows. They cannot show how large its other values "
-            f"run, so no interval for that mean can be trusted. Compare the risks of "
-            f"I({name} != {usual:g}), or gather more rows."
+            f"Where {_describe(study, groups, place)}, {name} is {usual[place]:g} in "
+            f"{rows[place] - others[place]:,} of {rows[place]:,} rows. Too few differ to show its "
+            "spread, so no interval for that mean can be trusted. Compare the risks of "
+            f"I({name} != {usual[place]:g}), or gather more rows."
         )
 
 

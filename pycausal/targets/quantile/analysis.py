@@ -215,8 +215,8 @@ def _warn_of_thin_tails(arms: Arms, comparisons: Comparisons, fit: Fitted) -> No
         remedy = "The arm is too small for quantiles: compare the means."
     warn(
         f"Where {arms.describe(arm)}, as few as {beyond.min():.1f} effective rows lie beyond the "
-        f"quantiles at {some(probabilities[is_thin])}. Their limits may stop at the end of the "
-        f"sample, and so be too narrow. {remedy}"
+        f"quantiles at {some(probabilities[is_thin])}. Their limits rest on the last few rows, "
+        f"and so may be too narrow. {remedy}"
     )
 
 
