@@ -108,6 +108,8 @@ class Change(NamedTuple):
 
 # The errors, and all that follows from them.
 INFERENCE = r"summary|markdown|compare|\w+/(std_error|(conf|band)_(low|high)|p_value|statistic)"
+# A stored curve works out its summary and its predictions anew, so they are corrected too.
+LONE_ROWS = Change(lambda case: case.method == "dr_dose" and "strata" in case.options, INFERENCE)
 OF_0_2_0 = {
     "the band of a distribution function followed rounding where that was 0 or 1": Change(
         lambda case: case.method.endswith("quantile"), "cdf/band_.*"
@@ -130,12 +132,10 @@ OF_0_2_0 = {
         lambda case: case.formula.startswith("cost") and case.method == "ipw_mean",
         "means/conf_high",
     ),
-    "a curve counted the leverage of a cluster of one row twice": Change(
-        lambda case: (
-            "cluster" in case.options
-            and (case.method.endswith("dose") or case.options.get("by") == "x")
-        ),
-        INFERENCE,
+    "a curve counted the leverage of a cluster of one row twice": LONE_ROWS,
+    "a warning said that a quantile's limits stop with the sample": Change(
+        lambda case: case.method.endswith("quantile") and "cluster" in case.options,
+        "notes|summary|markdown|compare",
     ),
     "a bandwidth search jumped to finer cells": Change(
         lambda case: case.method == "ipw_cate" and case.rows == 100_001,
@@ -167,15 +167,15 @@ def still_held(version, case, stored):
                 stored = _only(stored, correction.held)
     for change in OF_0_2_0.values():
         if change.applies(case):
-            stored = _without(stored, change.moved)
+            stored = without(stored, change.moved)
     return stored
 
 
-def _without(stored, moved, where=""):
+def without(stored, moved, where=""):
     if not isinstance(stored, dict):
         return stored
     return {
-        name: _without(value, moved, f"{where}{name}/")
+        name: without(value, moved, f"{where}{name}/")
         for name, value in stored.items()
         if not re.fullmatch(moved, where + name)
     }

@@ -9,7 +9,7 @@ from functools import cache
 import pytest
 
 from pycausal import Monitor
-from tests.corrections import ADJUSTED_SITES, still_held, with_more_shown
+from tests.corrections import ADJUSTED_SITES, LONE_ROWS, still_held, with_more_shown, without
 from tests.support import METHODS, TABLE
 from tools.release import RELEASES
 from tools.release.cases import CASES
@@ -152,6 +152,8 @@ def test_a_released_pickle_opens_prints_plots_and_predicts(version, name):
     case, record = BY_NAME[name], pickles(version)
     content, stored = record["results"][name]
     result, stored = pickle.loads(content), comparable(case, record, stored)
+    if LONE_ROWS.applies(case):
+        stored = without(stored, f"(?!tidy|confint|test_flat)({LONE_ROWS.moved})")
     seen = observe(result, stored)
     if version == "0.1.0" and ADJUSTED_SITES.applies(case):
         # This plot is worked out anew, and so shows the corrected noise floor.

@@ -27,6 +27,7 @@ _HARMLESS_SKEWNESS = 0.2
 _CLEAR = 3.0
 # An arm that looks quieter may only lack its large values. Its scale is raised by so many errors.
 _QUIET_BY_CHANCE = 2.0
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Residuals:
             own = cell[rows]
             c, e = weight[rows] / total[own], (residual[rows] - mean[own]) / unit
             binning.add_by_group(own, c, np.array([c, c * c, np.abs(e), e * e, e * e * e]).T, sums)
+        sums[sums[:, 2] < _ROUNDING, 2:] = 0
         squares, cubes, absolute, variance, third = sums.T.reshape(5, *shape)
         return cls(squares, cubes, absolute, variance, third, unit)
 
