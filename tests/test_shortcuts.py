@@ -39,7 +39,9 @@ QUICK = [each for each in thresholds.CROSSINGS if "binned" not in each.name]
 
 @pytest.mark.parametrize("crossing", QUICK, ids=lambda crossing: crossing.name)
 def test_the_two_sides_of_a_size_threshold_agree(crossing):
-    last_method = replace(crossing, methods=crossing.methods.split()[-1])
+    last_method = replace(
+        crossing, methods=crossing.methods.split()[-1], seeds=min(crossing.seeds, 2)
+    )
     found = thresholds.moves(*next(last_method.tables(seed=0)))
     assert found["estimate"] < thresholds.MOST_MOVE
     assert found["width"] < thresholds.MOST_WIDENING

@@ -44,6 +44,7 @@ class Crossing:
     columns: str = ""
     independent_rows: bool = False  # with weights or clusters, the computation is never used
     predicts: bool = False
+    seeds: int = 1  # of a detector's draws, whose thresholds are averaged
 
     def tables(self, seed: int) -> Iterator[list[pd.DataFrame]]:
         """Each call's tidy table, on both sides."""
@@ -63,14 +64,19 @@ class Crossing:
             formula = f"{outcome} ~ coin"
         options = {"by": "x"} if method.endswith("cate") else {}
         if method.endswith("changepoint"):
-            options = {"time": "t", "seed": 0}
+            options = {"time": "t"}
             design = {name: value for name, value in design.items() if name != "sampling_weights"}
         with ExitStack() as patches, warnings.catch_warnings(action="ignore"):
             for constant in self.constants.split():
                 module, _, name = f"pycausal.{constant}".rpartition(".")
                 patches.enter_context(patch.object(importlib.import_module(module), name, side))
-            result = fit(formula, data, method=method, **options, **design, **self.options)
-            return result.predict(data) if self.predicts else result.tidy()
+            options |= design | self.options
+            results = [
+                fit(formula, data, method=method, seed=k, **options) for k in range(self.seeds)
+            ]
+            return pd.concat(
+                [each.predict(data) if self.predicts else each.tidy() for each in results]
+            )
 
 
 CROSSINGS = (
@@ -209,6 +215,7 @@ CROSSINGS = (
         {"baseline": 100, "arl": 20},
         sides=(64, 66),
         columns="t = row // 11",
+        seeds=8,  # two seeds' mean thresholds differ by up to 6%
     ),
     Crossing(
         "The points at which windows are compared",
