@@ -84,6 +84,7 @@ def large_tied_run_lengths():
     for stream in LARGE_AND_TIED:
         row = {"stream": stream.name, "replicates": count}
         for method in ("dr_changepoint", "ipw_changepoint", "or_changepoint"):
-            row[f"`{method}`"] = over_arl(replicate(one_run, count, stream, method, arl), arl)
+            runs = replicate(one_run, count, stream, method, arl)
+            row[f"run length, `{method}`"] = over_arl(runs, arl)
         rows.append(row)
     return pd.DataFrame(rows)

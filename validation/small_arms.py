@@ -64,7 +64,7 @@ def _against_plain(runs: pd.DataFrame) -> dict[str, Any]:
     return {
         "replicates": len(runs),
         "coverage": rates.coverage(runs["covers"].mean(), len(runs)),
-        "with no allowance": rates.share(runs["plain covers"].mean(), len(runs)),
+        "share covered without": rates.share(runs["plain covers"].mean(), len(runs)),
         "width over that": f"{(runs['width'] / runs['plain width']).mean():.3f}",
     }
 
@@ -75,10 +75,10 @@ def skewed_means() -> pd.DataFrame:
     rows = []
     for design in (*designs, *skewed.FOR_CHOOSING, *skewed.UNHARMED):
         runs = replicate(one_mean, REPLICATES, design, np.diff(design.true_means()).item())
-        power = " for ".join(f"{runs[each].mean():.2f}" for each in ("rejects", "plain rejects"))
-        rows.append(
-            {"design": design.name, **_against_plain(runs), "power": power * (design.factor != 1)}
-        )
+        row = {"design": design.name, **_against_plain(runs)}
+        for column, rejects in (("power", "rejects"), ("power without", "plain rejects")):
+            row[column] = rates.share(runs[rejects].mean(), len(runs)) if design.factor != 1 else ""
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
