@@ -21,7 +21,7 @@ BLAS ?= Nehalem
 test-narrow:
 	OPENBLAS_CORETYPE=$(BLAS) GLIBC_TUNABLES=glibc.cpu.hwcaps=-AVX2,-FMA \
 		NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" \
-		$(MAKE) test ARGS="--vectors baseline $(ARGS)"
+		PYCAUSAL_NO_AVX=1 $(MAKE) test
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

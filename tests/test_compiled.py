@@ -107,6 +107,13 @@ def test_binned_sums_keep_their_stated_error(dim, error, name, monkeypatch):
     np.testing.assert_allclose(binned, exact, rtol=error)
 
 
+def test_the_environment_can_hold_the_loops_to_narrow_vectors(monkeypatch):
+    monkeypatch.setenv("PYCAUSAL_NO_AVX", "1")
+    script = "from pycausal._ext import kernel_sums; print(*kernel_sums.available_paths())"
+    paths = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "portable" in paths and "avx" not in paths
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_ctrl_c_stops_a_sum_that_would_take_minutes(jobs):
@@ -114,7 +121,10 @@ def test_ctrl_c_stops_a_sum_that_would_take_minutes(jobs):
         "import numpy as np, signal; from pycausal.smoothing.sums import *\n"
         "from pycausal._runtime import running\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "x = np.random.default_rng(0).random((400_000, 4)); print(flush=True)\n"
+        "x = np.random.default_rng(0).random((400_000, 4)); few = x[:20_000]\n"
+        # A first sum loads the libraries, whose start-up can swallow a signal.
+        f"with running({jobs}): kernel_sums(few, few, few, Kernel(), np.ones(4))\n"
+        "print(flush=True)\n"
         f"with running({jobs}): kernel_sums(x, x, x, Kernel(), np.ones(4))"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdout=-1, stderr=-1, text=True) as child:

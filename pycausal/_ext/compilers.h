@@ -1,5 +1,7 @@
 /* What the vector loops ask of a compiler, where it understands. */
 
+#pragma once
+
 #if defined(__GNUC__)
 #define INLINE inline __attribute__((always_inline))
 #elif defined(_MSC_VER)
@@ -22,3 +24,11 @@
 #else
 #define WIDEST_VECTORS
 #endif
+
+/* PYCAUSAL_NO_AVX in the environment runs our loops as on an old processor, in workers too. */
+static inline int may_use_avx(void) {
+    static int known = -1;
+    if (known < 0) known = getenv("PYCAUSAL_NO_AVX") == NULL;
+    return known;
+}
+#define SUPPORTS(set) (may_use_avx() && __builtin_cpu_supports(set))

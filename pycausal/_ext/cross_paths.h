@@ -48,7 +48,7 @@ typedef void (*cross_loop)(const cross_job *, double *);
 /* The best loop that runs here, up to `path`: 0 is portable C, 1 baseline vectors, 2 AVX2. */
 static cross_loop find_cross_loop(int path) {
 #if defined(__GNUC__) && defined(__x86_64__)
-    if (path >= 2 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    if (path >= 2 && SUPPORTS("avx2") && SUPPORTS("fma"))
         return cross_avx2;
 #endif
 #if defined(__GNUC__)

@@ -76,9 +76,9 @@ static sum_loop find_loop(int path) {
     if (path == 1) return kernel_sums_baseline;
 #endif
 #if defined(__GNUC__) && defined(__x86_64__)
-    if (path == 2 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    if (path == 2 && SUPPORTS("avx2") && SUPPORTS("fma"))
         return kernel_sums_avx2;
-    if (path == 3 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+    if (path == 3 && SUPPORTS("avx512f") && SUPPORTS("avx512dq"))
         return kernel_sums_avx512;
 #endif
     return NULL;
